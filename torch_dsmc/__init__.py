@@ -1,0 +1,2 @@
+from ._kernels.power_law import PowerLaw
+from ._solver import *

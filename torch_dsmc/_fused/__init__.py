@@ -1,0 +1,11 @@
+"""The backend compiled by Numba: built-in kernels, on the CPU, on `torch.get_num_threads()` threads.
+
+It works on blocks of pairs. Scalar loops gather a block into rows of a scratch record, loops
+without branches do the arithmetic with vector instructions, and scalar loops write back.
+"""
+
+from .backward import misfit, rewind
+from .forward import advance
+from .state import copy, empty, group, load
+
+__all__ = ["advance", "copy", "empty", "group", "load", "misfit", "rewind"]

@@ -1,0 +1,1 @@
+"""Collision laws. They describe physics to the backends, and run nothing themselves."""

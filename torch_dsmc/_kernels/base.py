@@ -1,0 +1,31 @@
+"""What every kernel tells the solver."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+from torch import Tensor
+
+from .._physical import Physical, on_host
+from .._problem import Law
+
+# LOG_RATE (for unit density and dt), BETA, KAPPA and SHARE: float64 on the host, shape (..., C).
+Coefficients = tuple[Tensor, Tensor, Tensor, Tensor]
+LawFactory = Callable[[tuple[Tensor, ...]], Law]
+
+
+class Kernel(Physical):
+    """The base class of all kernels, for type annotations. `CustomKernel` takes new laws."""
+
+    _built_in: ClassVar[bool] = True
+
+    @property
+    def _species_count(self) -> int:
+        return 1
+
+    def _coefficients(self) -> Coefficients:
+        zero = on_host(0.0)[None]
+        return zero, zero, zero, zero + 0.5
+
+    def _law(self, like: Tensor) -> tuple[LawFactory | None, tuple[Tensor, ...]]:
+        """For a kernel made of functions: the tensors they read, and how to get a Law of those."""
+        return None, ()

@@ -1,0 +1,67 @@
+"""Counter-based random numbers: every draw is a function of the seed and of what it is for.
+
+The generator is SplitMix64 (Steele, Lea and Flood, OOPSLA 2014), whose n-th output is a hash of
+key + n·GOLDEN. Keys form a tree: seed -> batch member -> round -> purpose.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+MIX = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
+SHIFTS = (np.uint64(30), np.uint64(27), np.uint64(31))
+
+# What a round's key is used for; the species or channel number is added as `index`.
+SHUFFLE, ACCEPT, ANGLES, SAMPLE = range(4)
+
+# A round's clock is its step times this, plus its number within the step.
+ROUNDS_PER_STEP = 2**24
+
+# The multipliers of the 32-bit hash in the pairing's Feistel rounds (MurmurHash3's finaliser).
+FEISTEL_MIX = (np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35))
+
+
+def word(key: Any, counter: Any) -> Any:
+    """Output number `counter` of SplitMix64. For uint64 arrays, or scalars under Numba."""
+    z = key + np.uint64(counter) * GOLDEN + GOLDEN
+    z = (z ^ (z >> SHIFTS[0])) * MIX[0]
+    z = (z ^ (z >> SHIFTS[1])) * MIX[1]
+    return z ^ (z >> SHIFTS[2])
+
+
+def stream(member_key: Any, clock: Any, purpose: int, index: Any) -> Any:
+    """The key of one purpose in one round."""
+    return word(word(member_key, clock), 4 * index + purpose)
+
+
+def member_keys(seed: int, members: int) -> np.ndarray:
+    root = word(np.array([seed % 2**64], np.uint64), np.zeros(1, np.uint64))
+    return word(root, np.arange(members))
+
+
+def streams(keys: np.ndarray, clock: int, purpose: int, count: int) -> np.ndarray:
+    """`stream` for every member and each of `count` indices, shape (members, count)."""
+    return stream(keys[:, None], np.array([clock]), purpose, np.arange(count))
+
+
+def words(key: Tensor, counter: Tensor) -> Tensor:
+    """`word` for int64 tensors, whose right shift needs a mask to be a logical one."""
+    z = (counter + 1) * int(GOLDEN.view(np.int64)) + key
+    for shift, multiplier in zip(SHIFTS, (*MIX, None), strict=True):
+        z ^= (z >> int(shift)).bitwise_and_(2 ** (64 - int(shift)) - 1)
+        if multiplier is not None:
+            z *= int(multiplier.view(np.int64))
+    return z
+
+
+def draw_seed() -> Tensor:
+    """A seed from torch's global generator, different on each rank of a distributed job."""
+    return torch.randint(2**62, (), device="cpu") + (rank() << 40)
+
+
+def rank() -> int:
+    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0

@@ -1,0 +1,7 @@
+"""The backend made of tensor operations, on the input's device and in its dtype."""
+
+from .backward import misfit, rewind
+from .forward import advance
+from .state import copy, empty, group, load
+
+__all__ = ["advance", "copy", "empty", "group", "load", "misfit", "rewind"]

@@ -1,0 +1,13 @@
+"""The package's warning categories."""
+
+
+class MajorantWarning(UserWarning):
+    """Drawn pairs were faster than `max_relative_speed`, so they collided too rarely."""
+
+
+class GradientWarning(UserWarning):
+    """A gradient may be biased or incomplete; the message says which and why."""
+
+
+class InternalEnergyWarning(UserWarning):
+    """A species has rotational or vibrational modes, which are not simulated."""

@@ -39,16 +39,14 @@ def run_backward(
         anisotropic = np.full_like(anisotropic, settings.with_b_tilde)
     rate_varies = law is not None or bool(gas.coefficients[..., BETA].any())
     state = Adjoint(
-        v=backend.empty(saved.shape[1:], saved),
-        gamma=backend.empty(saved.shape[1:], saved),
+        v=backend.empty(saved.shape[1:], saved).copy_(saved[-1]),
+        gamma=backend.empty(saved.shape[1:], saved).copy_(cotangents[-1]),
         psi=None if phi is None else torch.zeros_like(phi[0]),
         needs_weight=settings.with_score and (rate_varies or wanted[0]),
         anisotropic=anisotropic.astype(np.float64),
         coefficient_sums=np.zeros_like(gas.coefficients) if wanted[0] else None,
         law_tensors=tuple(leaf for leaf in leaves if leaf.requires_grad),
     )
-    backend.copy(state.v, saved[-1])
-    backend.copy(state.gamma, cotangents[-1])
 
     rough = np.zeros(gas.sizes.shape, bool)
     slot = len(saved)
@@ -83,7 +81,7 @@ def run_backward(
 
 
 def finish_coefficient_gradient(problem: Problem, sums: np.ndarray | None) -> Tensor | None:
-    """Backends sum in `Gas.unit`, with log(|u|/unit) for log|u| and without kappa's 1/(1+kappa)."""
+    """From sums of `_collision.coefficient_terms`, which are in `Gas.unit`."""
     if sums is None:
         return None
     unit = problem.gas.unit[:, None]

@@ -17,6 +17,9 @@ from ._warnings import MajorantWarning
 _PAIRS_PER_CALL = 2**21
 _ROUNDS_PER_CALL = 2**12
 
+# A smaller species fits in the cache, and is paired particle by particle.
+_TILED_FROM = 2**16
+
 
 class Checkpoint(NamedTuple):
     step: int
@@ -60,7 +63,7 @@ def run_forward(
     for stop in sorted({*save_at, *checkpoint_at, settings.steps}):
         tape.spans.extend(stepper.run_to(stop, record=not every and stop <= recorded_steps))
         if stop in slots and stop != settings.steps:
-            backend.copy(saved[slots[stop]], state)
+            saved[slots[stop]].copy_(state)
         if stop in checkpoint_at:
             tape.checkpoints.append(Checkpoint(stop, state.clone(), stepper.radius))
     stepper.warn_of_broken_majorant()
@@ -104,13 +107,15 @@ def _set_up(
     octaves = np.frexp(radius.max(1) * 1.0001)[1]
     if v0.dtype == torch.float32:
         octaves = np.clip(octaves, -120, 120)
-    column_bits = np.maximum(np.frexp(sizes)[1] // 2, 1)
+    tiles = 2 * (sizes >> 7) * (sizes >= _TILED_FROM)
+    column_bits = np.maximum(np.frexp(np.where(tiles, tiles, sizes))[1] // 2, 1)
     gas = Gas(
         keys=member_keys(int(seed), members),
         coefficients=numbers,
         channels=channels_of(settings.species_count),
         sizes=sizes,
         starts=sizes.cumsum().reshape(sizes.shape) - sizes,
+        tiles=tiles,
         # Each double round shrinks the error in a pair's chance by the side of the grid.
         shuffles=np.maximum(2, -(-14 // column_bits)).astype(np.int64),
         centre=centre,

@@ -97,6 +97,7 @@ class Gas(NamedTuple):
     channels: np.ndarray  # (C, 2)
     sizes: np.ndarray  # (B, S) particles of each species
     starts: np.ndarray  # (B, S) where each species begins in `Problem.order`
+    tiles: np.ndarray  # (B, S) tiles in a stratum, or 0; see `_torch.pairing`
     shuffles: np.ndarray  # (B, S) Feistel double rounds
     centre: np.ndarray  # (B, 3) close to the velocity of the mass centre
     unit: np.ndarray  # (B,) a power of two near the largest distance from it
@@ -159,8 +160,6 @@ class Backend(Protocol):
     """The modules `_torch` and `_fused`. States have shape (B·N, 3)."""
 
     def empty(self, shape: tuple[int, ...], like: Tensor) -> Tensor: ...
-
-    def copy(self, target: Tensor, source: Tensor) -> None: ...
 
     def group(self, labels: Tensor, species_count: int) -> tuple[np.ndarray, Tensor | None]:
         """`Gas.sizes` and `Problem.order`, from valid labels of shape (B, N)."""

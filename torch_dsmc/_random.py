@@ -24,6 +24,9 @@ ROUNDS_PER_STEP = 2**24
 # The multipliers of the 32-bit hash in the pairing's Feistel rounds (MurmurHash3's finaliser).
 FEISTEL_MIX = (np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35))
 
+# Times a stratum's number, it changes a Feistel key in the bits that row and column leave free.
+STRATUM_KEY = np.uint32(0x09E30000)
+
 
 def word(key: Any, counter: Any) -> Any:
     """Output number `counter` of SplitMix64. For uint64 arrays, or scalars under Numba."""

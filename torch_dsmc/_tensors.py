@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._collision import Vector
+
 
 def upload(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """A host array on `like`'s device. It is cast first, as some devices have no float64."""
@@ -42,3 +44,17 @@ class Entries:
             return getattr(values, how)().view(1, 1)
         zeros = values.new_zeros(self.shape[0] * self.shape[1])
         return zeros.scatter_reduce_(0, self.lane, values, how).view(self.shape)
+
+
+def components(rows: Tensor) -> Vector:
+    """Rows (n, 3) as the tuple that `_collision` takes."""
+    x, y, z = rows.T.contiguous()
+    return x, y, z
+
+
+def gather(state: Tensor, index: Tensor) -> Vector:
+    return components(state.index_select(0, index))
+
+
+def put(state: Tensor, index: Tensor, vector: Vector) -> None:
+    state.index_copy_(0, index.long(), torch.stack(vector, 1))

@@ -6,6 +6,6 @@ without branches do the arithmetic with vector instructions, and scalar loops wr
 
 from .backward import misfit, rewind
 from .forward import advance
-from .state import copy, empty, group, load
+from .state import empty, group, load
 
-__all__ = ["advance", "copy", "empty", "group", "load", "misfit", "rewind"]
+__all__ = ["advance", "empty", "group", "load", "misfit", "rewind"]

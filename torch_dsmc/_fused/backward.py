@@ -6,28 +6,32 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._collision import (
-    AT_REST,
-    adjoint,
-    collide,
-    dot,
-    minus,
-    plus,
-    pull_on_angle,
-    pull_on_mass_share,
-    score_weight,
-    times,
-)
+from .._collision import Scalar, Vector, adjoint, coefficient_terms, minus, score_weight, times, undo
 from .._potential.quartic import invariant_ridge, polynomial
 from .._potential.sample import QUARTIC_SIZES, Sizes, misfit_sizes
-from .._problem import BETA, KAPPA, LOG_RATE, SHARE, Adjoint, Gas, Problem, Span
+from .._problem import BETA, SHARE, Adjoint, Gas, Problem, Span
 from .._random import ROUNDS_PER_STEP, SAMPLE, stream
 from . import potential
-from .blocks import BLOCK, ROW, direction, get, put, read, scratch, write
-from .intrinsics import fetch_add, like, log
-from .jit import entry, inline, stage, summing_stage
+from .intrinsics import (
+    BLOCK,
+    ROW,
+    fetch_add,
+    get,
+    get_coefficients,
+    get_pair,
+    like,
+    prefetch,
+    put,
+    read,
+    write,
+)
+from .jit import entry, scratch, stage, summing_stage
 from .state import NO_ORDER
 from .threads import FINISHED, TICKETS, share, wait_for
+from .tracing import traced
+
+# How many collisions ahead the gather asks for memory.
+_AHEAD = 16
 
 # A member's fit takes these stages for each species, and then the adjoint takes one.
 _GATHER, _MOMENTS, _SOLVE = range(3)
@@ -38,8 +42,9 @@ _SHARED_FROM = 1024
 
 @cache
 def _work(real: np.dtype) -> np.dtype:
-    vectors = [(name, real, (3, ROW)) for name in ("v", "v1", "gamma", "gamma1", "u")]
-    values = [("g", real, (4, ROW)), ("weight", real, ROW), ("fit", real, 48)]
+    vectors = [(name, real, (3, ROW)) for name in ("gamma", "gamma1", "u", "u_after")]
+    # v after and before, then v1 after and before; and g at each.
+    values = [("points", real, (4, 3, ROW)), ("g", real, (4, ROW)), ("weight", real, ROW)]
     return np.dtype([*vectors, *values, *potential.work_fields(real)], align=True)
 
 
@@ -122,155 +127,168 @@ def _run(problem: Problem, state: Adjoint, span: Span | int, weight: Tensor | No
 @entry
 def _rewind(counters: np.ndarray, works: np.ndarray, slots: np.ndarray, gas: Gas, job: _Job) -> None:
     """A task is one part of one stage of one round of one member, in that order from the inside."""
-    work, parts = works[0], len(slots)
-    rounds, members = job.begins.shape
-    stages = 3 * job.fitted_species + 1
+    keys, coefficients, channels, sizes, starts, _, _, centres, units = gas
+    v, gamma, order, clock, all_counts, begins, pairs, u, weight, anisotropic = job[:10]
+    fitted_species, sample_sizes, ridge, shared, fits, sums = job[10:]
+    work, parts, (rounds, members) = works[0], len(slots), begins.shape
+    stages = 3 * fitted_species + 1
     tasks_per_member = rounds * stages * parts
-    tasks_per_ticket = 1 if job.shared else tasks_per_member
+    tasks_per_ticket = 1 if shared else tasks_per_member
     while True:
-        first = fetch_add(counters, TICKETS, tasks_per_ticket)
-        if first >= members * tasks_per_member:
+        ticket = fetch_add(counters, TICKETS, tasks_per_ticket)
+        if ticket >= members * tasks_per_member:
             return
-        if job.shared:
-            wait_for(counters, first - first % parts)
-        for task in range(first, first + tasks_per_ticket):
-            member, part, stage_number = task // tasks_per_member, task % parts, task // parts % stages
+        if shared:
+            wait_for(counters, ticket - ticket % parts)
+        member = ticket // tasks_per_member
+        centre, inverse_unit = get(centres, member), like(v, 1 / units[member])
+        for task in range(ticket, ticket + tasks_per_ticket):
+            part, stage_number = task % parts, task // parts % stages
             at = rounds - 1 - task // (parts * stages) % rounds
-            counts, begin = job.counts[at, member], job.begins[at, member]
-            if stage_number == stages - 1:
+            counts, begin = all_counts[at, member], begins[at, member]
+            species, fit_stage = stage_number // 3, stage_number % 3
+
+            if species < fitted_species:
+                needed = len(pairs) == 0  # `misfit` wants the fit without any collision.
                 for channel in range(len(counts)):
-                    start = begin + counts[channel] * part // parts
-                    end = begin + counts[channel] * (part + 1) // parts
-                    for block in range(start, end, BLOCK):
-                        _rewind_block(work, gas, job, member, channel, part, block, min(BLOCK, end - block))
-                    begin += counts[channel]
+                    first, second = get_pair(channels, channel)
+                    needed |= (first == species or second == species) and counts[channel] > 0
+                if not needed or (fit_stage == _SOLVE and part):
+                    continue
+                size = sizes[member, species]
+                if fit_stage == _GATHER:
+                    key = stream(keys[member], clock + at * ROUNDS_PER_STEP, np.int64(SAMPLE), species)
+                    count = potential.choose_sample(
+                        work, part, parts, pairs[begin:], counts, channels, species, size,
+                        starts[member, species], order, np.int64(key & np.uint64(0xFFFF)), sample_sizes,
+                    )  # fmt: skip
+                    potential.gather_sample(work, slots[part], count, v, gamma, like(v, centre), inverse_unit)
+                    continue
+                sample = potential.frame(slots)
+                if fit_stage == _MOMENTS:
+                    potential.sum_moments(work, slots[part], sample)
+                else:
+                    potential.solve(work, slots, sample, fits[member, species], size, ridge, centre, units[member])
                 continue
 
-            species, fit_stage = stage_number // 3, stage_number % 3
-            collided = len(job.pairs) == 0  # `misfit` wants the fit all the same
             for channel in range(len(counts)):
-                own = gas.channels[channel, 0] == species or gas.channels[channel, 1] == species
-                collided |= own and counts[channel] > 0
-            size, centre, unit = gas.sizes[member, species], gas.centre[member], gas.unit[member]
-            if collided and fit_stage == _GATHER:
-                key = stream(gas.keys[member], job.clock + at * ROUNDS_PER_STEP, SAMPLE, species)
-                potential.gather_sample(
-                    work, slots[part], part, parts, job.v, job.gamma, job.pairs[begin:], counts,
-                    gas.channels, species, size, gas.starts[member, species], job.order,
-                    np.int64(key & np.uint64(0xFFFF)), job.sizes,
-                )  # fmt: skip
-                potential.add_up(slots[part], centre, unit)
-            elif collided and fit_stage == _MOMENTS:
-                potential.sum_moments(work, slots, part)
-            elif collided and fit_stage == _SOLVE and part == 0:
-                potential.solve(work, slots, job.fits[member, species], size, job.ridge, centre, unit)
+                share, beta = coefficients[member, channel, SHARE], coefficients[member, channel, BETA]
+                a, b = like(v, share), like(v, 1 - share)
+                first = begin + counts[channel] * part // parts
+                last = begin + counts[channel] * (part + 1) // parts
+                begin += counts[channel]
+                while first < last:
+                    count = min(BLOCK, last - first)
+                    _undo(work, v, gamma, pairs, u, first, count, a, b, inverse_unit)
+                    for point in range(4 if fitted_species else 0):
+                        fit = fits[member, channels[channel, point >> 1]]
+                        _evaluate_potential(work, fit, point, count, inverse_unit)
+                    _weigh(work, weight, first, count, fitted_species > 0)
+                    if len(sums):
+                        _add_coefficient_terms(work, count, a, b, sums[member, part, channel])
+                    _step_gamma_back(
+                        work, gamma, pairs, first, count, a, b,
+                        like(v, anisotropic[member, channel]), like(v, beta),
+                    )  # fmt: skip
+                    first += count
         fetch_add(counters, FINISHED, tasks_per_ticket)
-
-
-@inline
-def _rewind_block(
-    work: Any, gas: Gas, job: _Job, member: int, channel: int, part: int, first: int, count: int
-) -> None:
-    numbers, pairs = gas.coefficients[member, channel], job.pairs[first:]
-    a, b = like(job.v[0, 0], numbers[SHARE]), like(job.v[0, 0], 1 - numbers[SHARE])
-    inverse_unit = like(a, 1 / gas.unit[member])
-    _undo(work, job.v, job.gamma, pairs, job.u[first:], count, a, b)
-
-    if job.fitted_species:
-        for side in range(2):
-            fit = job.fits[member, gas.channels[channel, side]]
-            _potential_changes(work, fit, side, count, -a if side else b, inverse_unit)
-        for k in range(count):
-            work.weight[k] = score_weight(work.g[0, k], work.g[1, k], work.g[2, k], work.g[3, k])
-    else:
-        for k in range(count):
-            work.weight[k] = job.weight[first + k] if len(job.weight) else 0
-
-    if len(job.sums):
-        _sum_coefficient_terms(work, count, a, b, inverse_unit, job.sums[member, part, channel])
-    beta, anisotropic = like(a, numbers[BETA]), like(a, job.anisotropic[member, channel])
-    _step_gamma_back(work, job.gamma, pairs, count, a, b, inverse_unit, beta, anisotropic)
 
 
 @stage
 def _undo(
-    work: Any, v: np.ndarray, gamma: np.ndarray, pairs: np.ndarray, u: np.ndarray, count: int, a: Any, b: Any
+    work: Any,
+    v: np.ndarray,
+    gamma: np.ndarray,
+    pairs: np.ndarray,
+    u: np.ndarray,
+    first: int,
+    count: int,
+    a: Scalar,
+    b: Scalar,
+    inverse_unit: Scalar,
 ) -> None:
-    """Gather the block as it is after the collisions, and put the state back to before them."""
+    """Gather a block of the record, and put the state back to before its collisions."""
+    points = work.points
     for k in range(count):
-        i, j = np.uint32(pairs[k, 0]), np.uint32(pairs[k, 1])
-        write(work.v, k, get(v, i))
-        write(work.v1, k, get(v, j))
+        i, j = get_pair(pairs, min(first + k + _AHEAD, len(pairs) - 1))
+        prefetch(v, i)
+        prefetch(v, j)
+        prefetch(gamma, i)
+        prefetch(gamma, j)
+        i, j = get_pair(pairs, first + k)
+        after, after1, u_before = get(v, i), get(v, j), get(u, first + k)
+        before, before1 = undo(after, after1, u_before, a, b)
+        put(v, i, before)
+        put(v, j, before1)
         write(work.gamma, k, get(gamma, i))
         write(work.gamma1, k, get(gamma, j))
-    for k in range(count):
-        after, after1, u_before = read(work.v, k), read(work.v1, k), get(u, k)
-        before, before1 = collide(after, after1, minus(u_before, minus(after, after1)), a, b)
         write(work.u, k, u_before)
-        put(v, np.uint32(pairs[k, 0]), before)
-        put(v, np.uint32(pairs[k, 1]), before1)
+        write(points, k, after)
+        write(points, 6 * ROW + k, after1)
+    for k in range(count):
+        after, after1, u_before = read(points, k), read(points, 6 * ROW + k), read(work.u, k)
+        before, before1 = undo(after, after1, u_before, a, b)
+        write(points, 3 * ROW + k, before)
+        write(points, 9 * ROW + k, before1)
+        write(work.u, k, times(inverse_unit, u_before))
+        write(work.u_after, k, times(inverse_unit, minus(after, after1)))
+
+
+@traced
+def _potential(coefficients: Any, centre: Vector, scale: Scalar, v: Vector) -> Scalar:
+    return polynomial(coefficients, times(1 / scale, minus(v, centre)))
 
 
 @stage
-def _potential_changes(work: Any, fit: Any, side: int, count: int, arm: Any, inverse_unit: Any) -> None:
-    """g / `Gas.unit` of one side, after and before. It moved by `arm` times the change of u."""
-    centre, inverse = (fit.centre[0], fit.centre[1], fit.centre[2]), like(arm, 1) / fit.scale
-    for k in range(len(fit.coefficients)):  # A copy in `work` cannot alias the rows written below.
-        work.fit[k] = fit.coefficients[k] * (fit.scale * inverse_unit)
-    own = work.v1 if side else work.v
+def _evaluate_potential(work: Any, fit: Any, point: int, count: int, inverse_unit: Scalar) -> None:
+    """g / `Gas.unit` at one of the four points of each collision."""
+    coefficients, centre, scale = get_coefficients(fit.coefficients, 0), get(fit.centre, 0), fit.scale
+    points, values = work.points[point], work.g[point]
     for k in range(count):
-        after = minus(read(own, k), centre)
-        undo = minus(read(work.u, k), minus(read(work.v, k), read(work.v1, k)))
-        write(work.rows[0:3], k, times(inverse, after))
-        write(work.rows[3:6], k, times(inverse, plus(after, times(arm, undo))))
-    for when in range(2):
-        _evaluate(work.fit, work.rows[3 * when :], work.g[2 * side + when], count)
+        values[k] = scale * inverse_unit * _potential(coefficients, centre, scale, read(points, k))
 
 
 @stage
-def _evaluate(coefficients: np.ndarray, points: np.ndarray, values: np.ndarray, count: int) -> None:
+def _weigh(work: Any, given: np.ndarray, first: int, count: int, fitted: bool) -> None:
+    g, weight = work.g, work.weight
     for k in range(count):
-        values[k] = polynomial(coefficients, read(points, k))
+        weight[k] = score_weight(g[0, k], g[1, k], g[2, k], g[3, k]) if fitted else like(g, 0)
+    for k in range(count if len(given) else 0):
+        weight[k] = given[first + k]
 
 
 @stage
 def _step_gamma_back(
-    work: Any, gamma: np.ndarray, pairs: np.ndarray, count: int, a: Any, b: Any, inverse_unit: Any, beta: Any, anisotropic: Any
+    work: Any,
+    gamma: np.ndarray,
+    pairs: np.ndarray,
+    first: int,
+    count: int,
+    a: Scalar,
+    b: Scalar,
+    anisotropic: Scalar,
+    beta: Scalar,
 ) -> None:
+    mine, partners = work.gamma, work.gamma1
     for k in range(count):
-        alpha, _, inverse_speed = direction(times(inverse_unit, read(work.u, k)))
-        sigma = direction(times(inverse_unit, minus(read(work.v, k), read(work.v1, k))))[0]
-        score = work.weight[k] * beta * inverse_speed
-        before, before1 = adjoint(
-            read(work.gamma, k), read(work.gamma1, k), alpha, sigma, a, b, anisotropic, score
-        )
-        write(work.gamma, k, before)
-        write(work.gamma1, k, before1)
+        u, u_after, score = read(work.u, k), read(work.u_after, k), work.weight[k] * beta
+        before = adjoint(read(mine, k), read(partners, k), u, u_after, a, b, anisotropic, score)
+        write(mine, k, before[0])
+        write(partners, k, before[1])
     for k in range(count):
-        put(gamma, np.uint32(pairs[k, 0]), read(work.gamma, k))
-        put(gamma, np.uint32(pairs[k, 1]), read(work.gamma1, k))
+        i, j = get_pair(pairs, first + k)
+        put(gamma, i, read(mine, k))
+        put(gamma, j, read(partners, k))
 
 
 @summing_stage
-def _sum_coefficient_terms(
-    work: Any, count: int, a: Any, b: Any, inverse_unit: Any, sums: np.ndarray
-) -> None:
-    """The terms of `_torch.backward.rewind`, summed over the block."""
-    one = like(a, 1)
-    by_rate = by_beta = by_kappa = by_share = like(a, 0)
+def _add_coefficient_terms(work: Any, count: int, a: Scalar, b: Scalar, sums: np.ndarray) -> None:
+    totals = like(a, (0, 0, 0, 0))
     for k in range(count):
-        u = times(inverse_unit, read(work.u, k))
-        u_after = times(inverse_unit, minus(read(work.v, k), read(work.v1, k)))
-        alpha, speed, inverse_speed = direction(u)
-        sigma = direction(u_after)[0]
-        gamma, gamma1, middle = read(work.gamma, k), read(work.gamma1, k), plus(alpha, sigma)
-        half = min(max(dot(middle, middle) / like(a, 4), like(a, AT_REST)), like(a, 1 - 1e-6))
-        dcos = log(half) / (like(a, 2) * (half - one))
-        by_rate += work.weight[k]
-        by_beta += work.weight[k] * log(speed if inverse_speed > 0 else one)
-        by_kappa += speed * pull_on_angle(gamma, gamma1, alpha, sigma, a, b) * dcos
-        by_share += pull_on_mass_share(gamma, gamma1, minus(u_after, u))
-    sums[LOG_RATE] += by_rate
-    sums[BETA] += by_beta
-    sums[KAPPA] += by_kappa
-    sums[SHARE] += by_share
+        terms = coefficient_terms(
+            read(work.gamma, k), read(work.gamma1, k), read(work.u, k), read(work.u_after, k),
+            a, b, work.weight[k],
+        )  # fmt: skip
+        totals = totals[0] + terms[0], totals[1] + terms[1], totals[2] + terms[2], totals[3] + terms[3]
+    for k in range(4):
+        sums[k] += totals[k]

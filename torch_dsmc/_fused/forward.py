@@ -7,25 +7,45 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._collision import collide, deflect, dot, mass_centre_distance2, minus, times
+from .._collision import Scalar, collide, dot, minus, reach, scatter, times
 from .._problem import BETA, KAPPA, SHARE, Gas, Outcome, Plan, Problem, Span
 from .._random import ACCEPT, ANGLES, ROUNDS_PER_STEP, SHUFFLE, stream, word
-from .blocks import BLOCK, ROW, direction, get, put, read, scratch, write
-from .intrinsics import atomic_max, atomic_read, cos_sin, exp, fetch_add, like, log
-from .jit import entry, inline, stage
-from .pairing import shuffle
+from . import pairing
+from .intrinsics import (
+    BLOCK,
+    ROW,
+    atomic_max,
+    atomic_read,
+    fetch_add,
+    float_bits,
+    get,
+    get_pair,
+    like,
+    prefetch,
+    put,
+    put_pair,
+    read,
+    write,
+)
+from .jit import entry, inline, scratch, stage
 from .state import NO_ORDER
 from .threads import FINISHED, RECORDED, STOP, TICKETS, TOO_FAST, share, wait_for
+from .tracing import traced
 
 _PAIRS_PER_TICKET = 2 * BLOCK
+
+# How many pairs ahead the gather asks for memory: one patch of tiles.
+_AHEAD = 64
 
 
 @cache
 def _work(real: np.dtype) -> np.dtype:
     return np.dtype(
         [
+            *pairing.WORK_FIELDS,
             # The drawn pairs of a block.
-            ("index", np.uint32, (2, ROW)),
+            ("i", np.uint32, ROW),
+            ("j", np.uint32, ROW),
             ("u", real, (3, ROW)),
             ("square", real, ROW),
             ("rate", real, ROW),
@@ -35,7 +55,7 @@ def _work(real: np.dtype) -> np.dtype:
             ("real_u", real, (3, ROW)),
             ("v", real, (3, ROW)),
             ("half", real, ROW),
-            ("azimuth", real, ROW),
+            ("turn", real, ROW),
             ("change", real, (3, ROW)),
             # A ticket's part of the record.
             ("record_pairs", np.int32, (_PAIRS_PER_TICKET, 2)),
@@ -50,7 +70,7 @@ class _Results(NamedTuple):
     pairs: np.ndarray
     u: np.ndarray
     reach: np.ndarray
-    fastest: np.ndarray
+    fastest2: np.ndarray
 
 
 def advance(
@@ -64,7 +84,7 @@ def advance(
         pairs=np.empty((room, 2), np.int32),
         u=np.empty((room, 3), v.dtype),
         reach=np.zeros(plan.radius.shape),
-        fastest=np.zeros(1),
+        fastest2=np.zeros(1),
     )
     if not drawn:
         return Outcome(out.real, None, out.reach, 0, 0.0)
@@ -82,7 +102,7 @@ def advance(
         out.pairs.resize((counters[RECORDED], 2), refcheck=False)
         out.u.resize((counters[RECORDED], 3), refcheck=False)
         span = Span(clock, *map(torch.from_numpy, (real, out.pairs, out.u)))
-    return Outcome(real, span, out.reach, int(counters[TOO_FAST]), float(out.fastest[0]))
+    return Outcome(real, span, out.reach, int(counters[TOO_FAST]), float(out.fastest2[0]) ** 0.5)
 
 
 @entry
@@ -98,224 +118,192 @@ def _advance(
     out: _Results,
 ) -> None:
     """A ticket is a stretch of one round's pairs, counted through all members and channels."""
-    work, channels = works[0], len(gas.channels)
-    tickets_per_round = -(-ends[-1] // _PAIRS_PER_TICKET)
+    keys, coefficients, channels, sizes, starts, tiles, shuffles, centre, units = gas
+    pairs, firsts, gain, top_speed2, _, radius = plan
+    counts, record_pairs, record_u, reached, fastest2 = out
+    work, total = works[0], ends[-1]
+    tickets_per_round = (total + _PAIRS_PER_TICKET - 1) // _PAIRS_PER_TICKET
     lane = 0
     while True:
         ticket = fetch_add(counters, TICKETS, 1)
         repeat = ticket // tickets_per_round
-        if repeat >= len(out.real):
+        if repeat >= len(counts):
             return
         wait_for(counters, repeat * tickets_per_round)
         if 0 < atomic_read(counters, STOP) <= repeat:
-            fetch_add(counters, FINISHED, len(out.real) * tickets_per_round)  # Release the others.
+            fetch_add(counters, FINISHED, len(counts) * tickets_per_round)  # Release the others.
             return
 
         clock = first_clock + repeat * ROUNDS_PER_STEP
-        first = ticket % tickets_per_round * _PAIRS_PER_TICKET
-        last = min(first + _PAIRS_PER_TICKET, ends[-1])
+        first = (ticket - repeat * tickets_per_round) * _PAIRS_PER_TICKET
+        last = min(first + _PAIRS_PER_TICKET, total)
         if lane and ends[lane - 1] > first:
             lane = 0
-        recorded, outgrown = 0, False
+        recorded, outgrown = np.int64(0), False
         while first < last:
             while ends[lane] <= first:
                 lane += 1
-            member, channel = lane // channels, lane % channels
+            member, channel = lane // len(channels), lane % len(channels)
             count = min(last, ends[lane], first + BLOCK) - first
-            number = first - ends[lane] + plan.pairs[member, channel]
+            number = first - ends[lane] + pairs[member, channel]
             first += count
-            key, inverse_unit = gas.keys[member], like(v[0, 0], 1 / gas.unit[member])
-            numbers = gas.coefficients[member, channel]
+            key, inverse_unit = keys[member], like(v, 1 / units[member])
+            kappa, share = coefficients[member, channel, KAPPA], coefficients[member, channel, SHARE]
+            a, b, both = like(v, share), like(v, 1 - share), get_pair(channels, channel)
 
-            for side in range(2):
-                species = gas.channels[channel, side]
-                stride = 1 + (species == gas.channels[channel, 1 - side])
-                _draw(
-                    work.index[side], count, plan.first[member, channel, side] + stride * number,
-                    stride, stream(key, clock, SHUFFLE, species), gas.sizes[member, species],
-                    gas.shuffles[member, species], gas.starts[member, species], order,
+            alike = both[0] == both[1]
+            for side in range(2 - alike):
+                species = both[side]
+                skip = pairing.draw(
+                    work, firsts[member, channel, side] + (number << alike), count << alike,
+                    stream(key, clock, np.int64(SHUFFLE), species), sizes[member, species],
+                    tiles[member, species], shuffles[member, species],
                 )  # fmt: skip
-            _gather(work, v, count)
-            too_fast = _rates(
-                work, count, inverse_unit, numbers[BETA], plan.top_speed2[member, channel]
-            )
+                _assign(work, skip, count, side, alike, starts[member, species])
+            _gather(work, v, order, count)
+
+            beta, top = coefficients[member, channel, BETA], top_speed2[member, channel]
+            too_fast = _rates(work, count, inverse_unit, like(v, beta), like(v, top))
             if too_fast:
                 fetch_add(counters, TOO_FAST, too_fast)
                 for k in range(count):
-                    atomic_max(out.fastest, 0, np.sqrt(work.square[k]) * gas.unit[member])
-            accept_key = stream(key, clock, ACCEPT, channel)
-            real = _accept(work, count, accept_key, number, plan.gain[member, channel])
-            if real == 0:
-                continue
+                    atomic_max(fastest2, 0, float_bits(work.square[k] * units[member] * units[member]))
+            accept_key = stream(key, clock, np.int64(ACCEPT), channel)
+            real = _accept(work, v, count, accept_key, number, like(v, gain[member, channel]))
 
-            _choose_angles(work, v, real, stream(key, clock, ANGLES, channel), number, numbers[KAPPA])
-            if plan.radius[member, 0] < np.inf:
-                outgrown |= _track_reach(
-                    work, real, gas.centre[member], inverse_unit, numbers[SHARE],
-                    gas.channels[channel], plan.radius[member], out.reach[member],
-                )  # fmt: skip
-            _scatter(work, real, inverse_unit, numbers[KAPPA] != 0)
-            _write_back(work, v, real, numbers[SHARE], recorded)
+            limits = like(v, (radius[member, both[0]], radius[member, both[1]]))
+            if limits[0] < np.inf and _outgrows(work, real, like(v, get(centre, member)), inverse_unit, a, b, limits):
+                outgrown = True
+                for k in range(real):
+                    atomic_max(reached, member * radius.shape[1] + both[0], float_bits(work.half[k]))
+                    atomic_max(reached, member * radius.shape[1] + both[1], float_bits(work.turn[k]))
+            angle_key = stream(key, clock, np.int64(ANGLES), channel)
+            _scatter(work, real, angle_key, number, like(v, 1 / (1 + kappa)), kappa != 0, inverse_unit)
+            _write_back(work, v, real, a, b, recorded)
             recorded += real
-            fetch_add(out.real, repeat * len(ends) + lane, real)
+            fetch_add(counts, repeat * len(ends) + lane, real)
 
         # Tickets finish in order, so the record is the same on any number of threads.
         wait_for(counters, ticket)
-        at = counters[RECORDED]
-        counters[RECORDED] = at + recorded
+        at = fetch_add(counters, RECORDED, recorded)
         if outgrown:
             counters[STOP] = repeat + 1
         fetch_add(counters, FINISHED, 1)
-        if len(out.u):
-            for k in range(recorded):
-                entry_at = np.uint64(at + k)
-                out.pairs[entry_at, 0] = work.record_pairs[k, 0]
-                out.pairs[entry_at, 1] = work.record_pairs[k, 1]
-                put(out.u, entry_at, get(work.record_u, k))
+        for k in range(recorded if len(record_u) else 0):
+            put_pair(record_pairs, at + k, get_pair(work.record_pairs, k))
+            put(record_u, at + k, get(work.record_u, k))
 
 
 @stage
-def _draw(
-    index: np.ndarray,
-    count: int,
-    first: int,
-    stride: int,
-    key: Any,
-    size: int,
-    shuffles: int,
-    start: int,
-    order: np.ndarray,
-) -> None:
-    for k in range(count):
-        index[k] = first + stride * k
-    shuffle(index, count, key, size, shuffles, start)
+def _assign(work: Any, skip: int, count: int, side: int, alike: bool, start: int) -> None:
+    """Make the drawn places both sides of like pairs, or one side of unlike pairs."""
+    places, offset = work.places[skip:], np.uint32(start)
+    if alike:
+        for k in range(count):
+            i, j = get_pair(places, k)
+            work.i[k], work.j[k] = offset + i, offset + j
+    else:
+        index = work.j if side else work.i
+        for k in range(count):
+            index[k] = offset + places[k]
+
+
+@stage
+def _gather(work: Any, v: np.ndarray, order: np.ndarray, count: int) -> None:
+    i, j, u = work.i, work.j, work.u
     if len(order):
         for k in range(count):
-            index[k] = order[index[k]]
-
-
-@stage
-def _gather(work: Any, v: np.ndarray, count: int) -> None:
+            ahead = np.uint64(min(k + _AHEAD, count - 1))
+            prefetch(order, i[ahead])
+            prefetch(order, j[ahead])
+            i[k], j[k] = order[i[k]], order[j[k]]
+    for k in range(min(_AHEAD, count)):
+        prefetch(v, i[k])
+        prefetch(v, j[k])
     for k in range(count):
-        write(work.u, k, minus(get(v, work.index[0, k]), get(v, work.index[1, k])))
+        ahead = np.uint64(min(k + _AHEAD, count - 1))
+        prefetch(v, i[ahead])
+        prefetch(v, j[ahead])
+        write(u, k, minus(get(v, i[k]), get(v, j[k])))
+
+
+@traced
+def _power(base: Scalar, exponent: Scalar) -> Scalar:
+    return (exponent * base.log()).exp().where(base > 0, 0)
 
 
 @stage
-def _rates(work: Any, count: int, inverse_unit: Any, beta: float, top_speed2: float) -> int:
+def _rates(work: Any, count: int, inverse_unit: Scalar, beta: Scalar, top_speed2: Scalar) -> int:
     """|u|^beta of each pair. Returns how many break the majorant."""
-    too_fast, top = np.uint32(0), like(inverse_unit, top_speed2)
+    square, rate, too_fast = work.square, work.rate, np.uint32(0)
     for k in range(count):
         u = times(inverse_unit, read(work.u, k))
-        square = dot(u, u)
-        work.square[k] = square
-        too_fast = np.uint32(too_fast + np.uint32(square > top))
-    if beta == 1:
-        for k in range(count):
-            work.rate[k] = np.sqrt(work.square[k])
-    elif beta == 2:
-        for k in range(count):
-            work.rate[k] = work.square[k]
-    elif beta == 0:
-        for k in range(count):
-            work.rate[k] = 1
-    else:
-        half_beta, zero = like(top, beta / 2), like(top, 0)
-        for k in range(count):
-            power = exp(half_beta * log(work.square[k]))
-            work.rate[k] = power if work.square[k] > zero else zero
+        square[k] = dot(u, u)
+        too_fast = np.uint32(too_fast + np.uint32(square[k] > top_speed2))
+        rate[k] = like(beta, 1) if beta == 0 else square[k] if beta == 2 else np.sqrt(square[k])
+    for k in range(0 if beta == 0 or beta == 1 or beta == 2 else count):
+        rate[k] = _power(rate[k], beta)
     return np.int64(too_fast)
 
 
 @inline
-def _uniform(example: Any, bits: Any) -> Any:
+def _uniform(example: Scalar, bits: Any) -> Scalar:
     """The low 31 bits, as a number in (0, 1]."""
     whole = like(example, np.int32(bits & np.uint64(2**31 - 1)))
     return (whole + like(example, 0.5)) * like(example, 2.0**-31)
 
 
 @stage
-def _accept(work: Any, count: int, key: Any, number: int, gain: float) -> int:
-    """List the real pairs in `work.chosen`, without a branch to mispredict; return how many."""
-    factor = like(work.rate[0], gain)
+def _accept(work: Any, v: np.ndarray, count: int, key: Any, number: int, gain: Scalar) -> int:
+    """Collect the real pairs, without a branch to mispredict, and return how many there are."""
+    is_real, chosen = work.is_real, work.chosen
     for k in range(count):
-        uniform = _uniform(factor, word(key, number + k) >> np.uint64(33))
-        work.is_real[k] = uniform <= factor * work.rate[k]
+        is_real[k] = _uniform(gain, word(key, number + k) >> np.uint64(33)) <= gain * work.rate[k]
     real = np.uint64(0)
     for k in range(count):
-        work.chosen[real] = k
-        real += work.is_real[k]
+        chosen[real] = k
+        real += is_real[k]
+    for k in range(np.int64(real)):
+        write(work.real_u, k, read(work.u, chosen[k]))
+        write(work.v, k, get(v, work.i[chosen[k]]))
     return np.int64(real)
 
 
 @stage
-def _choose_angles(work: Any, v: np.ndarray, real: int, key: Any, number: int, kappa: float) -> None:
-    """Collect the real pairs; draw each azimuth, and (1 + cos θ)/2 by inverse transform."""
+def _outgrows(
+    work: Any, real: int, centre: Any, inverse_unit: Scalar, a: Scalar, b: Scalar, limits: Any
+) -> bool:
+    """Whether a pair can land beyond its radius. Each side's reach is left in `half` and `turn`."""
+    beyond = np.uint32(0)
     for k in range(real):
-        write(work.real_u, k, read(work.u, work.chosen[k]))
-        write(work.v, k, get(v, work.index[0, work.chosen[k]]))
-    exponent = like(work.half[0], 1 / (1 + kappa))
+        offset = times(inverse_unit, minus(read(work.v, k), centre))
+        mine, partners = reach(offset, times(inverse_unit, read(work.real_u, k)), a, b)
+        work.half[k], work.turn[k] = mine, partners
+        beyond = np.uint32(beyond | np.uint32((mine > limits[0]) | (partners > limits[1])))
+    return beyond != 0
+
+
+@stage
+def _scatter(
+    work: Any, real: int, key: Any, number: int, exponent: Scalar, anisotropic: bool, inverse_unit: Scalar
+) -> None:
+    half, turn = work.half, work.turn
     for k in range(real):
         bits = word(key, number + work.chosen[k])
-        work.half[k] = _uniform(exponent, bits >> np.uint64(33))
-        work.azimuth[k] = _uniform(exponent, bits) - like(exponent, 0.5)
-    if kappa != 0:
-        for k in range(real):
-            work.half[k] = exp(exponent * log(work.half[k]))
+        half[k], turn[k] = _uniform(exponent, bits >> np.uint64(33)), _uniform(exponent, bits)
+    for k in range(real if anisotropic else 0):  # (1 + cos θ)/2 by inverse transform
+        half[k] = _power(half[k], exponent)
+    for k in range(real):
+        change = scatter(read(work.real_u, k), inverse_unit, half[k], turn[k], like(half, anisotropic))
+        write(work.change, k, change)
 
 
 @stage
-def _scatter(work: Any, real: int, inverse_unit: Any, anisotropic: bool) -> None:
-    zero, one, two = like(inverse_unit, 0), like(inverse_unit, 1), like(inverse_unit, 2)
-    unit = one / inverse_unit
+def _write_back(work: Any, v: np.ndarray, real: int, a: Scalar, b: Scalar, recorded: int) -> None:
     for k in range(real):
-        half, u = work.half[k], read(work.real_u, k)
-        sin_theta = two * np.sqrt(max(half * (one - half), zero))
-        cos_phi, sin_phi = cos_sin(work.azimuth[k])
-        sigma = sin_theta * cos_phi, sin_theta * sin_phi, two * half - one
-        alpha, speed, _ = direction(times(inverse_unit, u))
-        if anisotropic:
-            sigma = deflect(alpha, -one if alpha[2] < zero else one, sigma)
-        write(work.change, k, minus(times(speed * unit, sigma), u))
-
-
-@stage
-def _write_back(work: Any, v: np.ndarray, real: int, share: float, recorded: int) -> None:
-    a, b = like(v[0, 0], share), like(v[0, 0], 1 - share)
-    for k in range(real):
-        i, j = work.index[0, work.chosen[k]], work.index[1, work.chosen[k]]
+        i, j = work.i[work.chosen[k]], work.j[work.chosen[k]]
         after, after1 = collide(read(work.v, k), get(v, j), read(work.change, k), a, b)
         put(v, i, after)
         put(v, j, after1)
-        at = np.uint64(recorded + k)
-        work.record_pairs[at, 0], work.record_pairs[at, 1] = i, j
-        put(work.record_u, at, read(work.real_u, k))
-
-
-@stage
-def _track_reach(
-    work: Any,
-    real: int,
-    centre: np.ndarray,
-    inverse_unit: Any,
-    share: float,
-    species: np.ndarray,
-    radius: np.ndarray,
-    reach: np.ndarray,
-) -> bool:
-    """Note how far from the centre the pairs can land, at any angle, if that is beyond `radius`."""
-    a, b = like(inverse_unit, share), like(inverse_unit, 1 - share)
-    point = like(a, centre[0]), like(a, centre[1]), like(a, centre[2])
-    limit, limit1 = like(a, radius[species[0]]), like(a, radius[species[1]])
-    beyond = np.uint32(0)
-    for k in range(real):
-        u = times(inverse_unit, read(work.real_u, k))
-        offset = times(inverse_unit, minus(read(work.v, k), point))
-        middle, speed = np.sqrt(mass_centre_distance2(offset, u, b)), np.sqrt(dot(u, u))
-        work.square[k], work.rate[k] = middle + b * speed, middle + a * speed
-        beyond |= np.uint32((work.square[k] > limit) | (work.rate[k] > limit1))
-    if beyond:
-        for k in range(real):
-            if work.square[k] > limit or work.rate[k] > limit1:
-                atomic_max(reach, species[0], work.square[k])
-                atomic_max(reach, species[1], work.rate[k])
-    return beyond != 0
+        put_pair(work.record_pairs, recorded + k, (np.int32(i), np.int32(j)))
+        put(work.record_u, recorded + k, read(work.real_u, k))

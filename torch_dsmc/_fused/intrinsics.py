@@ -1,10 +1,9 @@
-"""What Numba lacks: atomics, prefetching, and elementary functions that vectorise.
+"""Memory access that Numba lacks or compiles slowly: atomics, prefetching, whole vectors.
 
-Each is written as LLVM instructions, in the precision of its argument.
+Arrays are contiguous, and no index is checked or counted from the end.
 """
 
 import ctypes
-import math
 import sys
 from typing import Any
 
@@ -12,24 +11,101 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
-_I32 = ir.IntType(32)
+# A scratch row holds a block of pairs. Rows a power of two apart would share cache sets.
+BLOCK = 512
+ROW = BLOCK + 16
 
-_yield = ctypes.windll.kernel32.SwitchToThread if sys.platform == "win32" else None
-_yield = _yield or ctypes.CDLL(None).sched_yield
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+if sys.platform == "win32":
+    _yield = ctypes.windll.kernel32.SwitchToThread
+else:
+    _yield = ctypes.CDLL(None).sched_yield
 binding.add_symbol("torch_dsmc_yield", ctypes.cast(_yield, ctypes.c_void_p).value)
 yield_processor = types.ExternalFunction("torch_dsmc_yield", types.int32())
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """The address of element args[1] of the contiguous array args[0], read as flat."""
-    array = context.make_array(signature.args[0])(context, builder, args[0])
-    return builder.gep(array.data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+def _addresses(
+    context: Any, builder: Any, call: Any, args: Any, stride: int = 1, offsets: Any = (0,)
+) -> list[Any]:
+    """Of the elements stride·args[1] + offset of the array args[0], read as flat."""
+    position = context.data_model_manager[call.args[0]].get_field_position("data")
+    index = builder.mul(context.cast(builder, args[1], call.args[1], types.int64), _I64(stride))
+    first = builder.gep(builder.extract_value(args[0], position), [index], inbounds=True)
+    return [builder.gep(first, [_I64(offset)], inbounds=True) for offset in offsets]
+
+
+def _loader(stride: int, offsets: Any) -> Any:
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+            addresses = _addresses(context, builder, call, args, stride, offsets)
+            return context.make_tuple(builder, call.return_type, map(builder.load, addresses))
+
+        return types.UniTuple(array.dtype, len(offsets))(array, index), generate
+
+    return intrinsic(load)
+
+
+def _storer(stride: int, offsets: Any) -> Any:
+    def store(_: Any, array: Any, index: Any, values: Any) -> Any:
+        def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+            for k, address in enumerate(_addresses(context, builder, call, args, stride, offsets)):
+                builder.store(builder.extract_value(args[2], k), address)
+
+        return types.void(array, index, types.UniTuple(array.dtype, len(offsets))), generate
+
+    return intrinsic(store)
+
+
+# get(state, i) and put(state, i, vector) take row i of an (n, 3) array.
+get, put = _loader(3, range(3)), _storer(3, range(3))
+
+# read(rows, k) and write(rows, k, vector) take column k of three scratch rows.
+read, write = _loader(1, (0, ROW, 2 * ROW)), _storer(1, (0, ROW, 2 * ROW))
+
+# get_pair(pairs, k) and put_pair(pairs, k, indices) take row k of an (n, 2) array.
+get_pair, put_pair = _loader(2, range(2)), _storer(2, range(2))
+
+get_coefficients = _loader(34, range(34))
+
+
+@intrinsic
+def prefetch(_: Any, state: Any, index: Any) -> Any:
+    """Ask for row `index` of an (n, 3) array, or for element `index` of a flat one."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+        layout = (3, (1,)) if state.ndim == 2 else (1, (0,))
+        pointer = ir.IntType(8).as_pointer()
+        address = builder.bitcast(_addresses(context, builder, call, args, *layout)[0], pointer)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])
+
+    return types.void(state, index), generate
+
+
+@intrinsic
+def subtract_twelve(_: Any, matrix: Any, target: Any, source: Any, factor: Any) -> Any:
+    """From 12 float64 elements at `target`, subtract `factor` times those at `source`."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), 12)
+        to, of = (
+            builder.bitcast(_addresses(context, builder, call, (args[0], at))[0], vector.as_pointer())
+            for at in args[1:3]
+        )
+        first = builder.insert_element(vector(ir.Undefined), args[3], _I32(0))
+        factors = builder.shuffle_vector(first, first, ir.VectorType(_I32, 12)(None))
+        product = builder.fmul(factors, builder.load(of, align=8))
+        builder.store(builder.fsub(builder.load(to, align=8), product), to, align=8)
+
+    return types.void(matrix, types.int64, types.int64, types.float64), generate
 
 
 @intrinsic
 def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        (address,) = _addresses(context, builder, call, args)
         return builder.atomic_rmw("add", address, args[2], "acq_rel")
 
     return types.int64(array, index, types.int64), generate
@@ -37,115 +113,36 @@ def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
 
 @intrinsic
 def atomic_read(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load_atomic(_address(context, builder, signature, args), "acquire", 8)
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        return builder.load_atomic(_addresses(context, builder, call, args)[0], "acquire", 8)
 
     return types.int64(array, index), generate
 
 
 @intrinsic
-def atomic_max(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """For float64 values without a sign, whose bits are ordered as they are; NaN wins."""
+def atomic_max(_: Any, array: Any, index: Any, bits: Any) -> Any:
+    """Raise a float64 element to the value with these `float_bits`."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = ir.IntType(64)
-        address = builder.bitcast(_address(context, builder, signature, args), bits.as_pointer())
-        builder.atomic_rmw("umax", address, builder.bitcast(args[2], bits), "monotonic")
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+        address = builder.bitcast(_addresses(context, builder, call, args)[0], _I64.as_pointer())
+        builder.atomic_rmw("umax", address, args[2], "monotonic")
 
-    return types.void(array, index, types.float64), generate
+    return types.void(array, index, types.uint64), generate
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = ir.IntType(8).as_pointer()
-        address = builder.bitcast(_address(context, builder, signature, args), pointer)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])
-
-    return types.void(array, index), generate
+def float_bits(_: Any, value: Any) -> Any:
+    """The bits of a float64. Without a sign they are ordered as the values are, NaN last."""
+    return types.uint64(types.float64), lambda _, builder, __, args: builder.bitcast(args[0], _I64)
 
 
 @intrinsic
 def like(_: Any, example: Any, value: Any) -> Any:
-    """`value` in the type of `example`. A bare literal would widen float32 to float64."""
+    """A number or tuple in the precision of `example`, an array or a number."""
+    real = getattr(example, "dtype", example)
+    result = types.UniTuple(real, len(value)) if isinstance(value, types.BaseTuple) else real
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.cast(builder, args[1], signature.args[1], example)
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        return context.cast(builder, args[1], value, result)
 
-    return example(example, value), generate
-
-
-def _horner(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    total = x.type(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        product = builder.fmul(total, x, flags=["contract"])
-        total = builder.fadd(product, x.type(coefficient), flags=["contract"])
-    return total
-
-
-def _layout(real: Any) -> tuple[bool, Any, int, int]:
-    """Whether it is float32; its integer twin, mantissa bits and exponent bias."""
-    single = real == types.float32
-    return single, ir.IntType(real.bitwidth), 23 if single else 52, 127 if single else 1023
-
-
-@intrinsic
-def log(_: Any, x: Any) -> Any:
-    """For normal positive x: split off the exponent, then the series of 2·atanh."""
-    single, integer, mantissa, bias = _layout(x)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        real, bits = args[0].type, builder.bitcast(args[0], integer)
-        root_half = (bias - 1 << mantissa) + int((math.sqrt(2) - 1) * 2**mantissa)
-        exponent = builder.ashr(builder.sub(bits, integer(root_half)), integer(mantissa))
-        m = builder.bitcast(builder.sub(bits, builder.shl(exponent, integer(mantissa))), real)
-        s = builder.fdiv(builder.fsub(m, real(1)), builder.fadd(m, real(1)))
-        series = [2 / (2 * n + 1) for n in range(5 if single else 10)]
-        octaves = builder.sitofp(exponent if single else builder.trunc(exponent, _I32), real)
-        return builder.fadd(
-            builder.fmul(s, _horner(builder, builder.fmul(s, s), series)),
-            builder.fmul(octaves, real(math.log(2))),
-        )
-
-    return x(x), generate
-
-
-@intrinsic
-def exp(_: Any, x: Any) -> Any:
-    """Split off a power of two, then Taylor's series. It saturates at the normal range."""
-    single, integer, mantissa, bias = _layout(x)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        real = args[0].type
-        octaves = builder.fmul(args[0], real(1 / math.log(2)))
-        for comparison, limit in (("<", real(2 - bias)), (">", real(bias - 2))):
-            octaves = builder.select(builder.fcmp_ordered(comparison, octaves, limit), limit, octaves)
-        rounder = real(1.5 * 2**mantissa + bias)  # Adding it leaves the nearest integer in low bits.
-        shifted = builder.fadd(octaves, rounder)
-        rest = builder.fsub(octaves, builder.fsub(shifted, rounder))
-        series = [math.log(2) ** n / math.factorial(n) for n in range(8 if single else 14)]
-        power = builder.shl(builder.bitcast(shifted, integer), integer(mantissa))
-        return builder.fmul(_horner(builder, rest, series), builder.bitcast(power, real))
-
-    return x(x), generate
-
-
-@intrinsic
-def cos_sin(_: Any, x: Any) -> Any:
-    """cos and sin of 2π·x for |x| <= 1/2: Taylor's series at half the angle, then doubling."""
-    single = x == types.float32
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        square = builder.fmul(args[0], args[0])
-        series = [(-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in range(14 if single else 22)]
-        c = _horner(builder, square, series[0::2])
-        s = builder.fmul(args[0], _horner(builder, square, series[1::2]))
-        cc, ss, cs = builder.fmul(c, c), builder.fmul(s, s), builder.fmul(c, s)
-        # Dividing by c² + s² removes the bias that rounded coefficients would give the energy.
-        norm = builder.fadd(cc, ss)
-        both = [builder.fdiv(top, norm) for top in (builder.fsub(cc, ss), builder.fadd(cs, cs))]
-        return context.make_tuple(builder, signature.return_type, both)
-
-    return types.UniTuple(x, 2)(x), generate
+    return result(example, value), generate

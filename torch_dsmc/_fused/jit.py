@@ -1,20 +1,25 @@
-"""How functions are compiled and cached."""
+"""How functions are compiled and cached, and the scratch memory they work in."""
 
+import gc
 import hashlib
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import caching
 from numba.extending import register_jitable
 
-from .. import _collision, _random
+from .. import _collision, _problem, _random
 from .._potential import quartic, sample
+from .tracing import traced
 
 # Nothing compiled here allocates, so reference counting, whose atomics make threads collide, is off.
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_INTERNAL = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 Compiled = Callable[..., Any]
 
@@ -38,11 +43,22 @@ def entry(function: Compiled) -> Compiled:
     """A function that Python calls: it releases the GIL, and is cached on disk where possible."""
     # Numba looks for edits in the function's own file only, so the name covers the others.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-    try:
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # No folder is writable: compile in every process.
         dispatcher._cache = _OptionalCache(function)
-    except (RuntimeError, OSError):  # No folder is writable: compile in every process.
-        return dispatcher
+    compile_signature = dispatcher.compile
+
+    def compile_without_gc(signature: Any) -> Any:
+        # Each full collection walks all of torch's objects: a fifth of the time to compile.
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_signature(signature)
+        finally:
+            if was_enabled:
+                gc.enable()
+
+    dispatcher.compile = compile_without_gc
     return dispatcher
 
 
@@ -50,33 +66,34 @@ class _OptionalCache(caching.FunctionCache):
     """A full disk or a damaged file costs a compilation, not the run."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:
-            return None
+        # The inherited method first imports all of Numba's library, which loading does not need.
+        with suppress(Exception):
+            return self._load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        try:
+        with suppress(Exception):
             super().save_overload(signature, compiled)
-        except Exception:
-            return
+
+
+def scratch(kind: np.dtype, count: int = 1) -> np.ndarray:
+    """Uninitialised records, aligned to cache lines.
+
+    Fields of one record have fixed offsets, so the compiler can see that its rows do not overlap.
+    """
+    raw = np.empty(count * kind.itemsize + 64, np.uint8)
+    skip = -raw.__array_interface__["data"][0] % 64
+    return raw[skip : skip + count * kind.itemsize].view(kind)
 
 
 def _source_digest() -> str:
-    shared = (_collision, _random, quartic, sample)
-    here = Path(__file__).parent
-    files = [*here.glob("*.py"), here.parent / "_problem.py", *(Path(str(m.__file__)) for m in shared)]
-    return hashlib.sha256(b"".join(f.read_bytes() for f in sorted(files))).hexdigest()[:12]
+    shared = [Path(inspect.getfile(m)) for m in (_collision, _problem, _random, quartic, sample)]
+    files = sorted([*Path(__file__).parent.glob("*.py"), *shared])
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 
 _SOURCE_DIGEST = _source_digest()
 
-for _shared in (
-    *(value for value in vars(_collision).values() if type(value) is type(stage)),
-    _random.word,
-    _random.stream,
-    quartic.polynomial,
-    sample.pairs_taken,
-    sample.spread_place,
-):
-    register_jitable(forceinline=True, **OPTIONS)(_shared)
+for _, _formula in inspect.getmembers(_collision, inspect.isfunction):
+    traced(_formula)
+for _helper in (_random.word, _random.stream, sample.pairs_taken, sample.spread_place):
+    register_jitable(forceinline=True, **_OPTIONS)(_helper)

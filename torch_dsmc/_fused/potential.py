@@ -20,11 +20,12 @@ from .._potential.quartic import (
     TERMS,
 )
 from .._potential.sample import Sizes, pairs_taken, spread_place
-from .blocks import BLOCK, ROW, get, read, write
-from .intrinsics import like
+from .intrinsics import BLOCK, ROW, get, like, prefetch, put, read, subtract_twelve, write
 from .jit import stage, summing_stage
 
 _TERMS, _SLOPES = len(TERMS), len(SLOPES)
+_WIDTH = 36  # of the normal matrix, with its right side and padding
+_AHEAD = 16  # particles, that the gather asks for memory
 
 
 def _tables() -> tuple[np.ndarray, ...]:
@@ -50,16 +51,25 @@ _LOWERED = quartic.DERIVATIVE.argmax(1).astype(np.uint8)
 _POWER = quartic.DERIVATIVE.max(1).astype(np.float64)
 
 
+_SUMS = _MOMENTS + 3 * _SLOPES
+
+# The rows whose products `sum_moments` adds up: the moments, then gamma times each slope.
+_PRODUCTS = np.array([*_FACTORS, *((_SLOPES + a, s) for a, s in np.ndindex(3, _SLOPES))], np.uint8)
+
+# How many terms a species of each size up to the last supports.
+_TERMS_BY_SIZE = np.array(
+    [(size >= PARTICLES_NEEDED[DEGREES]).sum() for size in range(PARTICLES_NEEDED.max() + 1)]
+)
+
+
 @cache
 def slot_record(real: np.dtype) -> np.dtype:
     return np.dtype(
         [
             ("v", real, (3, ROW)),
             ("gamma", real, (3, ROW)),
-            ("count", np.int64),
-            ("totals", np.float64, 7),  # of v, gamma and |v|²
-            ("sums", np.float64, _MOMENTS + 3 * _SLOPES + 1),  # the last is of |gamma - mean|²
-            ("padding", np.float64, 7),
+            ("totals", np.float64, (3, 3)),  # of v, of gamma, and (|v|², the count, 0)
+            ("sums", np.float64, _SUMS + 7),  # and then of |gamma - mean|²
         ],
         align=True,
     )
@@ -76,9 +86,8 @@ def work_fields(real: np.dtype) -> list[tuple[Any, ...]]:
     return [
         ("rows", real, (_SLOPES + 3, ROW)),
         ("index", np.uint32, ROW),
-        ("normal", np.float64, (_TERMS, 40)),
-        ("sums", np.float64, _MOMENTS + 3 * _SLOPES + 8),
-        ("solution", np.float64, 40),
+        ("normal", np.float64, (_TERMS, _WIDTH)),
+        ("sums", np.float64, _SUMS + 8),
     ]
 
 
@@ -89,13 +98,10 @@ def parts_needed(counts: np.ndarray, largest_species: int, sizes: Sizes) -> int:
 
 
 @stage
-def gather_sample(
+def choose_sample(
     work: Any,
-    slot: Any,
     part: int,
     parts: int,
-    v: np.ndarray,
-    gamma: np.ndarray,
     pairs: np.ndarray,
     counts: np.ndarray,
     channels: np.ndarray,
@@ -105,9 +111,9 @@ def gather_sample(
     order: np.ndarray,
     phase: int,
     sizes: Sizes,
-) -> None:
-    """Fill the slot with its part of `_potential.sample.draw`. `pairs` begins at this member."""
-    colliders = 0
+) -> int:
+    """List a part of `_potential.sample.draw` in `work.index`. `pairs` begins at this member."""
+    index, colliders = work.index, 0
     for channel in range(len(channels)):
         sides = (channels[channel, 0] == species) + (channels[channel, 1] == species)
         colliders += sides * pairs_taken(counts[channel], sizes)
@@ -120,155 +126,126 @@ def gather_sample(
         for side in range(2):
             if channels[channel, side] == species:
                 for k in range(max(first - passed, 0), min(last - passed, taken)):
-                    work.index[passed + k - first] = pairs[begin + k, side]
+                    index[passed + k - first] = pairs[begin + k, side]
                 passed += taken
         begin += counts[channel]
     stride = (size << 16) // max(spread, 1)
     for k in range(max(first - passed, 0), last - passed):
-        place = start + spread_place(k, stride, phase)
-        work.index[np.uint64(passed + k - first)] = order[place] if len(order) else place
-
-    slot.count = last - first
-    for k in range(last - first):
-        write(slot.v, k, get(v, work.index[k]))
-        write(slot.gamma, k, get(gamma, work.index[k]))
+        place = np.uint64(start + spread_place(k, stride, phase))
+        index[np.uint64(passed + k - first)] = order[place] if len(order) else np.int32(place)
+    return last - first
 
 
 @summing_stage
-def add_up(slot: Any, centre: np.ndarray, unit: float) -> None:
-    """Put the slot's v in the gas's frame and unit, and total it."""
-    zero = like(slot.v[0, 0], 0)
-    point = like(zero, centre[0]), like(zero, centre[1]), like(zero, centre[2])
-    inverse_unit = like(zero, 1 / unit)
-    v_total = gamma_total = (zero, zero, zero)
-    square_total = 0.0
-    for k in range(slot.count):
-        v = times(inverse_unit, minus(read(slot.v, k), point))
-        write(slot.v, k, v)
-        v_total, gamma_total = plus(v_total, v), plus(gamma_total, read(slot.gamma, k))
-        square_total += np.float64(v[0]) ** 2 + np.float64(v[1]) ** 2 + np.float64(v[2]) ** 2
-    for axis in range(3):
-        slot.totals[axis], slot.totals[3 + axis] = v_total[axis], gamma_total[axis]
-    slot.totals[6] = square_total
+def gather_sample(
+    work: Any, slot: Any, count: int, v: np.ndarray, gamma: np.ndarray, centre: Any, inverse_unit: Any
+) -> None:
+    """Fill the slot, with v in the gas's frame and unit, and total it."""
+    index, points, values = work.index, slot.v, slot.gamma
+    for k in range(count):
+        ahead = index[np.uint64(min(k + _AHEAD, count - 1))]
+        prefetch(v, ahead)
+        prefetch(gamma, ahead)
+        write(points, k, get(v, index[k]))
+        write(values, k, get(gamma, index[k]))
+    v_total, gamma_total, square_total = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0.0
+    for k in range(count):
+        write(points, k, times(inverse_unit, minus(read(points, k), centre)))
+        point = like(0.0, read(points, k))
+        v_total, square_total = plus(v_total, point), square_total + dot(point, point)
+        gamma_total = plus(gamma_total, like(0.0, read(values, k)))
+    put(slot.totals, 0, v_total)
+    put(slot.totals, 1, gamma_total)
+    put(slot.totals, 2, (square_total, float(count), 0.0))
 
 
 @stage
-def _frame(slots: np.ndarray) -> tuple[Any, ...]:
+def frame(slots: np.ndarray) -> tuple[Any, ...]:
     """The whole sample's count, centre, scale and mean gamma."""
-    count, square = 0, 0.0
-    centre = mean = (0.0, 0.0, 0.0)
+    centre = mean = rest = (0.0, 0.0, 0.0)
     for part in range(len(slots)):
         totals = slots[part].totals
-        count, square = count + slots[part].count, square + totals[6]
-        centre = plus(centre, (totals[0], totals[1], totals[2]))
-        mean = plus(mean, (totals[3], totals[4], totals[5]))
-    inverse = 1 / max(count, 1)
-    centre, mean = times(inverse, centre), times(inverse, mean)
-    scale = np.sqrt(max((square * inverse - dot(centre, centre)) / 3, LEAST_SCALE**2))
-    return count, centre, scale, mean
+        centre, mean = plus(centre, get(totals, 0)), plus(mean, get(totals, 1))
+        rest = plus(rest, get(totals, 2))
+    inverse = 1 / max(rest[1], 1.0)
+    centre = times(inverse, centre)
+    scale = np.sqrt(max((rest[0] * inverse - dot(centre, centre)) / 3, LEAST_SCALE * LEAST_SCALE))
+    return rest[1], centre, scale, times(inverse, mean)
 
 
 @summing_stage
-def sum_moments(work: Any, slots: np.ndarray, part: int) -> None:
-    slot, rows = slots[part], work.rows
-    _, centre, scale, mean = _frame(slots)
-    zero = like(rows[0, 0], 0)
-    point = like(zero, centre[0]), like(zero, centre[1]), like(zero, centre[2])
-    offset = like(zero, mean[0]), like(zero, mean[1]), like(zero, mean[2])
-    inverse, count, variance = like(zero, 1 / scale), slot.count, 0.0
-    for k in range(count):
-        rows[0, k] = 1
-        rows[1, k], rows[2, k], rows[3, k] = times(inverse, minus(read(slot.v, k), point))
-        x, y, z = minus(read(slot.gamma, k), offset)
-        rows[_SLOPES, k], rows[_SLOPES + 1, k], rows[_SLOPES + 2, k] = x, y, z
-        variance += np.float64(x) ** 2 + np.float64(y) ** 2 + np.float64(z) ** 2
-    slot.sums[-1] = variance
-
-    padded = -(-count // 32) * 32  # Zeros spare every sum below its scalar tail.
-    for row in (0, 1, 2, 3, _SLOPES, _SLOPES + 1, _SLOPES + 2):
-        for k in range(count, padded):
-            rows[row, k] = 0
+def sum_moments(work: Any, slot: Any, sample: tuple[Any, ...]) -> None:
+    rows, count, variance = work.rows, int(slot.totals[2, 1]), 0.0
+    centre, inverse, mean = like(rows, sample[1]), like(rows, 1 / sample[2]), like(rows, sample[3])
+    padded, nothing = (count + 31) & -32, like(rows, (0, 0, 0))  # Zeros spare each sum its tail.
+    for k in range(padded):
+        rows[0, k] = k < count
+        point = times(inverse, minus(read(slot.v, k), centre))
+        value = minus(read(slot.gamma, k), mean)
+        if k >= count:
+            point, value = nothing, nothing
+        write(rows, ROW + k, point)
+        write(rows, _SLOPES * ROW + k, value)
+        variance += dot(like(0.0, value), like(0.0, value))
+    slot.sums[_SUMS] = variance
     for row in range(4, _SLOPES):
         p, q = _PARENTS[row - 1, 0], _PARENTS[row - 1, 1]
         for k in range(padded):
             rows[row, k] = rows[p, k] * rows[q, k]
-    for moment in range(_MOMENTS + 3 * _SLOPES):
-        if moment < _MOMENTS:
-            p, q = _FACTORS[moment, 0], _FACTORS[moment, 1]
-        else:
-            p = np.uint8(_SLOPES + (moment - _MOMENTS) // _SLOPES)
-            q = np.uint8((moment - _MOMENTS) % _SLOPES)
-        total = zero
+    for product in range(_SUMS):
+        p, q, total = _PRODUCTS[product, 0], _PRODUCTS[product, 1], like(rows, 0)
         for k in range(padded):
             total += rows[p, k] * rows[q, k]
-        slot.sums[moment] = total
+        slot.sums[product] = total
 
 
 @stage
 def solve(
     work: Any,
     slots: np.ndarray,
+    sample: tuple[Any, ...],
     fit: Any,
     size: int,
     invariant_ridge: np.ndarray,
-    gas_centre: np.ndarray,
+    gas_centre: Any,
     unit: float,
 ) -> None:
-    count, centre, scale, mean = _frame(slots)
-    sums, normal, solution = work.sums, work.normal, work.solution
-    for k in range(_MOMENTS + 3 * _SLOPES + 1):
-        sums[k] = 0
+    count, centre, scale, mean = sample
+    sums, normal = work.sums, work.normal
     for part in range(len(slots)):
-        for k in range(_MOMENTS + 3 * _SLOPES + 1):
-            sums[k] += slots[part].sums[k] * (1 / max(count, 1))
+        for k in range(_SUMS + 1):
+            sums[k] = (sums[k] if part else 0.0) + slots[part].sums[k] * (1 / max(count, 1.0))
+    variance = unexplained = sums[_SUMS]
 
-    # The upper triangle of the normal matrix, with the right side as one more column.
-    terms = 0
-    while count and terms < _TERMS and size >= PARTICLES_NEEDED[DEGREES[terms]]:
-        terms += 1
+    # Build the normal matrix row by row, with the right side as one more column, and eliminate.
+    terms = _TERMS_BY_SIZE[min(size, len(_TERMS_BY_SIZE) - 1)] if count else 0
     for p in range(terms):
-        for q in range(40):
+        for q in range(_WIDTH):
             normal[p, q] = 0
         for axis in range(3):
-            if _POWER[axis, p]:
-                slope = _LOWERED[axis, p]
-                for q in range(p, terms):
-                    moment = sums[_MOMENT[slope, _LOWERED[axis, q]]]
-                    normal[p, np.uint64(q)] += _POWER[axis, p] * _POWER[axis, q] * moment
-                normal[p, _TERMS] += _POWER[axis, p] * sums[_MOMENTS + axis * _SLOPES + slope]
+            power, slope = _POWER[axis, p], _LOWERED[axis, p]
+            for q in range(p, terms if power else 0):
+                normal[p, q] += power * _POWER[axis, q] * sums[_MOMENT[slope, _LOWERED[axis, q]]]
+            normal[p, _TERMS] += power * sums[_MOMENTS + axis * _SLOPES + slope]
         if DEGREES[p] > 2:
             normal[p, p] += RIDGE * (normal[p, p] + 1)
         for q in range(p, 9):
             normal[p, q] += RIDGE * invariant_ridge[p, q]
-
-    explained = _eliminate(normal, solution, terms)
-    for k in range(_TERMS):
-        fit.coefficients[k] = solution[k]
-    for axis in range(3):
-        fit.coefficients[axis] = solution[axis] + mean[axis]
-        fit.centre[axis] = gas_centre[axis] + unit * centre[axis]
-    fit.scale = unit * scale
-    variance = sums[_MOMENTS + 3 * _SLOPES]
-    fit.misfit = (variance - explained) / (variance + CONSTANT * dot(mean, mean) + 1e-300)
-
-
-@summing_stage
-def _eliminate(normal: np.ndarray, solution: np.ndarray, terms: int) -> float:
-    """Symmetric Gaussian elimination. Returns the solution times the right side."""
-    explained = 0.0
     for p in range(terms):
         inverse = 1 / normal[p, p] if normal[p, p] > 0 else 0.0
-        explained += normal[p, _TERMS] ** 2 * inverse
+        unexplained -= normal[p, _TERMS] * normal[p, _TERMS] * inverse
         for row in range(p + 1, terms):
             factor = normal[p, row] * inverse
-            for q in range(row, _TERMS + 1):
-                normal[row, np.uint64(q)] -= factor * normal[p, np.uint64(q)]
+            for third in range(3):
+                if row < 12 * third + 12:  # Nothing reads the columns left of the diagonal.
+                    subtract_twelve(normal, _WIDTH * row + 12 * third, _WIDTH * p + 12 * third, factor)
         normal[p, p] = inverse
-    for p in range(_TERMS):
-        solution[p] = 0
-    for p in range(terms - 1, -1, -1):
-        total = normal[p, _TERMS]
-        for q in range(p + 1, terms):
-            total -= normal[p, np.uint64(q)] * solution[np.uint64(q)]
-        solution[p] = total * normal[p, p]
-    return explained
+    for p in range(_TERMS - 1, -1, -1):
+        solution = normal[p, _TERMS] * normal[p, p] if p < terms else 0.0
+        for row in range(p if p < terms else 0):
+            normal[row, _TERMS] -= normal[row, p] * solution
+        fit.coefficients[p] = solution + mean[p] if p < 3 else solution
+
+    put(fit.centre, 0, like(fit.centre, plus(gas_centre, times(unit, centre))))
+    fit.scale = unit * scale
+    fit.misfit = unexplained / (variance + CONSTANT * dot(mean, mean) + 1e-300)

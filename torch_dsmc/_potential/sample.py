@@ -31,7 +31,10 @@ def misfit_sizes(problem: Problem) -> Sizes:
 
 
 def pairs_taken(collisions: Any, sizes: Sizes) -> Any:
-    return np.minimum(collisions, np.maximum(sizes.least_pairs, collisions // sizes.one_pair_in))
+    """A share of the collisions, but at least a few. In arithmetic, to serve arrays and scalars."""
+    share = collisions // sizes.one_pair_in
+    least = collisions - (collisions - sizes.least_pairs) * (collisions > sizes.least_pairs)
+    return share + (least - share) * (least > share)
 
 
 def spread_place(k: Any, stride: Any, phase: Any) -> Any:

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._collision import collide, minus, score_weight
+from .._collision import score_weight, undo
 from .._problem import SHARE, Adjoint, Problem, Span
-from .._tensors import Entries
+from .._tensors import Entries, components, gather
 from . import quartic, sample
 
 
@@ -29,9 +29,8 @@ def weights(problem: Problem, state: Adjoint, span: Span, fit: Callable[[int], P
     gas, counts = problem.gas, span.counts[0].numpy()
     entries = Entries(counts, state.v)
     share = gas.coefficients[..., SHARE]
-    after = [state.v.index_select(0, index).unbind(1) for index in span.pairs.unbind(1)]
-    undo = minus(span.u.unbind(1), minus(*after))  # type: ignore[arg-type]
-    before = collide(*after, undo, entries.spread(share), entries.spread(1 - share))  # type: ignore[call-arg]
+    after = gather(state.v, span.pairs[:, 0]), gather(state.v, span.pairs[:, 1])
+    before = undo(*after, components(span.u), entries.spread(share), entries.spread(1 - share))
 
     # Axis, side of the pair, after or before, collision.
     points = torch.stack(

@@ -2,6 +2,6 @@
 
 from .backward import misfit, rewind
 from .forward import advance
-from .state import copy, empty, group, load
+from .state import empty, group, load
 
-__all__ = ["advance", "copy", "empty", "group", "load", "misfit", "rewind"]
+__all__ = ["advance", "empty", "group", "load", "misfit", "rewind"]

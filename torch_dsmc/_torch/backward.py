@@ -10,19 +10,17 @@ from .._collision import (
     AT_REST,
     Vector,
     adjoint,
-    collide,
+    adjoint_of_rejection,
+    coefficient_terms,
     dot,
     minus,
-    plus,
-    pull_on_angle,
-    pull_on_mass_share,
     times,
+    undo,
 )
 from .._potential import quartic, sample
 from .._potential.weights import fit_quartic, weights
 from .._problem import BETA, SHARE, Adjoint, Law, Problem, Span
-from .._tensors import Entries
-from .vectors import components, direction, gather, put
+from .._tensors import Entries, components, gather, put
 
 
 def rewind(problem: Problem, state: Adjoint, span: Span, weight: Tensor | None) -> None:
@@ -31,63 +29,48 @@ def rewind(problem: Problem, state: Adjoint, span: Span, weight: Tensor | None) 
     share, unit = gas.coefficients[..., SHARE], entries.spread(gas.unit[:, None])
     a, b = entries.spread(share), entries.spread(1 - share)
     i, j = span.pairs.T.contiguous()
-    v, v1, u = gather(state.v, i), gather(state.v, j), components(span.u)
-    gamma, gamma1 = gather(state.gamma, i), gather(state.gamma, j)
-    alpha, speed, inverse_speed = direction(times(1 / unit, u))
-    sigma, _, _ = direction(times(1 / unit, minus(v, v1)))
-    undo = minus(u, minus(v, v1))
+    v, v1, u_before = gather(state.v, i), gather(state.v, j), components(span.u)
+    gammas = gather(state.gamma, i), gather(state.gamma, j)
+    u, u_after = times(1 / unit, u_before), times(1 / unit, minus(v, v1))
 
+    # A rejection has probability 1 - p, so its score is -p/(1 - p) times a real collision's.
+    odds: Tensor | int = 1
+    if span.real is not None and span.chance is not None:
+        odds = torch.where(span.real, 1, -span.chance / (1 - span.chance))
     if not state.needs_weight:
-        weight = torch.zeros_like(speed)
+        weight = torch.zeros_like(u[0])
     elif state.psi is not None:
-        weight = _weight_from_phi(problem, state.psi, span, i, j) / unit
+        weight = _weight_from_phi(problem, state.psi, i, j, odds) / unit
     elif weight is None:
         weight = weights(problem, state, span, partial(fit_quartic, problem, state, span))
 
     if problem.law is None:
-        score = weight * entries.spread(gas.coefficients[..., BETA]) * inverse_speed
+        score = odds * weight * entries.spread(gas.coefficients[..., BETA])
     else:
-        true_speed = speed.clamp_min(AT_REST**0.5) * unit
-        score = _score_of_law(problem.law, state, span, true_speed, weight * unit)
-    if span.real is not None and span.chance is not None:
-        # A rejected pair has probability 1 - p, so its score is -p/(1 - p) times a real one's.
-        rejected = torch.where(span.real, 1, -span.chance / (1 - span.chance))
-        weight = weight * rejected
-        score = score * rejected if problem.law is None else score
-    anisotropic = entries.spread(state.anisotropic)
-    before = adjoint(gamma, gamma1, alpha, sigma, a, b, anisotropic, score)
-
+        speed = dot(u, u).clamp_min(AT_REST).sqrt()
+        score = speed * _score_of_law(problem.law, state, span, speed * unit, weight * unit)
+    new_gammas = adjoint(*gammas, u, u_after, a, b, entries.spread(state.anisotropic), score)
+    velocities = undo(v, v1, u_before, a, b)
     if span.real is not None:
-        push = times(score, alpha)
-        before = (
-            _choose(span.real, before[0], plus(gamma, push)),
-            _choose(span.real, before[1], minus(gamma1, push)),
-        )
-        undo = times(span.real, undo)
+        new_gammas = _where(span.real, new_gammas, adjoint_of_rejection(*gammas, u, score))
+
     if state.coefficient_sums is not None:
-        is_real = 1 if span.real is None else span.real
-        terms = (
-            weight,
-            weight * torch.where(inverse_speed > 0, speed, 1).log(),
-            is_real * speed * pull_on_angle(gamma, gamma1, alpha, sigma, a, b) * _dcos(alpha, sigma),
-            pull_on_mass_share(gamma, gamma1, times(-1 / unit, undo)),
-        )
+        terms = torch.stack(coefficient_terms(*gammas, u, u_after, a, b, odds * weight))
+        if span.real is not None:
+            terms[2:] *= span.real
         sums = torch.stack([entries.reduce(term, "sum") for term in terms], -1)
         state.coefficient_sums += sums.cpu().numpy()
-
-    for index, velocity, new_gamma in zip((i, j), collide(v, v1, undo, a, b), before, strict=True):
+    for index, velocity, gamma in zip((i, j), velocities, new_gammas, strict=True):
         put(state.v, index, velocity)
-        put(state.gamma, index, new_gamma)
+        put(state.gamma, index, gamma)
 
 
-def _weight_from_phi(problem: Problem, psi: Tensor, span: Span, i: Tensor, j: Tensor) -> Tensor:
+def _weight_from_phi(problem: Problem, psi: Tensor, i: Tensor, j: Tensor, odds: Tensor | int) -> Tensor:
     """W for "paper", where psi is the final phi, and for "exact", where psi has a recursion."""
-    assert span.real is not None and span.chance is not None
     mine, partners = psi.index_select(0, i), psi.index_select(0, j)
     if problem.settings.estimator == "exact":
-        influence = torch.where(span.real, 1, -span.chance / (1 - span.chance))
-        psi.index_copy_(0, i.long(), mine + influence * partners)
-        psi.index_copy_(0, j.long(), partners + influence * mine)
+        psi.index_copy_(0, i.long(), mine + odds * partners)
+        psi.index_copy_(0, j.long(), partners + odds * mine)
     return mine + partners
 
 
@@ -108,15 +91,13 @@ def _score_of_law(law: Law, state: Adjoint, span: Span, speed: Tensor, weight: T
     return torch.zeros_like(speed) if speed.grad is None else speed.grad
 
 
-def _dcos(alpha: Vector, sigma: Vector) -> Tensor:
-    """(1 + kappa)/sin²θ times d(cos θ)/d(kappa), at a fixed random number."""
-    middle = plus(alpha, sigma)
-    half = (dot(middle, middle) / 4).clamp(AT_REST, 1 - 1e-6)  # (1 + cos θ)/2
-    return half.log() / (2 * (half - 1))
-
-
-def _choose(condition: Tensor, p: Vector, q: Vector) -> Vector:
-    return p[0].where(condition, q[0]), p[1].where(condition, q[1]), p[2].where(condition, q[2])
+def _where(
+    condition: Tensor, pair: tuple[Vector, Vector], other: tuple[Vector, Vector]
+) -> tuple[Vector, Vector]:
+    x, y, z, x1, y1, z1 = (
+        torch.where(condition, p, q) for p, q in zip(sum(pair, ()), sum(other, ()), strict=True)
+    )
+    return (x, y, z), (x1, y1, z1)
 
 
 def misfit(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndarray:

@@ -1,19 +1,17 @@
 """One round of DSMC: draw pairs, accept some, scatter those."""
 
-import math
 import warnings
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._collision import AT_REST, collide, deflect, dot, mass_centre_distance2, minus, times
+from .._collision import AT_REST, Vector, collide, dot, reach, scatter, times
 from .._problem import BETA, KAPPA, SHARE, Outcome, Plan, Problem, Span
 from .._random import ACCEPT, ANGLES, streams, words
-from .._tensors import Entries, download
+from .._tensors import Entries, components, download, gather, put
 from .._warnings import GradientWarning
 from .pairing import draw_pairs
-from .vectors import components, direction, gather, put
 
 
 def advance(
@@ -55,7 +53,7 @@ def advance(
     if keeps_rejected:
         watched["likeliest"] = torch.where(too_fast, 0, chance).max()
     if np.isfinite(plan.radius).all():
-        watched["reach"] = _reach(problem, drawn, rows, scaled, speed, unit, is_real)
+        watched["reach"] = _reach(problem, drawn, rows, scaled, is_real)
     watched["real"] = drawn.reduce(is_real.long(), "sum")
     seen = dict(zip(watched, download(*watched.values()), strict=True))
     _complain(problem, seen)
@@ -76,11 +74,11 @@ def advance(
     elif record and real.total:
         counts = torch.from_numpy(seen["real"][None])
         span = Span(clock, counts, real_pairs.T.contiguous(), real_u, real_cos)
-    reach = np.zeros_like(plan.radius)
+    reached = np.zeros_like(plan.radius)
     if "reach" in seen:
         for side in range(2):
-            np.maximum.at(reach, (slice(None), gas.channels[:, side]), seen["reach"][side])
-    return Outcome(seen["real"][None], span, reach, int(seen["too_fast"]), float(seen["fastest"]))
+            np.maximum.at(reached, (slice(None), gas.channels[:, side]), seen["reach"][side])
+    return Outcome(seen["real"][None], span, reached, int(seen["too_fast"]), float(seen["fastest"]))
 
 
 def _scatter(
@@ -98,42 +96,27 @@ def _scatter(
         half = _power(_uniform(angles, 33, state), 1 / (1 + kappa), real)
     else:
         half = (1 + cos_theta) / 2
-    sin_theta = 2 * (half * (1 - half)).clamp_min(0).sqrt()
-    azimuth = (2 * math.pi) * (_uniform(angles, 0, state) - 0.5)
-    sigma = (sin_theta * azimuth.cos(), sin_theta * azimuth.sin(), 2 * half - 1)
-
-    u, unit = components(u_rows), real.spread(problem.gas.unit[:, None])
-    alpha, speed, _ = direction(times(1 / unit, u))
-    anisotropic = (kappa != 0) | (cos_theta is not None)
-    if anisotropic.any():
-        deflected = deflect(alpha, 1 - 2 * (alpha[2] < 0).to(state.dtype), sigma)
-        where = real.spread(anisotropic, torch.bool)
-        x, y, z = (torch.where(where, *both) for both in zip(deflected, sigma, strict=True))
-        sigma = x, y, z
-
-    change = minus(times(speed * unit, sigma), u)
+    change = scatter(
+        components(u_rows),
+        real.spread(1 / problem.gas.unit[:, None]),
+        half,
+        _uniform(angles, 0, state),
+        real.spread((kappa != 0) | (cos_theta is not None)),
+    )
     v, v1 = gather(state, pairs[0]), gather(state, pairs[1])
     v, v1 = collide(v, v1, change, real.spread(share), real.spread(1 - share))
     put(state, pairs[0], v)
     put(state, pairs[1], v1)
 
 
-def _reach(
-    problem: Problem,
-    drawn: Entries,
-    rows: Tensor,
-    u: tuple[Tensor, Tensor, Tensor],
-    speed: Tensor,
-    unit: Tensor,
-    is_real: Tensor,
-) -> Tensor:
-    """How far from the centre each side of a real pair can land, at any angle. Shape (2, B, C)."""
+def _reach(problem: Problem, drawn: Entries, rows: Tensor, u: Vector, is_real: Tensor) -> Tensor:
+    """How far from the centre each side of a real pair can land, shape (2, B, C)."""
     gas = problem.gas
     x, y, z = (rows[:, axis] - drawn.spread(gas.centre[:, None, axis]) for axis in range(3))
+    offset = times(drawn.spread(1 / gas.unit[:, None]), (x, y, z))
     share = gas.coefficients[..., SHARE]
-    a, b = drawn.spread(share), drawn.spread(1 - share)
-    middle = mass_centre_distance2(times(1 / unit, (x, y, z)), u, b).sqrt()
-    return torch.stack([drawn.reduce((middle + arm * speed) * is_real, "amax") for arm in (b, a)])
+    sides = reach(offset, u, drawn.spread(share), drawn.spread(1 - share))
+    return torch.stack([drawn.reduce(side * is_real, "amax") for side in sides])
 
 
 def _complain(problem: Problem, seen: dict[str, np.ndarray]) -> None:

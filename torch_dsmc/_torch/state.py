@@ -11,10 +11,6 @@ def empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
     return like.new_empty(shape)
 
 
-def copy(target: Tensor, source: Tensor) -> None:
-    target.copy_(source)
-
-
 def group(labels: Tensor, species_count: int) -> tuple[np.ndarray, Tensor | None]:
     members, particles = labels.shape
     sizes = labels.new_zeros(members, species_count).scatter_add_(1, labels, torch.ones_like(labels))

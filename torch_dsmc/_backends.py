@@ -7,7 +7,7 @@ from typing import cast
 
 from torch import Tensor
 
-from . import _torch
+from . import _threads, _torch  # noqa: F401  (_threads must see every fork)
 from ._kernels.base import Kernel
 from ._problem import Backend
 

@@ -64,8 +64,9 @@ class Relaxation(FirstOrderFunction):
         *law_tensors: Tensor,
     ) -> tuple[Tensor, Tensor | None, _Opaque]:
         with torch.autocast(v0.device.type, enabled=False):
+            plain = tuple(tensor.detach() for tensor in law_tensors)
             saved, tape = run_forward(
-                settings, v0.detach(), coefficients.detach(), dt, seed, labels, law_tensors
+                settings, v0.detach(), coefficients.detach(), dt, seed, labels, plain
             )
         weights = None if settings.estimator == "potential" else torch.ones_like(saved[..., 0])
         return saved, weights, _Opaque(tape)

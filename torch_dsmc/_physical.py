@@ -77,7 +77,7 @@ class Physical(nn.Module):
         self._forget(name)
         if logarithmic:
             name, value = f"log_{name}", value.log().clamp_min(-LOG_LIMIT)
-        self._parameters[name] = nn.Parameter(value.detach().clone())
+        self._parameters[name] = nn.Parameter(value.detach().clone(memory_format=torch.contiguous_format))
 
     def learn(self, *names: str) -> Self:
         """Turn the named numbers into parameters, and return the module.
@@ -92,11 +92,16 @@ class Physical(nn.Module):
                     f"Choose from: {', '.join(self._ranges) or 'none'}."
                 )
             if name not in self._parameters and f"log_{name}" not in self._parameters:
+                if getattr(self, name, None) is None:
+                    raise ValueError(
+                        f"{name} has no value to start from. Set it first; for a pair of species, "
+                        f"use mixture.learn({name!r}, pair=...)."
+                    )
                 value = torch.as_tensor(getattr(self, name))
                 value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
                 self._learn(name, value, self._ranges[name].is_scale)
         return self
 
     def extra_repr(self) -> str:
-        present = [name for name in self._ranges if hasattr(self, name)]
+        present = [name for name in self._ranges if getattr(self, name, None) is not None]
         return ", ".join(f"{name}={describe(getattr(self, name))}" for name in present)

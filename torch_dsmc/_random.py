@@ -16,7 +16,7 @@ MIX = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
 SHIFTS = (np.uint64(30), np.uint64(27), np.uint64(31))
 
 # What a round's key is used for; the species or channel number is added as `index`.
-SHUFFLE, ACCEPT, ANGLES, SAMPLE = range(4)
+SHUFFLE, ACCEPT, ANGLES, SAMPLE, DITHER = range(5)
 
 # A round's clock is its step times this, plus its number within the step.
 ROUNDS_PER_STEP = 2**24
@@ -38,7 +38,7 @@ def word(key: Any, counter: Any) -> Any:
 
 def stream(member_key: Any, clock: Any, purpose: int, index: Any) -> Any:
     """The key of one purpose in one round."""
-    return word(word(member_key, clock), 4 * index + purpose)
+    return word(word(member_key, clock), 8 * index + purpose)
 
 
 def member_keys(seed: int, members: int) -> np.ndarray:

@@ -27,7 +27,7 @@ from .intrinsics import (
 )
 from .jit import entry, scratch, stage, summing_stage
 from .state import NO_ORDER
-from .threads import FINISHED, TICKETS, share, wait_for
+from .tickets import FINISHED, TICKETS, share, wait_for
 from .tracing import traced
 
 # How many collisions ahead the gather asks for memory.

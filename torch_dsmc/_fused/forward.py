@@ -29,7 +29,7 @@ from .intrinsics import (
 )
 from .jit import entry, inline, scratch, stage
 from .state import NO_ORDER
-from .threads import FINISHED, RECORDED, STOP, TICKETS, TOO_FAST, share, wait_for
+from .tickets import FINISHED, RECORDED, STOP, TICKETS, TOO_FAST, share, wait_for
 from .tracing import traced
 
 _PAIRS_PER_TICKET = 2 * BLOCK

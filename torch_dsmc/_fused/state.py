@@ -7,7 +7,7 @@ from torch import Tensor
 from .._collision import dot, minus
 from .intrinsics import atomic_max, fetch_add, float_bits, get, like, put
 from .jit import entry
-from .threads import TICKETS, share
+from .tickets import TICKETS, share
 
 _CHUNK = 8192
 

@@ -74,12 +74,11 @@ class Quartic(NamedTuple):
     scale: Tensor  # (B, 1, 1)
     coefficients: Tensor  # (B, 34)
 
-    def value(self, v: Tensor, member: Tensor | None) -> Tensor:
-        """g at points (3, ..., n) of the given members (n,); None stands for the only one."""
-        rows = slice(None) if member is None else member
-        centre, scale = self.centre[rows, :, 0].T, self.scale[rows, 0, 0]
+    def value(self, v: Tensor, member: Tensor) -> Tensor:
+        """g at points (3, ..., n), whose members have shape (n,) or (1,)."""
+        centre, scale = self.centre[member, :, 0].T, self.scale[member, 0, 0]
         x, y, z = ((v[axis] - centre[axis]) / scale for axis in range(3))
-        return scale * polynomial(self.coefficients[rows].T.contiguous(), (x, y, z))
+        return scale * polynomial(self.coefficients[member].T.contiguous(), (x, y, z))
 
     def gradient(self, v: Tensor) -> Tensor:
         """∇g at points (B, 3, M)."""

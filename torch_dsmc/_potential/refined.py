@@ -1,4 +1,101 @@
+"""The score weight for losses that a quartic fits badly.
+
+What the quartic leaves of gamma is averaged over cells of velocity space. W gains the integral
+of that field along the arc from alpha to sigma on the pair's own collision sphere. Every point of
+the arc is a possible outcome of the collision, so there are particles along it, even between cold
+beams. The remaining bias is the quartic's, times the square of the cell size.
+"""
+
 import numpy as np
-def is_needed(problem, v, gamma, clock):
-    problem.settings.backend.misfit(problem, v, gamma, clock)
-    return np.zeros(problem.gas.sizes.shape, bool)
+import torch
+from torch import Tensor
+
+from .._collision import direction, dot, minus, plus, times
+from .._problem import Adjoint, Problem, Span
+from .._random import DITHER, streams
+from .._tensors import upload
+from . import quartic, sample
+from .cells import Cells
+from .weights import Collisions
+
+# "auto" refines where a quartic misses this share of the variance of the loss's gradient.
+_MISFIT = 0.02
+
+# With fewer particles of a species, cells would be no finer than the quartic is.
+_LEAST_PARTICLES = 256
+
+_SIZES = sample.Sizes(least_pairs=1024, one_pair_in=1, least_spread=16384)
+_POINTS_ON_ARC = 4
+
+
+def is_needed(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndarray:
+    """Which members' potentials to refine, judged by the gradient of a loss at a saved state."""
+    large = problem.gas.sizes >= _LEAST_PARTICLES
+    if problem.settings.basis != "auto" or not large.any():
+        return large & (problem.settings.basis == "refined")
+    suspect = large & ~(problem.settings.backend.misfit(problem, v, gamma, clock) <= _MISFIT)
+    for species in np.flatnonzero(suspect.any(0)):
+        suspect[:, species] &= _has_structure(problem, v, gamma, species, clock)
+    return suspect
+
+
+def _has_structure(problem: Problem, v: Tensor, gamma: Tensor, species: int, clock: int) -> np.ndarray:
+    """Whether neighbours share their residuals. A gamma from a later solver call is just noisy."""
+    sizes = sample.misfit_sizes(problem)
+    points, values, present = sample.draw(problem, v, gamma, species, clock, None, sizes)
+    values = values / values.abs().amax((1, 2), keepdim=True).clamp_min(1e-37)
+    fit = quartic.fit(points, values, present, problem.gas.sizes[:, species])
+    residual = (values - fit.gradient(points)) * present
+    columns = torch.cat([residual, residual.square().sum(1, keepdim=True), present], 1)
+    cells = Cells(fit, points.shape[-1] // 8, 0.5)
+    sums = cells.totals(cells.of_sample(points), columns)
+    shared = (sums[:3].square().sum(0) - sums[3]) / (sums[4] - 1).clamp_min(1)
+    shared = shared.view(len(points), -1)
+    variance = ((values - values.mean(-1, keepdim=True)) * present).square().sum((1, 2))
+    threshold = torch.maximum(_MISFIT / 4 * variance, 2.5 * shared.norm(dim=1))
+    # Few particles carry a very narrow feature's whole gradient, too few to have neighbours.
+    concentrated = columns[:, 3].square().sum(1) > 0.05 * columns[:, 3].sum(1).square()
+    return ((shared.sum(1) > threshold) | concentrated).cpu().numpy()
+
+
+def weights(problem: Problem, state: Adjoint, span: Span, rough: np.ndarray) -> Tensor:
+    """W / `Gas.unit` of a round, refined for the members and species that are `rough`."""
+    gas, collisions = problem.gas, Collisions(problem, state, span)
+    dither = streams(gas.keys, span.clock, DITHER, 4) >> np.uint64(40)
+    shift = upload(dither.astype(np.float64)[..., None] / 2**24, state.v)
+    member = collisions.member
+    points, steps = _arcs(collisions, shift[member, 3, 0])
+    weight = collisions.quartic_weights()
+    for species in np.flatnonzero(rough.any(0)):
+        if species not in collisions.fits:
+            continue
+        drawn = sample.draw(problem, state.v, state.gamma, species, span.clock, span, _SIZES)
+        fit = collisions.fits[species]
+        cells = Cells(fit, 4 * drawn.v.shape[-1], shift[:, :3])
+        residual = (drawn.gamma - fit.gradient(drawn.v)) * drawn.present
+        field = cells.local_mean(drawn.v, residual, drawn.present, points, member)
+        integral = (field * steps).sum((0, 2))
+        weight += (integral * collisions.sides_of(species)).sum(0) * upload(rough[:, species], state.v)[member]
+    return weight
+
+
+def _arcs(collisions: Collisions, offset: Tensor) -> tuple[Tensor, Tensor]:
+    """Quadrature points on both particles' arcs, and the steps dv there: (3, 2, points, n)."""
+    (after, before), (after1, before1) = (side.unbind(1) for side in collisions.points.unbind(1))
+    alpha, speed, _ = direction(minus(before, before1))
+    sigma, _, _ = direction(minus(after, after1))
+    cos_theta = dot(alpha, sigma)
+    # Straight back, any way round will do: the nudge picks one.
+    nudged = plus(sigma, (1e-5 * alpha[1], -2e-5 * alpha[2], 3e-5 * alpha[0]))
+    across, sin_theta, _ = direction(minus(nudged, times(dot(alpha, nudged), alpha)))
+    theta = torch.atan2(sin_theta, cos_theta)
+
+    number = torch.arange(len(speed), device=speed.device)
+    phase = (offset + (number * 40503 & 0xFFFF) / 65536).frac()
+    angle = (torch.arange(_POINTS_ON_ARC, device=speed.device)[:, None] + phase) * (theta / _POINTS_ON_ARC)
+    along, aside = (speed * torch.stack(unit)[:, None] for unit in (alpha, across))
+    cos, sin = angle.cos(), angle.sin()
+    change = (along * (cos - 1) + aside * sin)[:, None]
+    step = ((aside * cos - along * sin) * (theta / _POINTS_ON_ARC))[:, None]
+    arms = torch.stack([collisions.b, -collisions.a])[:, None]
+    return collisions.points[:, :, 1, None] + arms * change, arms * step

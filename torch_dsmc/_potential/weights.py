@@ -1,8 +1,5 @@
 """The score weight W of each collision of a round, in tensor operations."""
 
-from collections.abc import Callable
-from typing import Protocol
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,41 +10,40 @@ from .._tensors import Entries, components, gather
 from . import quartic, sample
 
 
-class Potential(Protocol):
-    def value(self, v: Tensor, member: Tensor | None) -> Tensor: ...
+class Collisions:
+    """A round's collisions, and the quartic potential of each species that took part in any."""
 
+    def __init__(self, problem: Problem, state: Adjoint, span: Span) -> None:
+        gas, counts = problem.gas, span.counts[0].numpy()
+        self._channels = gas.channels
+        self._entries = entries = Entries(counts, state.v)
+        share = gas.coefficients[..., SHARE]
+        self.a, self.b = entries.spread(share), entries.spread(1 - share)
+        self.member = entries.spread(np.arange(len(gas.keys))[:, None], torch.int64)
 
-def fit_quartic(problem: Problem, state: Adjoint, span: Span, species: int) -> quartic.Quartic:
-    drawn = sample.draw(
-        problem, state.v, state.gamma, species, span.clock, span, sample.QUARTIC_SIZES
-    )
-    return quartic.fit(*drawn, problem.gas.sizes[:, species])
+        after = gather(state.v, span.pairs[:, 0]), gather(state.v, span.pairs[:, 1])
+        before = undo(*after, components(span.u), self.a, self.b)
+        rows = [when[side][axis] for axis, side in np.ndindex(3, 2) for when in (after, before)]
+        centre = torch.stack([entries.spread(gas.centre[:, None, axis]) for axis in range(3)])
+        offsets = torch.stack(rows).view(3, 2, 2, -1) - centre[:, None, None]
+        # By axis, side of the pair, after or before, and collision; in the frame of a `Sample`.
+        self.points = offsets / entries.spread(gas.unit[:, None])
 
+        self.fits: dict[int, quartic.Quartic] = {}
+        for species in np.unique(gas.channels[counts.any(0)]).tolist():
+            drawn = sample.draw(
+                problem, state.v, state.gamma, species, span.clock, span, sample.QUARTIC_SIZES
+            )
+            self.fits[species] = quartic.fit(*drawn, gas.sizes[:, species])
 
-def weights(problem: Problem, state: Adjoint, span: Span, fit: Callable[[int], Potential]) -> Tensor:
-    """W / `Gas.unit`, with `fit(species)` as that species' potential."""
-    gas, counts = problem.gas, span.counts[0].numpy()
-    entries = Entries(counts, state.v)
-    share = gas.coefficients[..., SHARE]
-    after = gather(state.v, span.pairs[:, 0]), gather(state.v, span.pairs[:, 1])
-    before = undo(*after, components(span.u), entries.spread(share), entries.spread(1 - share))
+    def sides_of(self, species: int) -> Tensor:
+        """Whether each side of each collision is of this species, shape (2, n)."""
+        own = self._channels == species
+        return torch.stack([self._entries.spread(own[:, side], torch.bool) for side in range(2)])
 
-    # Axis, side of the pair, after or before, collision.
-    points = torch.stack(
-        [when[side][axis] for axis in range(3) for side in range(2) for when in (after, before)]
-    ).view(3, 2, 2, -1)
-    centre = torch.stack([entries.spread(gas.centre[:, None, axis]) for axis in range(3)])
-    points = (points - centre[:, None, None]) / entries.spread(gas.unit[:, None])
-    member = None
-    if len(gas.keys) > 1:
-        member = entries.spread(np.arange(len(gas.keys))[:, None], torch.int64)
-
-    g = torch.zeros_like(points[0])
-    for species in range(gas.sizes.shape[1]):
-        own = gas.channels == species
-        if not counts[:, own.any(1)].any():
-            continue
-        values = fit(species).value(points, member)
-        sides = torch.stack([entries.spread(own[:, side], torch.bool) for side in range(2)])
-        g = torch.where(sides[:, None], values, g)
-    return score_weight(g[0, 0], g[0, 1], g[1, 0], g[1, 1])
+    def quartic_weights(self) -> Tensor:
+        """W / `Gas.unit`."""
+        g = torch.zeros_like(self.points[0])
+        for species, fit in self.fits.items():
+            g = torch.where(self.sides_of(species)[:, None], fit.value(self.points, self.member), g)
+        return score_weight(g[0, 0], g[0, 1], g[1, 0], g[1, 1])

@@ -1,7 +1,5 @@
 """One round of the adjoint, for every kernel and estimator."""
 
-from functools import partial
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,7 +16,7 @@ from .._collision import (
     undo,
 )
 from .._potential import quartic, sample
-from .._potential.weights import fit_quartic, weights
+from .._potential.weights import Collisions
 from .._problem import BETA, SHARE, Adjoint, Law, Problem, Span
 from .._tensors import Entries, components, gather, put
 
@@ -42,7 +40,7 @@ def rewind(problem: Problem, state: Adjoint, span: Span, weight: Tensor | None) 
     elif state.psi is not None:
         weight = _weight_from_phi(problem, state.psi, i, j, odds) / unit
     elif weight is None:
-        weight = weights(problem, state, span, partial(fit_quartic, problem, state, span))
+        weight = Collisions(problem, state, span).quartic_weights()
 
     if problem.law is None:
         score = odds * weight * entries.spread(gas.coefficients[..., BETA])

@@ -1,0 +1,1 @@
+"""Initial conditions: modules whose output is a tensor of particles."""

@@ -1,0 +1,111 @@
+"""A Gaussian with a temperature for each axis, and a free cloud of particles."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._checks import FINITE, NON_NEGATIVE, POSITIVE, Number, Range
+from .._moments import check_mass
+from .._physical import BOLTZMANN, Physical
+from .._rows import per_axis
+from .noise import as_numbers, generator_for, is_tracked, standard_normal
+
+
+class Maxwellian(Physical):
+    """A Gaussian gas. `forward(n)` samples n particles, shape (..., n, 3).
+
+    Numbers become the parameters `log_temperature` and `mean`, so the temperature stays positive
+    under any optimiser step. A tensor that needs a gradient is used as it is, and gets it.
+
+    Args:
+        temperature: One for all axes, or shape (..., 3). Variance, or kelvin if `mass` is given.
+        mean: The mean velocity, one number or shape (..., 3).
+        mass: In kg. One number, or broadcasting to (..., n).
+        moment_matching: Give each sample exactly this mean and covariance, which cuts noise.
+
+    >>> gas = td.Maxwellian(temperature=(1.0, 1.0, 0.5), moment_matching=True)
+    >>> td.temperature(gas(1000)).detach().round(decimals=3)
+    tensor([1.0000, 1.0000, 0.5000])
+    """
+
+    _ranges: ClassVar[dict[str, Range]] = {
+        "temperature": NON_NEGATIVE,
+        "mean": FINITE,
+        "mass": POSITIVE,
+    }
+
+    def __init__(
+        self,
+        temperature: Number | Sequence[float],
+        mean: Number | Sequence[float] = 0.0,
+        mass: Number | None = None,
+        *,
+        moment_matching: bool = False,
+    ) -> None:
+        super().__init__()
+        temperatures, means = as_numbers("temperature", temperature), as_numbers("mean", mean)
+        for name, value in (("temperature", temperatures), ("mean", means)):
+            if value.shape[-1:] not in ((), (1,), (3,)):
+                raise ValueError(
+                    f"{name} must be one number or have shape (..., 3), got {tuple(value.shape)}. "
+                    "For one number in each batch member, use shape (..., 1)."
+                )
+        self.temperature, self.mean = temperatures, means
+        if not is_tracked(temperatures):
+            self._learn("temperature", temperatures, logarithmic=True)
+        if not is_tracked(means):
+            means = means.to(temperatures.device, torch.promote_types(means.dtype, temperatures.dtype))
+            self._learn("mean", means.expand(*means.shape[:-1], 3), logarithmic=False)
+        if mass is None:
+            self.__dict__["mass"] = None
+        else:
+            self.mass = mass
+        self.moment_matching = moment_matching
+
+    def forward(self, n: int, *, seed: int | None = None) -> Tensor:
+        """Sample, from torch's global generator unless a `seed` is given."""
+        n = _checks.whole_number("n", n, least=1)
+        for name, value, allowed in self._numbers():
+            allowed.check(name, value)
+        temperature, mean = torch.broadcast_tensors(self.temperature, self.mean)
+        spread = temperature.to(torch.promote_types(temperature.dtype, mean.dtype)).sqrt()
+        spread, shape = spread.expand(*spread.shape[:-1], 3), (*spread.shape[:-1], n)
+        v = standard_normal(shape, spread, generator_for(seed, spread.device), self.moment_matching)
+        if self.mass is not None:
+            thermal = (BOLTZMANN / check_mass(self.mass, shape)).sqrt().to(v.dtype).to(v.device)
+            if thermal.shape[-1:] == (n,):
+                v = v * thermal[..., None]
+            else:
+                spread = spread * thermal
+        return per_axis(torch.add, per_axis(torch.mul, v, spread), mean.expand_as(spread))
+
+
+class ParticleCloud(nn.Module):
+    """Every velocity a parameter. `forward()` returns them all.
+
+    >>> cloud = td.ParticleCloud(torch.randn(500, 3))
+    >>> cloud().shape
+    torch.Size([500, 3])
+    """
+
+    def __init__(self, velocities: Tensor) -> None:
+        super().__init__()
+        _checks.velocities("velocities", velocities)
+        FINITE.check("velocities", velocities)
+        if not isinstance(velocities, nn.Parameter):
+            velocities = nn.Parameter(velocities.detach().clone())
+        self.velocities = velocities
+
+    def forward(self, n: int | None = None) -> Tensor:
+        """`n` is accepted, as by the other initial conditions, but must be the cloud's size."""
+        if n is not None and n != self.velocities.shape[-2]:
+            raise ValueError(
+                f"n is {n}, but the cloud has {self.velocities.shape[-2]} particles. Leave n out."
+            )
+        return self.velocities
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.velocities.shape)}"

@@ -1,0 +1,60 @@
+"""The random numbers and the trainable numbers that the samplers are built from."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._random import draw_seed, rank
+
+
+def generator_for(seed: int | None, device: torch.device) -> torch.Generator | None:
+    """None, for torch's global generator, unless a seed or a rank asks for another stream."""
+    if seed is not None:
+        seed = _checks.whole_number("seed", seed)
+    elif torch.distributed.is_available() and torch.distributed.is_initialized():
+        # The CPU generator reads only the low 32 bits of a seed.
+        seed = int(draw_seed()) + 0x9E3779B9 * rank()
+    else:
+        return None
+    return torch.Generator(device).manual_seed(seed % 2**64)
+
+
+def standard_normal(
+    shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None, matched: bool
+) -> Tensor:
+    """Particles (..., n, 3). If `matched`, their mean is exactly 0 and their covariance exactly I."""
+    noise = torch.randn((*shape, 3), dtype=like.dtype, device=like.device, generator=generator)
+    return whiten(noise) if matched else noise
+
+
+def whiten(noise: Tensor) -> Tensor:
+    if noise.shape[-2] < 4:
+        raise ValueError(
+            f"moment_matching needs at least 4 particles to match a covariance, got "
+            f"{noise.shape[-2]}. Use more, or moment_matching=False."
+        )
+    with torch.autocast(noise.device.type, enabled=False):
+        noise = noise - noise.mean(-2, keepdim=True)
+        covariance = torch.stack([(noise * noise[..., k, None]).mean(-2) for k in range(3)], -1)
+        return noise @ torch.linalg.cholesky(covariance).inverse().mT
+
+
+def as_numbers(name: str, value: Any) -> Tensor:
+    """A float tensor from a tensor, a number or nested lists; a float tensor passes unchanged."""
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(x, Tensor) for x in value):
+            tensors = (x if isinstance(x, Tensor) else as_numbers(name, x) for x in value)
+            return torch.stack(list(tensors))  # as_tensor would cut them from their graphs.
+        tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be a number, a list or a tensor, got {value!r}.") from None
+    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
+def is_tracked(value: Tensor) -> bool:
+    """Whether the caller's own tensor, rather than a new parameter, must get the gradient."""
+    if isinstance(value, torch.nn.Parameter) or value.requires_grad:
+        return True
+    return torch.func.debug_unwrap(value) is not value

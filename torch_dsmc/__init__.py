@@ -1,9 +1,12 @@
 """Differentiable DSMC for the spatially homogeneous Boltzmann equation.
 
-The public interface is the names below; every module that begins with an underscore is private.
+The public interface is `__all__`; every module that begins with an underscore is private.
 """
 
 from ._distributed import mean_across_ranks
+from ._files.sparta import read_sparta, write_sparta
+from ._gradient_check import GradientCheck, check_gradient
+from ._initial.gaussian_mixture import GaussianMixture
 from ._initial.maxwellian import Maxwellian, ParticleCloud
 from ._kernels.base import Kernel
 from ._kernels.custom import CustomKernel, SeparableKernel
@@ -15,3 +18,38 @@ from ._physical import BOLTZMANN
 from ._problem import StepInfo
 from ._solver import DSMC, adjoint_terms, dsmc, expectation
 from ._warnings import GradientWarning, InternalEnergyWarning, MajorantWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BOLTZMANN",
+    "DSMC",
+    "VSS",
+    "CustomKernel",
+    "GaussianMixture",
+    "GradientCheck",
+    "GradientWarning",
+    "InternalEnergyWarning",
+    "Kernel",
+    "MajorantWarning",
+    "Maxwellian",
+    "Mixture",
+    "ParticleCloud",
+    "PowerLaw",
+    "ProgressBar",
+    "SeparableKernel",
+    "StepInfo",
+    "TensorBoardMonitor",
+    "adjoint_terms",
+    "check_gradient",
+    "dsmc",
+    "expectation",
+    "heat_flux",
+    "mean_across_ranks",
+    "mean_velocity",
+    "moment",
+    "read_sparta",
+    "stress",
+    "temperature",
+    "write_sparta",
+]

@@ -31,7 +31,7 @@ def run_backward(
         tensor.detach().requires_grad_(want)
         for tensor, want in zip(law_tensors, wanted[1:], strict=True)
     )
-    law = settings.make_law(leaves) if settings.make_law else None
+    law = settings.make_law(leaves, False) if settings.make_law else None
     problem = Problem(settings, gas, tape.dt, tape.order, law)
 
     anisotropic = (gas.coefficients[..., KAPPA] != 0) | (law is not None)

@@ -9,14 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._eager import eager
+
 Number = float | Tensor
 
 
+@eager
 def values_of(tensor: Tensor) -> Tensor:
     """The values behind `torch.func`'s wrappers, to be looked at but not computed with."""
     return torch.func.debug_unwrap(tensor).detach()
 
 
+@eager
 def needs_gradient(tensor: Tensor) -> bool:
     """Whether autograd or any enclosing `torch.func` transform tracks the tensor."""
     while not tensor.requires_grad:
@@ -40,7 +44,9 @@ class Range:
     def check(self, name: str, value: Any) -> None:
         if isinstance(value, Tensor):
             if value.is_complex() or value.dtype == torch.bool:
-                raise TypeError(f"{name} must be real, got a {value.dtype} tensor. Use a float one.")
+                raise TypeError(
+                    f"{name} must be real, got a {value.dtype} tensor. Use a float one."
+                )
             values = values_of(value)
             extremes = [float(x) for x in values.aminmax()] if values.numel() else []
         elif isinstance(value, numbers.Real) and not isinstance(value, bool):

@@ -121,7 +121,7 @@ def _set_up(
         centre=centre,
         unit=np.ldexp(1.0, octaves),
     )
-    law = settings.make_law(law_tensors) if settings.make_law else None
+    law = settings.make_law(law_tensors, True) if settings.make_law else None
     problem = Problem(settings, gas, dt.numpy().copy(), order, law)
     return problem, round_up(radius / gas.unit[:, None])
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from . import _checks
 from ._checks import Number
+from ._eager import eager
 from ._physical import BOLTZMANN, on_host
 from ._rows import per_axis, sum_over_particles
 
@@ -77,6 +78,7 @@ def moment(v: Tensor, powers: Sequence[int], central: bool = False) -> Tensor:
     return product.mean(-1)
 
 
+@eager
 def check_mass(mass: Number, particles: tuple[int, ...]) -> Tensor:
     """The mass as a float64 host tensor, once it is known to broadcast to `particles`."""
     _checks.POSITIVE.check("mass", mass)

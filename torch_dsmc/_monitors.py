@@ -81,7 +81,9 @@ class TensorBoardMonitor:
         if info.step == 1:
             self._start = None
             self._log_state(info.initial_velocities, 0)
-        self._scalar("collisions/acceptance_rate", info.real_collisions / max(info.virtual_collisions, 1))
+        self._scalar(
+            "collisions/acceptance_rate", info.real_collisions / max(info.virtual_collisions, 1)
+        )
         self._scalar("collisions/real", info.real_collisions)
         self._scalar("collisions/substeps", info.substeps)
         self._log_state(info.velocities, info.step)
@@ -90,7 +92,10 @@ class TensorBoardMonitor:
 
     def _log_state(self, velocities: Tensor, step: int) -> None:
         v = velocities.cpu().double()  # The drift is smaller than a float32 sum's rounding.
-        mean, temperature = _moments.mean_velocity(v, self._mass), _moments.temperature(v, self._mass)
+        mean, temperature = (
+            _moments.mean_velocity(v, self._mass),
+            _moments.temperature(v, self._mass),
+        )
         # In the mass centre's frame, with the mean mass as 1.
         thermal = _moments.mean_velocity((v - mean[..., None, :]).square(), self._mass).sum(-1)
         self._start = self._start or (mean, thermal)
@@ -101,7 +106,9 @@ class TensorBoardMonitor:
             self._scalar(f"temperature/{name}", temperature[..., axis].mean())
             if self._histogram_every and step % self._histogram_every == 0:
                 column = v[..., axis].flatten()
-                self._writer.add_histogram(f"{self._tag}_velocity/{name}", column, self._next_step, bins=60)
+                self._writer.add_histogram(
+                    f"{self._tag}_velocity/{name}", column, self._next_step, bins=60
+                )
         self._next_step += 1
 
     def _scalar(self, name: str, value: Number) -> None:

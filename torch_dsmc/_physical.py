@@ -77,7 +77,9 @@ class Physical(nn.Module):
         self._forget(name)
         if logarithmic:
             name, value = f"log_{name}", value.log().clamp_min(-LOG_LIMIT)
-        self._parameters[name] = nn.Parameter(value.detach().clone(memory_format=torch.contiguous_format))
+        self._parameters[name] = nn.Parameter(
+            value.detach().clone(memory_format=torch.contiguous_format)
+        )
 
     def learn(self, *names: str) -> Self:
         """Turn the named numbers into parameters, and return the module.

@@ -44,6 +44,10 @@ class Law(Protocol):
         """The error for a rate that is negative, not finite or above the majorant."""
 
 
+# Makes a Law of the tensors that its functions read; the flag is true in the forward run.
+LawFactory = Callable[[tuple[Tensor, ...], bool], Law]
+
+
 @dataclass(frozen=True)
 class StepInfo:
     """What `on_step` receives after each step. Counts are summed over the batch.
@@ -83,7 +87,7 @@ class Settings:
     basis: str
     checkpoint_every: int | None
     on_step: tuple[Callable[[StepInfo], object], ...]
-    make_law: Callable[[tuple[Tensor, ...]], Law] | None
+    make_law: LawFactory | None
     keep_record: bool
     with_score: bool
     with_b_tilde: bool | None

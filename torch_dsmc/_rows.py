@@ -26,4 +26,6 @@ def sum_over_particles(v: Tensor) -> Tensor:
 def per_axis(operation: Callable[[Tensor, Tensor], Tensor], v: Tensor, values: Tensor) -> Tensor:
     """`operation(v, values[..., None, :])`, for values (..., 3) that broadcast to v's batch."""
     width = _particles_per_row(v)
-    return operation(v.reshape(*v.shape[:-2], -1, 3 * width), values[..., None, :].tile(width)).view(v.shape)
+    return operation(
+        v.reshape(*v.shape[:-2], -1, 3 * width), values[..., None, :].tile(width)
+    ).view(v.shape)

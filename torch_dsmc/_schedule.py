@@ -35,9 +35,9 @@ class Schedule:
         self._alike = self._first == self._second
         sizes = gas.sizes.astype(np.float64)
         partners = sizes[:, self._second] - self._alike
-        self._pairs_per_rate = (
-            sizes[:, self._first] * partners / (1 + self._alike)
-        ) / max(problem.settings.shape[-2] - 1, 1)
+        self._pairs_per_rate = (sizes[:, self._first] * partners / (1 + self._alike)) / max(
+            problem.settings.shape[-2] - 1, 1
+        )
         species = np.arange(sizes.shape[1])
         self._sides = (gas.channels[..., None] == species).astype(np.int64)  # (C, 2, S)
         self._uses = self._sides.sum(1)
@@ -59,7 +59,9 @@ class Schedule:
         majorant = np.ones(beta.shape)
         if law is not None:
             speeds, where = np.unique(top_speed * unit, return_inverse=True)
-            majorant = np.array([law.majorant(speed) for speed in speeds])[where.reshape(beta.shape)]
+            majorant = np.array([law.majorant(speed) for speed in speeds])[
+                where.reshape(beta.shape)
+            ]
         log_mu_dt = gas.coefficients[..., LOG_RATE] + beta * np.log(top_speed * unit)
         wanted = left * self._pairs_per_rate * majorant * np.exp(np.minimum(log_mu_dt, 400))
         headroom = self._headroom(wanted)

@@ -1,7 +1,6 @@
 """The front door: check a call, then hand it to the autograd Function."""
 
 import math
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,6 +12,7 @@ from torch import Tensor
 from . import _checks
 from ._backends import choose_backend
 from ._checks import NON_NEGATIVE, POSITIVE, Number, Range
+from ._eager import eager
 from ._function import Relaxation
 from ._kernels.base import Kernel
 from ._physical import Physical, on_host
@@ -75,7 +75,7 @@ def dsmc(
     >>> torch.allclose(v0.grad, 2 * v0, atol=1e-3)
     True
     """
-    return _eager(_solve)(
+    return _solve(
         v0,
         kernel,
         "potential",
@@ -119,7 +119,7 @@ def expectation(
     _checks.one_of("estimator", estimator, ("potential", "paper", "exact"))
     if not callable(phi):
         raise TypeError(f"phi must be a function of the velocities, got {type(phi).__name__}.")
-    v, weights = _eager(_solve)(v0, kernel, estimator, **_complete(options))
+    v, weights = _solve(v0, kernel, estimator, **_complete(options))
     values, particles = phi(v), v.shape[:-1]
     if not isinstance(values, Tensor) or values.shape[: len(particles)] != particles:
         found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
@@ -192,11 +192,6 @@ def adjoint_terms(*, score: bool = True, b_tilde: bool | None = None) -> Iterato
         _terms.reset(token)
 
 
-def _eager(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep torch.compile out. Importing its tracer takes seconds, so only once it is in use."""
-    return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
-
-
 def _complete(options: dict[str, Any]) -> dict[str, Any]:
     known = ("dt", "steps", *_DEFAULTS)
     for name in options.keys() - known:
@@ -207,6 +202,7 @@ def _complete(options: dict[str, Any]) -> dict[str, Any]:
     return _DEFAULTS | options
 
 
+@eager
 def _solve(
     v0: Tensor, kernel: Kernel, estimator: str, **options: Any
 ) -> tuple[Tensor, Tensor | None]:
@@ -295,7 +291,9 @@ def _plain_options(options: dict[str, Any]) -> dict[str, Any]:
 
 def _step_numbers(save_at: Any, steps: int) -> tuple[int, ...]:
     if not isinstance(save_at, Iterable):
-        raise TypeError(f"save_at must be a list of step numbers, got {save_at!r}. Use [{save_at}].")
+        raise TypeError(
+            f"save_at must be a list of step numbers, got {save_at!r}. Use [{save_at}]."
+        )
     numbers = tuple(_checks.whole_number("Each entry of save_at", step) for step in save_at)
     if not numbers or not all(0 <= step <= steps for step in numbers):
         raise ValueError(
@@ -336,7 +334,10 @@ def _labels(species: Any, count: int, v0: Tensor) -> Tensor | None:
                 "index in the mixture, as an integer tensor of shape (N,)."
             )
         return None
-    if not _checks.broadcasts_to(labels.shape, v0.shape[:-1]) or labels.shape[-1:] != v0.shape[-2:-1]:
+    if (
+        not _checks.broadcasts_to(labels.shape, v0.shape[:-1])
+        or labels.shape[-1:] != v0.shape[-2:-1]
+    ):
         raise ValueError(
             f"species must have one label for each particle, shape ({v0.shape[-2]},) or "
             f"{tuple(v0.shape[:-1])}, got {tuple(labels.shape)}."

@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._collision import Scalar, Vector, adjoint, coefficient_terms, minus, score_weight, times, undo
+from .._collision import (
+    Scalar,
+    Vector,
+    adjoint,
+    coefficient_terms,
+    minus,
+    score_weight,
+    times,
+    undo,
+)
 from .._potential.quartic import invariant_ridge, polynomial
 from .._potential.sample import QUARTIC_SIZES, Sizes, misfit_sizes
 from .._problem import BETA, SHARE, Adjoint, Gas, Problem, Span
@@ -80,7 +89,9 @@ def misfit(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndarray
     return _run(problem, state, clock, None, misfit_sizes(problem)).fits["misfit"]
 
 
-def _run(problem: Problem, state: Adjoint, span: Span | int, weight: Tensor | None, sizes: Sizes) -> _Job:
+def _run(
+    problem: Problem, state: Adjoint, span: Span | int, weight: Tensor | None, sizes: Sizes
+) -> _Job:
     gas, v = problem.gas, state.v.numpy()
     members, species = gas.sizes.shape
     if isinstance(span, Span):
@@ -125,7 +136,9 @@ def _run(problem: Problem, state: Adjoint, span: Span | int, weight: Tensor | No
 
 
 @entry
-def _rewind(counters: np.ndarray, works: np.ndarray, slots: np.ndarray, gas: Gas, job: _Job) -> None:
+def _rewind(
+    counters: np.ndarray, works: np.ndarray, slots: np.ndarray, gas: Gas, job: _Job
+) -> None:
     """A task is one part of one stage of one round of one member, in that order from the inside."""
     keys, coefficients, channels, sizes, starts, _, _, centres, units = gas
     v, gamma, order, clock, all_counts, begins, pairs, u, weight, anisotropic = job[:10]
@@ -157,22 +170,38 @@ def _rewind(counters: np.ndarray, works: np.ndarray, slots: np.ndarray, gas: Gas
                     continue
                 size = sizes[member, species]
                 if fit_stage == _GATHER:
-                    key = stream(keys[member], clock + at * ROUNDS_PER_STEP, np.int64(SAMPLE), species)
+                    key = stream(
+                        keys[member], clock + at * ROUNDS_PER_STEP, np.int64(SAMPLE), species
+                    )
                     count = potential.choose_sample(
                         work, part, parts, pairs[begin:], counts, channels, species, size,
                         starts[member, species], order, np.int64(key & np.uint64(0xFFFF)), sample_sizes,
                     )  # fmt: skip
-                    potential.gather_sample(work, slots[part], count, v, gamma, like(v, centre), inverse_unit)
+                    potential.gather_sample(
+                        work, slots[part], count, v, gamma, like(v, centre), inverse_unit
+                    )
                     continue
                 sample = potential.frame(slots)
                 if fit_stage == _MOMENTS:
                     potential.sum_moments(work, slots[part], sample)
                 else:
-                    potential.solve(work, slots, sample, fits[member, species], size, ridge, centre, units[member])
+                    potential.solve(
+                        work,
+                        slots,
+                        sample,
+                        fits[member, species],
+                        size,
+                        ridge,
+                        centre,
+                        units[member],
+                    )
                 continue
 
             for channel in range(len(counts)):
-                share, beta = coefficients[member, channel, SHARE], coefficients[member, channel, BETA]
+                share, beta = (
+                    coefficients[member, channel, SHARE],
+                    coefficients[member, channel, BETA],
+                )
                 a, b = like(v, share), like(v, 1 - share)
                 first = begin + counts[channel] * part // parts
                 last = begin + counts[channel] * (part + 1) // parts
@@ -242,7 +271,11 @@ def _potential(coefficients: Any, centre: Vector, scale: Scalar, v: Vector) -> S
 @stage
 def _evaluate_potential(work: Any, fit: Any, point: int, count: int, inverse_unit: Scalar) -> None:
     """g / `Gas.unit` at one of the four points of each collision."""
-    coefficients, centre, scale = get_coefficients(fit.coefficients, 0), get(fit.centre, 0), fit.scale
+    coefficients, centre, scale = (
+        get_coefficients(fit.coefficients, 0),
+        get(fit.centre, 0),
+        fit.scale,
+    )
     points, values = work.points[point], work.g[point]
     for k in range(count):
         values[k] = scale * inverse_unit * _potential(coefficients, centre, scale, read(points, k))
@@ -289,6 +322,11 @@ def _add_coefficient_terms(work: Any, count: int, a: Scalar, b: Scalar, sums: np
             read(work.gamma, k), read(work.gamma1, k), read(work.u, k), read(work.u_after, k),
             a, b, work.weight[k],
         )  # fmt: skip
-        totals = totals[0] + terms[0], totals[1] + terms[1], totals[2] + terms[2], totals[3] + terms[3]
+        totals = (
+            totals[0] + terms[0],
+            totals[1] + terms[1],
+            totals[2] + terms[2],
+            totals[3] + terms[3],
+        )
     for k in range(4):
         sums[k] += totals[k]

@@ -148,7 +148,10 @@ def _advance(
             number = first - ends[lane] + pairs[member, channel]
             first += count
             key, inverse_unit = keys[member], like(v, 1 / units[member])
-            kappa, share = coefficients[member, channel, KAPPA], coefficients[member, channel, SHARE]
+            kappa, share = (
+                coefficients[member, channel, KAPPA],
+                coefficients[member, channel, SHARE],
+            )
             a, b, both = like(v, share), like(v, 1 - share), get_pair(channels, channel)
 
             alike = both[0] == both[1]
@@ -167,18 +170,28 @@ def _advance(
             if too_fast:
                 fetch_add(counters, TOO_FAST, too_fast)
                 for k in range(count):
-                    atomic_max(fastest2, 0, float_bits(work.square[k] * units[member] * units[member]))
+                    atomic_max(
+                        fastest2, 0, float_bits(work.square[k] * units[member] * units[member])
+                    )
             accept_key = stream(key, clock, np.int64(ACCEPT), channel)
             real = _accept(work, v, count, accept_key, number, like(v, gain[member, channel]))
 
             limits = like(v, (radius[member, both[0]], radius[member, both[1]]))
-            if limits[0] < np.inf and _outgrows(work, real, like(v, get(centre, member)), inverse_unit, a, b, limits):
+            if limits[0] < np.inf and _outgrows(
+                work, real, like(v, get(centre, member)), inverse_unit, a, b, limits
+            ):
                 outgrown = True
                 for k in range(real):
-                    atomic_max(reached, member * radius.shape[1] + both[0], float_bits(work.half[k]))
-                    atomic_max(reached, member * radius.shape[1] + both[1], float_bits(work.turn[k]))
+                    atomic_max(
+                        reached, member * radius.shape[1] + both[0], float_bits(work.half[k])
+                    )
+                    atomic_max(
+                        reached, member * radius.shape[1] + both[1], float_bits(work.turn[k])
+                    )
             angle_key = stream(key, clock, np.int64(ANGLES), channel)
-            _scatter(work, real, angle_key, number, like(v, 1 / (1 + kappa)), kappa != 0, inverse_unit)
+            _scatter(
+                work, real, angle_key, number, like(v, 1 / (1 + kappa)), kappa != 0, inverse_unit
+            )
             _write_back(work, v, real, a, b, recorded)
             recorded += real
             fetch_add(counts, repeat * len(ends) + lane, real)
@@ -285,7 +298,13 @@ def _outgrows(
 
 @stage
 def _scatter(
-    work: Any, real: int, key: Any, number: int, exponent: Scalar, anisotropic: bool, inverse_unit: Scalar
+    work: Any,
+    real: int,
+    key: Any,
+    number: int,
+    exponent: Scalar,
+    anisotropic: bool,
+    inverse_unit: Scalar,
 ) -> None:
     half, turn = work.half, work.turn
     for k in range(real):
@@ -294,7 +313,9 @@ def _scatter(
     for k in range(real if anisotropic else 0):  # (1 + cos θ)/2 by inverse transform
         half[k] = _power(half[k], exponent)
     for k in range(real):
-        change = scatter(read(work.real_u, k), inverse_unit, half[k], turn[k], like(half, anisotropic))
+        change = scatter(
+            read(work.real_u, k), inverse_unit, half[k], turn[k], like(half, anisotropic)
+        )
         write(work.change, k, change)
 
 

@@ -91,7 +91,9 @@ def subtract_twelve(_: Any, matrix: Any, target: Any, source: Any, factor: Any) 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
         vector = ir.VectorType(ir.DoubleType(), 12)
         to, of = (
-            builder.bitcast(_addresses(context, builder, call, (args[0], at))[0], vector.as_pointer())
+            builder.bitcast(
+                _addresses(context, builder, call, (args[0], at))[0], vector.as_pointer()
+            )
             for at in args[1:3]
         )
         first = builder.insert_element(vector(ir.Undefined), args[3], _I32(0))

@@ -95,5 +95,6 @@ _SOURCE_DIGEST = _source_digest()
 
 for _, _formula in inspect.getmembers(_collision, inspect.isfunction):
     traced(_formula)
-for _helper in (_random.word, _random.stream, sample.pairs_taken, sample.spread_place):
+_SAMPLE_RULES = (sample.smaller, sample.pairs_taken, sample.spread_taken, sample.spread_place)
+for _helper in (_random.word, _random.stream, *_SAMPLE_RULES):
     register_jitable(forceinline=True, **_OPTIONS)(_helper)

@@ -13,13 +13,14 @@ from .._potential import quartic
 from .._potential.quartic import (
     CONSTANT,
     DEGREES,
+    IS_SQUARE,
     LEAST_SCALE,
     PARTICLES_NEEDED,
     RIDGE,
     SLOPES,
     TERMS,
 )
-from .._potential.sample import Sizes, pairs_taken, spread_place
+from .._potential.sample import Sizes, pairs_taken, spread_place, spread_taken
 from .intrinsics import BLOCK, ROW, get, like, prefetch, put, read, subtract_twelve, write
 from .jit import stage, summing_stage
 
@@ -36,7 +37,9 @@ def _tables() -> tuple[np.ndarray, ...]:
     moment = np.array([[number[tuple(p + q)] for q in SLOPES] for p in SLOPES], np.uint8)
     # A slope of degree 2 or 3 is an earlier one times x, y or z.
     parents = [
-        next((p, q) for q in (1, 2, 3) for p in range(_SLOPES) if (SLOPES[p] + SLOPES[q] == s).all())
+        next(
+            (p, q) for q in (1, 2, 3) for p in range(_SLOPES) if (SLOPES[p] + SLOPES[q] == s).all()
+        )
         for s in SLOPES[1:]
     ]
     return np.array(list(products.values()), np.uint8), moment, np.array(parents, np.uint8)
@@ -68,8 +71,8 @@ def slot_record(real: np.dtype) -> np.dtype:
         [
             ("v", real, (3, ROW)),
             ("gamma", real, (3, ROW)),
-            ("totals", np.float64, (3, 3)),  # of v, of gamma, and (|v|², the count, 0)
-            ("sums", np.float64, _SUMS + 7),  # and then of |gamma - mean|²
+            ("totals", np.float64, (3, 3)),  # of v, of gamma, and (|v|², the count, v·gamma)
+            ("sums", np.float64, _SUMS + 7),  # and then of the fitted part of gamma, squared
         ],
         align=True,
     )
@@ -93,8 +96,9 @@ def work_fields(real: np.dtype) -> list[tuple[Any, ...]]:
 
 def parts_needed(counts: np.ndarray, largest_species: int, sizes: Sizes) -> int:
     """Slots enough for any species' sample in any round."""
-    colliders = 2 * int(pairs_taken(counts, sizes).sum(-1).max())
-    return -(-(colliders + min(largest_species, max(sizes.least_spread, colliders))) // BLOCK)
+    busiest = counts.max((0, 1)).tolist()
+    colliders = 2 * sum(pairs_taken(count, sizes) for count in busiest)
+    return -(-(colliders + spread_taken(2 * sum(busiest), largest_species, sizes)) // BLOCK)
 
 
 @stage
@@ -113,11 +117,12 @@ def choose_sample(
     sizes: Sizes,
 ) -> int:
     """List a part of `_potential.sample.draw` in `work.index`. `pairs` begins at this member."""
-    index, colliders = work.index, 0
+    index, colliders, collided = work.index, 0, np.int64(0)
     for channel in range(len(channels)):
         sides = (channels[channel, 0] == species) + (channels[channel, 1] == species)
         colliders += sides * pairs_taken(counts[channel], sizes)
-    spread = min(size, max(sizes.least_spread, colliders))
+        collided += sides * counts[channel]
+    spread = spread_taken(collided, size, sizes)
     first, last = (colliders + spread) * part // parts, (colliders + spread) * (part + 1) // parts
 
     passed = begin = 0
@@ -138,7 +143,13 @@ def choose_sample(
 
 @summing_stage
 def gather_sample(
-    work: Any, slot: Any, count: int, v: np.ndarray, gamma: np.ndarray, centre: Any, inverse_unit: Any
+    work: Any,
+    slot: Any,
+    count: int,
+    v: np.ndarray,
+    gamma: np.ndarray,
+    centre: Any,
+    inverse_unit: Any,
 ) -> None:
     """Fill the slot, with v in the gas's frame and unit, and total it."""
     index, points, values = work.index, slot.v, slot.gamma
@@ -148,29 +159,30 @@ def gather_sample(
         prefetch(gamma, ahead)
         write(points, k, get(v, index[k]))
         write(values, k, get(gamma, index[k]))
-    v_total, gamma_total, square_total = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0.0
+    v_total = gamma_total = (0.0, 0.0, 0.0)
+    square_total = product_total = 0.0
     for k in range(count):
         write(points, k, times(inverse_unit, minus(read(points, k), centre)))
-        point = like(0.0, read(points, k))
+        point, value = like(0.0, read(points, k)), like(0.0, read(values, k))
         v_total, square_total = plus(v_total, point), square_total + dot(point, point)
-        gamma_total = plus(gamma_total, like(0.0, read(values, k)))
+        gamma_total, product_total = plus(gamma_total, value), product_total + dot(point, value)
     put(slot.totals, 0, v_total)
     put(slot.totals, 1, gamma_total)
-    put(slot.totals, 2, (square_total, float(count), 0.0))
+    put(slot.totals, 2, (square_total, float(count), product_total))
 
 
 @stage
 def frame(slots: np.ndarray) -> tuple[Any, ...]:
-    """The whole sample's count, centre, scale and mean gamma."""
+    """The whole sample's count, centre and scale, and the mean and slope of its gamma."""
     centre = mean = rest = (0.0, 0.0, 0.0)
     for part in range(len(slots)):
         totals = slots[part].totals
         centre, mean = plus(centre, get(totals, 0)), plus(mean, get(totals, 1))
         rest = plus(rest, get(totals, 2))
     inverse = 1 / max(rest[1], 1.0)
-    centre = times(inverse, centre)
+    centre, mean = times(inverse, centre), times(inverse, mean)
     scale = np.sqrt(max((rest[0] * inverse - dot(centre, centre)) / 3, LEAST_SCALE * LEAST_SCALE))
-    return rest[1], centre, scale, times(inverse, mean)
+    return rest[1], centre, scale, mean, (rest[2] * inverse - dot(centre, mean)) / (3 * scale)
 
 
 @summing_stage
@@ -181,7 +193,7 @@ def sum_moments(work: Any, slot: Any, sample: tuple[Any, ...]) -> None:
     for k in range(padded):
         rows[0, k] = k < count
         point = times(inverse, minus(read(slot.v, k), centre))
-        value = minus(read(slot.gamma, k), mean)
+        value = minus(minus(read(slot.gamma, k), mean), times(like(rows, sample[4]), point))
         if k >= count:
             point, value = nothing, nothing
         write(rows, ROW + k, point)
@@ -210,12 +222,12 @@ def solve(
     gas_centre: Any,
     unit: float,
 ) -> None:
-    count, centre, scale, mean = sample
+    count, centre, scale, mean, slope_of_gamma = sample
     sums, normal = work.sums, work.normal
     for part in range(len(slots)):
         for k in range(_SUMS + 1):
             sums[k] = (sums[k] if part else 0.0) + slots[part].sums[k] * (1 / max(count, 1.0))
-    variance = unexplained = sums[_SUMS]
+    variance, unexplained = sums[_SUMS] + 3 * slope_of_gamma * slope_of_gamma, sums[_SUMS]
 
     # Build the normal matrix row by row, with the right side as one more column, and eliminate.
     terms = _TERMS_BY_SIZE[min(size, len(_TERMS_BY_SIZE) - 1)] if count else 0
@@ -238,13 +250,15 @@ def solve(
             factor = normal[p, row] * inverse
             for third in range(3):
                 if row < 12 * third + 12:  # Nothing reads the columns left of the diagonal.
-                    subtract_twelve(normal, _WIDTH * row + 12 * third, _WIDTH * p + 12 * third, factor)
+                    subtract_twelve(
+                        normal, _WIDTH * row + 12 * third, _WIDTH * p + 12 * third, factor
+                    )
         normal[p, p] = inverse
     for p in range(_TERMS - 1, -1, -1):
         solution = normal[p, _TERMS] * normal[p, p] if p < terms else 0.0
         for row in range(p if p < terms else 0):
             normal[row, _TERMS] -= normal[row, p] * solution
-        fit.coefficients[p] = solution + mean[p] if p < 3 else solution
+        fit.coefficients[p] = solution + (mean[p] if p < 3 else IS_SQUARE[p] * slope_of_gamma / 2)
 
     put(fit.centre, 0, like(fit.centre, plus(gas_centre, times(unit, centre))))
     fit.scale = unit * scale

@@ -93,4 +93,6 @@ def _load(
         for k in range(first, last):
             offset = minus(like(centre, get(source, k)), point)
             if not dot(offset, offset) <= squares[member, labels[k]]:
-                atomic_max(squares, member * squares.shape[1] + labels[k], float_bits(dot(offset, offset)))
+                atomic_max(
+                    squares, member * squares.shape[1] + labels[k], float_bits(dot(offset, offset))
+                )

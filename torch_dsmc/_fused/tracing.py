@@ -104,7 +104,9 @@ class Real:
     def _half_angle(self) -> tuple["Real", "Real", "Real"]:
         """cos and sin of half an angle within ±π, and their squares' sum, which is 1 but for a
         bias that would make the energy drift."""
-        terms = [(-1) ** (n // 2) / 2**n / math.factorial(n) for n in range(14 if self.single else 22)]
+        terms = [
+            (-1) ** (n // 2) / 2**n / math.factorial(n) for n in range(14 if self.single else 22)
+        ]
         c, s = (self * self).series(terms[0::2]), self * (self * self).series(terms[1::2])
         return c, s, c * c + s * s
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._checks import FINITE, NON_NEGATIVE, POSITIVE, Number, Range
+from .._eager import eager
 from .._moments import check_mass
 from .._physical import BOLTZMANN, Physical
 from .._rows import per_axis
@@ -57,7 +58,9 @@ class Maxwellian(Physical):
         if not is_tracked(temperatures):
             self._learn("temperature", temperatures, logarithmic=True)
         if not is_tracked(means):
-            means = means.to(temperatures.device, torch.promote_types(means.dtype, temperatures.dtype))
+            means = means.to(
+                temperatures.device, torch.promote_types(means.dtype, temperatures.dtype)
+            )
             self._learn("mean", means.expand(*means.shape[:-1], 3), logarithmic=False)
         if mass is None:
             self.__dict__["mass"] = None
@@ -65,6 +68,7 @@ class Maxwellian(Physical):
             self.mass = mass
         self.moment_matching = moment_matching
 
+    @eager
     def forward(self, n: int, *, seed: int | None = None) -> Tensor:
         """Sample, from torch's global generator unless a `seed` is given."""
         n = _checks.whole_number("n", n, least=1)

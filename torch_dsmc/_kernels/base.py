@@ -1,16 +1,14 @@
 """What every kernel tells the solver."""
 
-from collections.abc import Callable
 from typing import ClassVar
 
 from torch import Tensor
 
 from .._physical import Physical, on_host
-from .._problem import Law
+from .._problem import LawFactory
 
 # LOG_RATE (for unit density and dt), BETA, KAPPA and SHARE: float64 on the host, shape (..., C).
 Coefficients = tuple[Tensor, Tensor, Tensor, Tensor]
-LawFactory = Callable[[tuple[Tensor, ...]], Law]
 
 
 class Kernel(Physical):

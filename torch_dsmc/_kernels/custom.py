@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._checks import NON_NEGATIVE, values_of
-from .base import Kernel, LawFactory
+from .._problem import LawFactory
+from .base import Kernel
 from .laws import RejectionLaw, SeparableLaw, evaluate
 from .user_functions import UserFunctions
 
@@ -79,7 +80,9 @@ class SeparableKernel(Kernel):
 
     def _law(self, like: Tensor) -> tuple[LawFactory, tuple[Tensor, ...]]:
         def q(speed: Tensor, cos_theta: Tensor) -> Tensor:
-            return evaluate("speed", self.speed, speed) * evaluate("angular", self.angular, cos_theta)
+            return evaluate("speed", self.speed, speed) * evaluate(
+                "angular", self.angular, cos_theta
+            )
 
         return _law_factory(self, SeparableLaw, q, like)
 
@@ -98,8 +101,8 @@ def _law_factory(
         speed = typical_speed * torch.linspace(0.05, 1, 8, **options)
         return q(speed, torch.linspace(-0.9, 0.9, 8, **options))
 
-    def make_law(tensors: tuple[Tensor, ...]) -> Any:
-        return law(kernel, functions.bind(tensors), torch.zeros((), **options))
+    def make_law(tensors: tuple[Tensor, ...], forward: bool) -> Any:
+        return law(kernel, functions.bind(tensors, forward), torch.zeros((), **options))
 
     with torch.autocast(like.device.type, enabled=False):
         functions = UserFunctions(kernel, trial)

@@ -32,7 +32,9 @@ class _FunctionLaw:
 
     def _find_bound(self, max_speed: Tensor) -> float:
         bound = self._kernel.bound
-        return self._call(lambda: float(bound(max_speed) if callable(bound) else bound))
+        if not callable(bound):
+            return bound
+        return float(self._call(bound, max_speed, differentiable=False))
 
     @staticmethod
     def _refusal(name: str, value: float, bound: float, where: str) -> ValueError:

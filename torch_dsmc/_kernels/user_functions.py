@@ -56,38 +56,51 @@ class UserFunctions:
         with _Replace(detach_outsiders) as mode:
             result = trial()
         if result.requires_grad:
-            raise TypeError(
-                f"The {type(kernel).__name__}'s functions depend on a tensor that needs a gradient, "
-                "through TorchScript or a custom autograd.Function, where the solver cannot reach "
-                "it. Write that part with plain torch operations, or detach the tensor."
-            )
+            raise self._out_of_reach("through TorchScript or a custom autograd.Function")
+        self._grad_was_enabled = torch.is_grad_enabled()
         self.tensors = tuple(found.values())
         # `functional_call` puts other tensors under these names, and takes them away again.
         self._names = {name: id(t) for name, t in _named_tensors(kernel) if id(t) in found}
-        self._fingerprint: Tensor | None = None
+        self._fingerprints: list[Tensor] = []  # one for each forward run; several under vmap
 
-    def bind(self, tensors: tuple[Tensor, ...]) -> Callable[..., Any]:
+    def bind(self, tensors: tuple[Tensor, ...], forward: bool) -> Callable[..., Any]:
         """Returns `call(function, *args)`, in which `tensors` take the place of `self.tensors`."""
         stand_ins = {id(old): new for old, new in zip(self.tensors, tensors, strict=True)}
         for name, current in _named_tensors(self._kernel):
             if name in self._names:
                 stand_ins[id(current)] = stand_ins[self._names[name]]
 
-        def call(function: Callable[..., Any], *args: Any) -> Any:
-            with _Replace(lambda tensor: stand_ins.get(id(tensor), tensor)):
+        def call(function: Callable[..., Any], *args: Any, differentiable: bool = True) -> Any:
+            watch = differentiable and self._grad_was_enabled and not torch.is_grad_enabled()
+
+            def replace(tensor: Tensor) -> Tensor:
+                known = id(tensor) in stand_ins or id(tensor) in mode.made
+                if watch and tensor.requires_grad and not known:
+                    raise self._out_of_reach("in a branch that only some speeds take")
+                return stand_ins.get(id(tensor), tensor)
+
+            with _Replace(replace) as mode:
                 return function(*args)
 
-        self._verify(call, [tensor for tensor in tensors if tensor.requires_grad])
+        if forward:
+            self._fingerprints.append(call(self._trial))
+        else:
+            self._verify(call, [tensor for tensor in tensors if tensor.requires_grad])
         return call
+
+    def _out_of_reach(self, how: str) -> ValueError:
+        return ValueError(
+            f"The {type(self._kernel).__name__}'s functions read a tensor that needs a gradient "
+            f"{how}, where the solver cannot reach it. Write that part with plain torch "
+            "operations such as torch.where, or detach the tensor."
+        )
 
     def _verify(self, call: Callable[..., Any], tracked: list[Tensor]) -> None:
         """The backward pass must see the functions that the forward pass saw."""
-        if self._fingerprint is None:
-            self._fingerprint = call(self._trial).detach()
-            return
         with torch.enable_grad():
             result = call(self._trial)
-        if not torch.allclose(result, self._fingerprint, rtol=1e-4, atol=0, equal_nan=True):
+            total = result.sum()
+        if not any(result.allclose(old, 1e-4, 0, equal_nan=True) for old in self._fingerprints):
             raise RuntimeError(
                 f"The {type(self._kernel).__name__}'s functions give other values in backward than "
                 "in forward, so the gradient would be wrong. Do not change what they read in "
@@ -95,7 +108,7 @@ class UserFunctions:
             )
         reached: Any = [None] * len(tracked)
         if tracked and result.requires_grad:
-            reached = torch.autograd.grad(result.sum(), tracked, allow_unused=True)
+            reached = torch.autograd.grad(total, tracked, allow_unused=True)
         for tensor, gradient in zip(tracked, reached, strict=True):
             if gradient is None:
                 warnings.warn(

@@ -112,7 +112,11 @@ class Mixture(Kernel):
         super().__init__()
         if isinstance(species, Sequence):
             species = {str(index): gas for index, gas in enumerate(species)}
-        if not (isinstance(species, Mapping) and species and all(isinstance(gas, VSS) for gas in species.values())):
+        if not (
+            isinstance(species, Mapping)
+            and species
+            and all(isinstance(gas, VSS) for gas in species.values())
+        ):
             raise TypeError(
                 f"species must be a dict or list of one or more VSS kernels, got {species!r}."
             )
@@ -146,7 +150,9 @@ class Mixture(Kernel):
         if key in self.names:
             return self.names.index(key)
         if isinstance(key, str) or not 0 <= key < len(self):
-            raise ValueError(f"The mixture has no species {key!r}. It has: {', '.join(self.names)}.")
+            raise ValueError(
+                f"The mixture has no species {key!r}. It has: {', '.join(self.names)}."
+            )
         return int(key)
 
     @property
@@ -164,7 +170,9 @@ class Mixture(Kernel):
                 values = on_host(values[0]), on_host(values[1])
             return (values[0] + values[1]) / 2
 
-        return {name: getattr(own, name) if hasattr(own, name) else mean(name) for name in PAIR_RANGES}
+        return {
+            name: getattr(own, name) if hasattr(own, name) else mean(name) for name in PAIR_RANGES
+        }
 
     def learn(self, *names: str, pair: tuple[str | int, str | int] | None = None) -> Self:
         """Turn the named numbers of every species into parameters; or those of one `pair`.
@@ -180,7 +188,10 @@ class Mixture(Kernel):
         return self
 
     def collision_frequency(
-        self, temperature: Number, density: Number, fractions: Sequence[float] | Tensor | None = None
+        self,
+        temperature: Number,
+        density: Number,
+        fractions: Sequence[float] | Tensor | None = None,
     ) -> Tensor:
         """Collisions per second of one molecule of each species in equilibrium, shape (..., S).
 
@@ -189,7 +200,9 @@ class Mixture(Kernel):
         count = len(self)
         shares = torch.ones(count) if fractions is None else torch.as_tensor(fractions)
         if shares.shape[-1:] != (count,) or not (shares.min() >= 0 and shares.sum(-1).min() > 0):
-            raise ValueError(f"fractions must be {count} numbers >= 0, not all 0, got {fractions!r}.")
+            raise ValueError(
+                f"fractions must be {count} numbers >= 0, not all 0, got {fractions!r}."
+            )
         shares = on_host(shares) / on_host(shares).sum(-1, keepdim=True)
         log_rate, beta, _, a = self._coefficients()
         first, second = torch.from_numpy(channels_of(count)).T
@@ -202,11 +215,16 @@ class Mixture(Kernel):
         return (rate * shares[..., second]) @ members[first] + unlike
 
     def mean_free_path(
-        self, temperature: Number, density: Number, fractions: Sequence[float] | Tensor | None = None
+        self,
+        temperature: Number,
+        density: Number,
+        fractions: Sequence[float] | Tensor | None = None,
     ) -> Tensor:
         """Of each species in m, shape (..., S): mean thermal speed over collision frequency."""
         frequency = self.collision_frequency(temperature, density, fractions)
-        return (8 * BOLTZMANN * on_host(temperature)[..., None] / (math.pi * self.mass)).sqrt() / frequency
+        return (
+            8 * BOLTZMANN * on_host(temperature)[..., None] / (math.pi * self.mass)
+        ).sqrt() / frequency
 
     @property
     def _species_count(self) -> int:

@@ -21,7 +21,7 @@ def _exponents(degrees: range) -> np.ndarray:
 TERMS = _exponents(range(1, 5))  # the 34 terms of g
 SLOPES = _exponents(range(4))  # the 20 terms of its gradient
 DEGREES = TERMS.sum(1)
-SQUARES = np.flatnonzero((DEGREES == 2) & (TERMS.max(1) == 2))
+IS_SQUARE = (DEGREES == 2) & (TERMS.max(1) == 2)
 
 # DERIVATIVE[axis, slope, term] is the coefficient of a slope in the derivative of a term.
 DERIVATIVE = np.array(
@@ -63,7 +63,7 @@ def polynomial(c: Any, point: Vector) -> Scalar:
 def invariant_ridge(eps: float) -> np.ndarray:
     """The ridge on degrees 1 and 2. It spares v and |v|², so that their score is exactly zero."""
     ridge = np.diag((DEGREES == 2).astype(float))
-    ridge[np.ix_(SQUARES, SQUARES)] -= 1 / 3 - 100 * eps
+    ridge[np.ix_(IS_SQUARE, IS_SQUARE)] -= 1 / 3 - 100 * eps
     return ridge
 
 
@@ -86,9 +86,7 @@ class Quartic(NamedTuple):
         return slopes @ _monomials((v - self.centre) / self.scale)
 
 
-def fit(
-    v: Tensor, gamma: Tensor, present: Tensor, particles: np.ndarray, ridge: float = RIDGE
-) -> Quartic:
+def fit(v: Tensor, gamma: Tensor, present: Tensor, particles: np.ndarray) -> Quartic:
     """Fit to samples v and gamma (B, 3, M), of which those `present` (B, 1, M) count.
 
     v should be of order 1 or less. `particles` (B,) is the size of the sampled population.
@@ -97,21 +95,26 @@ def fit(
     centre = (v * present).sum(-1, keepdim=True) / count
     offset = (v - centre) * present
     scale = (offset.square().sum((1, 2), keepdim=True) / (3 * count)).sqrt().clamp_min(LEAST_SCALE)
+
+    # The part along v and |v|² goes first, so that its rounding cannot leak into other terms.
     mean_gamma = (gamma * present).sum(-1, keepdim=True) / count
+    slope = ((gamma - mean_gamma) * (offset / scale)).sum((1, 2), keepdim=True) / (3 * count)
+    rest = gamma - mean_gamma - slope * (offset / scale)
 
     monomials = _monomials(offset / scale) * present
     derivative = upload(DERIVATIVE, v)
     moments = monomials @ monomials.mT / count
     normal = (derivative.mT @ moments[:, None] @ derivative).sum(1)
-    right = torch.einsum("bas,ast->bt", (gamma - mean_gamma) @ monomials.mT / count, derivative)
+    right = torch.einsum("bas,ast->bt", rest @ monomials.mT / count, derivative)
 
     penalty = (normal.diagonal(dim1=1, dim2=2) + 1) * upload(DEGREES > 2, v)
-    normal += ridge * (penalty.diag_embed() + upload(invariant_ridge(torch.finfo(v.dtype).eps), v))
+    normal += RIDGE * (penalty.diag_embed() + upload(invariant_ridge(torch.finfo(v.dtype).eps), v))
     kept = upload(particles[:, None] >= PARTICLES_NEEDED[DEGREES], v)
     kept = kept * (present.amax(-1))
     normal = normal * kept[:, None] * kept[..., None] + (1 - kept).diag_embed()
     coefficients = torch.linalg.solve_ex(normal, right * kept)[0]
     coefficients[:, :3] += mean_gamma[..., 0]
+    coefficients += slope[:, 0] / 2 * upload(IS_SQUARE, v)
     return Quartic(centre, scale, coefficients)
 
 

@@ -24,7 +24,7 @@ _MISFIT = 0.02
 # With fewer particles of a species, cells would be no finer than the quartic is.
 _LEAST_PARTICLES = 256
 
-_SIZES = sample.Sizes(least_pairs=1024, one_pair_in=1, least_spread=16384)
+_SIZES = sample.Sizes(least_pairs=0, one_pair_in=1, least_spread=16384)
 _POINTS_ON_ARC = 4
 
 
@@ -39,7 +39,9 @@ def is_needed(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndar
     return suspect
 
 
-def _has_structure(problem: Problem, v: Tensor, gamma: Tensor, species: int, clock: int) -> np.ndarray:
+def _has_structure(
+    problem: Problem, v: Tensor, gamma: Tensor, species: int, clock: int
+) -> np.ndarray:
     """Whether neighbours share their residuals. A gamma from a later solver call is just noisy."""
     sizes = sample.misfit_sizes(problem)
     points, values, present = sample.draw(problem, v, gamma, species, clock, None, sizes)
@@ -47,14 +49,15 @@ def _has_structure(problem: Problem, v: Tensor, gamma: Tensor, species: int, clo
     fit = quartic.fit(points, values, present, problem.gas.sizes[:, species])
     residual = (values - fit.gradient(points)) * present
     columns = torch.cat([residual, residual.square().sum(1, keepdim=True), present], 1)
-    cells = Cells(fit, points.shape[-1] // 8, 0.5)
+    cells = Cells(fit, points.shape[-1] // 2, 0.5)
     sums = cells.totals(cells.of_sample(points), columns)
     shared = (sums[:3].square().sum(0) - sums[3]) / (sums[4] - 1).clamp_min(1)
     shared = shared.view(len(points), -1)
     variance = ((values - values.mean(-1, keepdim=True)) * present).square().sum((1, 2))
     threshold = torch.maximum(_MISFIT / 4 * variance, 2.5 * shared.norm(dim=1))
-    # Few particles carry a very narrow feature's whole gradient, too few to have neighbours.
-    concentrated = columns[:, 3].square().sum(1) > 0.05 * columns[:, 3].sum(1).square()
+    # A narrow feature's gradient sits on a few particles, whose neighbours may point elsewhere.
+    energy = columns[:, 3]
+    concentrated = energy.square().sum(1) * present.sum((1, 2)) > 10 * energy.sum(1).square()
     return ((shared.sum(1) > threshold) | concentrated).cpu().numpy()
 
 
@@ -75,7 +78,9 @@ def weights(problem: Problem, state: Adjoint, span: Span, rough: np.ndarray) -> 
         residual = (drawn.gamma - fit.gradient(drawn.v)) * drawn.present
         field = cells.local_mean(drawn.v, residual, drawn.present, points, member)
         integral = (field * steps).sum((0, 2))
-        weight += (integral * collisions.sides_of(species)).sum(0) * upload(rough[:, species], state.v)[member]
+        weight += (integral * collisions.sides_of(species)).sum(0) * upload(
+            rough[:, species], state.v
+        )[member]
     return weight
 
 
@@ -92,7 +97,9 @@ def _arcs(collisions: Collisions, offset: Tensor) -> tuple[Tensor, Tensor]:
 
     number = torch.arange(len(speed), device=speed.device)
     phase = (offset + (number * 40503 & 0xFFFF) / 65536).frac()
-    angle = (torch.arange(_POINTS_ON_ARC, device=speed.device)[:, None] + phase) * (theta / _POINTS_ON_ARC)
+    angle = (torch.arange(_POINTS_ON_ARC, device=speed.device)[:, None] + phase) * (
+        theta / _POINTS_ON_ARC
+    )
     along, aside = (speed * torch.stack(unit)[:, None] for unit in (alpha, across))
     cos, sin = angle.cos(), angle.sin()
     change = (along * (cos - 1) + aside * sin)[:, None]

@@ -1,8 +1,8 @@
 """The particles that a round's potential is fitted to.
 
-A species' sample has two parts. Some of the particles that have just collided put it where g is
-evaluated, even if they are rare, as between cold beams. As many again are spread over the whole
-species. So the fit's cost and noise follow the number of collisions.
+A species' sample has two parts. Most of it is spread evenly over the species. A few particles that
+have just collided make sure that it covers the places where g is evaluated, as between cold beams.
+Both parts grow with the number of collisions, and so do the fit's cost and precision.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ class Sizes(NamedTuple):
     least_spread: int
 
 
-QUARTIC_SIZES = Sizes(least_pairs=32, one_pair_in=8, least_spread=192)
+QUARTIC_SIZES = Sizes(least_pairs=48, one_pair_in=128, least_spread=192)
 
 
 def misfit_sizes(problem: Problem) -> Sizes:
@@ -30,11 +30,19 @@ def misfit_sizes(problem: Problem) -> Sizes:
     return QUARTIC_SIZES._replace(least_spread=min(max(problem.settings.shape[-2] // 8, 256), 4096))
 
 
+def smaller(x: Any, y: Any) -> Any:
+    """In arithmetic, to serve both arrays and compiled scalars."""
+    return x - (x - y) * (x > y)
+
+
 def pairs_taken(collisions: Any, sizes: Sizes) -> Any:
-    """A share of the collisions, but at least a few. In arithmetic, to serve arrays and scalars."""
-    share = collisions // sizes.one_pair_in
-    least = collisions - (collisions - sizes.least_pairs) * (collisions > sizes.least_pairs)
-    return share + (least - share) * (least > share)
+    """How many of a channel's colliding pairs join the sample."""
+    return smaller(collisions, sizes.least_pairs + collisions // sizes.one_pair_in)
+
+
+def spread_taken(collided: Any, size: Any, sizes: Sizes) -> Any:
+    """How many others join, from a species of `size` of which so many `collided`."""
+    return smaller(size, sizes.least_spread + smaller(collided, 2048) + collided // 8)
 
 
 def spread_place(k: Any, stride: Any, phase: Any) -> Any:
@@ -71,7 +79,7 @@ def draw(
         return k, k < column(counts)
 
     indices, masks = [], []
-    colliders = np.zeros(len(gas.keys), np.int64)
+    collided = np.zeros(len(gas.keys), np.int64)
     if span is not None:
         counts = span.counts[0].numpy()
         begins = counts.cumsum().reshape(counts.shape) - counts
@@ -80,13 +88,15 @@ def draw(
             k, mask = counter(taken)
             indices.append(span.pairs[:, int(side)][(column(begins[:, channel]) + k) * mask].long())
             masks.append(mask)
-            colliders += taken
+            collided += counts[:, channel]
 
     size = gas.sizes[:, species]
-    spread = np.minimum(size, np.maximum(sizes.least_spread, colliders))
+    spread = spread_taken(collided, size, sizes)
     phase = streams(gas.keys, clock, SAMPLE, gas.sizes.shape[1])[:, species] & np.uint64(0xFFFF)
     k, mask = counter(spread)
-    places = spread_place(k, column((size << 16) // np.maximum(spread, 1)), column(phase.view("i8")))
+    places = spread_place(
+        k, column((size << 16) // np.maximum(spread, 1)), column(phase.view("i8"))
+    )
     places = (places + column(gas.starts[:, species])) * mask
     indices.append(places if problem.order is None else problem.order[places].long())
 

@@ -63,7 +63,9 @@ def rewind(problem: Problem, state: Adjoint, span: Span, weight: Tensor | None) 
         put(state.gamma, index, gamma)
 
 
-def _weight_from_phi(problem: Problem, psi: Tensor, i: Tensor, j: Tensor, odds: Tensor | int) -> Tensor:
+def _weight_from_phi(
+    problem: Problem, psi: Tensor, i: Tensor, j: Tensor, odds: Tensor | int
+) -> Tensor:
     """W for "paper", where psi is the final phi, and for "exact", where psi has a recursion."""
     mine, partners = psi.index_select(0, i), psi.index_select(0, j)
     if problem.settings.estimator == "exact":

@@ -55,7 +55,9 @@ def draw_pairs(
         stratum, lane = (a ^ swap ^ (salt >> 29)) & 7, (b ^ swap ^ (salt >> 26)) & 7
         domain = np.where(gas.tiles > 0, gas.tiles, sizes)
         tweak = (stratum * int(STRATUM_KEY)) & tiled
-        image = _permute((slot & tiled) | (place & ~is_large), tweak, key, domain, shuffles, by_side)
+        image = _permute(
+            (slot & tiled) | (place & ~is_large), tweak, key, domain, shuffles, by_side
+        )
         in_tile = ((stratum * tiles + image) << 3) + lane
         place = (in_tile & tiled) | (place & is_large & ~tiled) | (image & ~is_large)
     else:

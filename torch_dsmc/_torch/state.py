@@ -13,7 +13,9 @@ def empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 def group(labels: Tensor, species_count: int) -> tuple[np.ndarray, Tensor | None]:
     members, particles = labels.shape
-    sizes = labels.new_zeros(members, species_count).scatter_add_(1, labels, torch.ones_like(labels))
+    sizes = labels.new_zeros(members, species_count).scatter_add_(
+        1, labels, torch.ones_like(labels)
+    )
     first = torch.arange(members, device=labels.device)[:, None] * particles
     order = labels.to(torch.int16).argsort(dim=1, stable=True) + first
     return sizes.cpu().numpy(), order.view(-1).int()

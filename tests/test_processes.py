@@ -1,0 +1,204 @@
+"""Threads, forks, ranks, interrupts, missing pieces and memory caps."""
+
+import json
+import shutil
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from reference.table import CASES
+from support import ROOT, assert_mean, cloud, run_python
+
+import torch_dsmc as td
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals or /proc")
+
+
+def test_calls_from_several_threads(backend):
+    v0 = cloud(80_000, dtype=torch.float32)
+
+    def run(seed):
+        torch.set_num_threads(2)
+        leaf = v0.clone().requires_grad_()
+        v = td.dsmc(leaf, td.PowerLaw(), dt=0.03, steps=4, seed=seed, backend=backend)
+        return torch.autograd.grad(v, leaf, v.detach() ** 3)[0]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(map(torch.equal, pool.map(run, range(6)), map(run, range(6))))
+
+
+@linux_only
+def test_forked_workers_after_the_parent_has_run():
+    run_python("""
+        import torch, torch_dsmc as td
+        torch.set_num_threads(2)
+        v0 = torch.randn(100_000, 3)
+
+        class Runs(torch.utils.data.Dataset):
+            def __len__(self):
+                return 4
+
+            def __getitem__(self, k):
+                backend = ["fused", "torch"][k % 2]
+                if backend == "fused":
+                    torch.set_num_threads(2)  # OpenMP would hang here.
+                v = td.dsmc(v0, td.PowerLaw(), dt=0.05, steps=3, seed=k, backend=backend)
+                torch.set_num_threads(1)
+                return v
+
+        expected = [Runs()[k] for k in range(4)]
+        loader = torch.utils.data.DataLoader(
+            Runs(), batch_size=None, num_workers=2, multiprocessing_context="fork", timeout=60
+        )
+        for found, wanted in zip(loader, expected, strict=True):
+            torch.testing.assert_close(found, wanted)
+    """)
+
+
+def test_without_numba_auto_warns_once():
+    run_python("""
+        import sys, warnings
+        import pytest, torch, torch_dsmc as td
+        assert "numba" not in sys.modules
+        sys.modules["numba"] = None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for _ in range(2):
+                td.dsmc(torch.randn(100, 3), td.PowerLaw(), dt=0.1, steps=2)
+        assert ["Numba cannot be imported" in str(w.message) for w in caught] == [True]
+        with pytest.raises(ValueError, match="Numba cannot be imported"):
+            td.dsmc(torch.randn(100, 3), td.PowerLaw(), dt=0.1, steps=2, backend="fused")
+    """)
+
+
+def copy_of_the_package(folder):
+    shutil.copytree(
+        ROOT / "torch_dsmc", folder / "torch_dsmc", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    return folder / "torch_dsmc"
+
+
+def test_an_install_with_no_writable_folder(tmp_path):
+    """A file in the place of each cache folder stops even root from writing there."""
+    (copy_of_the_package(tmp_path) / "_fused" / "__pycache__").touch()
+    blocked = tmp_path / "blocked"
+    blocked.touch()
+    code = """
+        import sys; sys.path.insert(0, sys.argv[1])
+        import torch, torch_dsmc as td
+        assert td.__file__.startswith(sys.argv[1])
+        v0 = torch.randn(100, 3)
+        assert not torch.equal(v0, td.dsmc(v0, td.PowerLaw(), dt=0.1, steps=2, backend="fused"))
+    """
+    run_python(
+        code, tmp_path, **dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    )
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_the_cache_sees_an_edit_to_the_collision_rule(tmp_path):
+    code = """
+        import sys; sys.path.insert(0, sys.argv[1])
+        from torch_dsmc._fused import forward
+        print(forward._advance._cache._impl.filename_base)
+    """
+    rule = copy_of_the_package(tmp_path) / "_collision.py"
+    before = run_python(code, tmp_path)
+    rule.write_text(rule.read_text() + "\n# edited\n")
+    assert run_python(code, tmp_path) != before
+
+
+@linux_only
+def test_ctrl_c_stops_a_run_of_hours(backend):
+    code = """
+        import os, signal, sys, threading, torch, torch_dsmc as td
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        torch.set_num_threads(2)
+        v0, options = torch.randn(200_000, 3), {"dt": 0.05, "backend": sys.argv[1], "seed": 1}
+        before = td.dsmc(v0, td.PowerLaw(), steps=2, **options)
+        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            td.dsmc(v0, td.PowerLaw(), steps=10**8, **options)
+        except KeyboardInterrupt:
+            print(torch.equal(before, td.dsmc(v0, td.PowerLaw(), steps=2, **options)))
+    """
+    assert run_python(code, backend, timeout=90) == "True\n"
+
+
+@linux_only
+def test_limits_are_refused_under_a_memory_cap(backend):
+    code = """
+        import re, resource, sys
+        import pytest, torch, torch_dsmc as td
+        v0, kernel = torch.randn(200_000, 3, requires_grad=True), td.PowerLaw(beta=0.0)
+        options = {"dt": 1.0, "backend": sys.argv[1]}
+        td.dsmc(v0, kernel, steps=1, **options).sum().backward()
+        used = int(re.search(r"VmSize:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
+        resource.setrlimit(resource.RLIMIT_AS, (used + 300 * 2**20,) * 2)
+
+        with pytest.raises(ValueError, match="collision record .* checkpoint_every=") as error:
+            td.dsmc(v0, kernel, steps=200, **options)
+        if sys.argv[1] == "fused":
+            every = int(re.search(r"checkpoint_every=(\\d+)", str(error.value))[1])
+            td.dsmc(v0, kernel, steps=200, checkpoint_every=every, **options).sum().backward()
+        with pytest.raises(ValueError, match="states .* save_at"):
+            td.dsmc(v0, kernel, steps=1000, save_at=range(1000), **options)
+        with pytest.raises(ValueError, match="states of v0's 500000000 particles"):
+            td.dsmc(v0[:1].expand(500_000_000, 3), kernel, steps=1, **options)
+    """
+    run_python(code, backend, OMP_NUM_THREADS="1")
+
+
+@linux_only
+def test_memory_stays_flat_over_a_thousand_iterations(backend):
+    code = """
+        import re, sys, torch, torch_dsmc as td
+        gas = td.Maxwellian((1, 1, 0.5))
+        solver = td.DSMC(td.PowerLaw(beta=0.0).learn("epsilon"), dt=0.9, steps=1, backend=sys.argv[1])
+        optimiser = torch.optim.SGD([*gas.parameters(), *solver.parameters()], 1e-4)
+        for iteration in range(1001):
+            optimiser.zero_grad()
+            td.temperature(solver(gas(3000)))[0].backward()
+            optimiser.step()
+            if iteration in (100, 1000):
+                print(re.search(r"VmRSS:\\s*(\\d+)", open("/proc/self/status").read())[1])
+    """
+    early, late = map(int, run_python(code, backend, OMP_NUM_THREADS="1").split())
+    # Keeping each iteration's record would add 24,000 kB.
+    assert late - early < 6000
+
+
+RANK = """
+import json, sys, torch, torch.distributed as dist, torch_dsmc as td
+rank, folder = int(sys.argv[1]), sys.argv[2]
+dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
+torch.manual_seed(0)
+particles, result = [20_000, 10_000][rank], {}
+for backend in ("fused", "torch"):
+    solver = td.DSMC(td.PowerLaw(1.0, 5.0, 10.0), dt=0.1, steps=20, backend=backend)
+    gas = td.Maxwellian(torch.tensor([1.0, 1.0, 0.5]).repeat(32, 1))
+    model = torch.nn.parallel.DistributedDataParallel(torch.nn.Sequential(gas, solver))
+    vy2 = td.mean_across_ranks(model(particles)[..., 1].square().mean(-1), weight=particles)
+    vy2.pow(3).sum().backward()
+    result[backend] = (gas.log_temperature.grad / gas.temperature).tolist()
+result["sample"] = gas(1).tolist()
+result["run"] = solver(gas(100, seed=1)).tolist()
+print(json.dumps(result))
+dist.destroy_process_group()
+"""
+
+
+@linux_only
+def test_two_ranks_match_the_table(tmp_path):
+    environment = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    with ThreadPoolExecutor(2) as pool:
+        outputs = pool.map(lambda rank: run_python(RANK, rank, tmp_path, **environment), range(2))
+        first, second = (json.loads(output.splitlines()[-1]) for output in outputs)
+    assert first["sample"] != second["sample"]
+    assert first["run"] != second["run"]
+    row = CASES["kappa5"]["objectives"]["vy2"]
+    expected = 3 * row["value"] ** 2 * torch.tensor([row["d_Tx"], row["d_Ty"], row["d_Tz"]])
+    for backend in ("fused", "torch"):
+        assert first[backend] == second[backend]
+        assert_mean(torch.tensor(first[backend]), expected, 0.002 * expected.norm())

@@ -1,0 +1,54 @@
+"""Read a small text file as people save it, and numbers as they type them."""
+
+import codecs
+import math
+import os
+import re
+from pathlib import Path
+
+# SPARTA's largest parameter files have a few kB, and a measured curve some thousand rows.
+MAX_BYTES = 4 * 2**20
+
+FilePath = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+
+
+def read_lines(path: FilePath) -> list[str]:
+    """Bytes that are not UTF-8 become U+FFFD: harmless in a comment, and an error in a field."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"Expected the path of a file, got {path!r}.")
+    with Path(path).open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(
+            f"{path}: the file is larger than the limit of {MAX_BYTES // 2**20} MiB, far beyond "
+            "any real one. Check that it is the right file."
+        )
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data.count(0) > len(data) / 4:  # UTF-16 without a mark
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    text = data.decode(encoding, errors="replace").rstrip("\0")
+    if "\0" in text:
+        raise ValueError(f"{path}: this is not a text file. Save it as plain text.")
+    return re.split(r"\r\r?\n|\r|\n", text.translate(_INVISIBLE))
+
+
+def to_number(field: str) -> float | None:
+    """A finite number, with a Fortran D exponent or a typographic minus; else None."""
+    field = field.replace("\N{MINUS SIGN}", "-")
+    if len(field) > 100 or not _NUMBER.fullmatch(field):
+        return None
+    value = float(field.lower().replace("d", "e"))
+    return value if math.isfinite(value) else None
+
+
+def shown(field: str) -> str:
+    return repr(field if len(field) <= 40 else field[:40] + "...")

@@ -1,0 +1,145 @@
+"""A mixture of Gaussians, whose weights get gradients too."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._checks import FINITE, POSITIVE
+from .._eager import eager
+from .._physical import LOG_LIMIT
+from .mixture_weights import attach_weight_gradient
+from .noise import as_numbers, generator_for, is_tracked, standard_normal, whiten
+
+
+class GaussianMixture(nn.Module):
+    """K Gaussians, such as beams. `forward(n)` samples n particles, shape (n, 3).
+
+    Numbers become the parameters `means`, `log_cholesky` and `logits`, so that covariances stay
+    positive definite and weights positive. A tensor that needs a gradient is used as it is.
+    The attributes `means`, `covariances` and `weights` give the current values.
+
+    While the weights need a gradient, up to √n/2 particles are moved into each empty gap between
+    components, to probe the loss there. Freeze the weights, or use `torch.no_grad`, for none.
+
+    Args:
+        means: Shape (K, 3).
+        covariances: Shape (K, 3, 3); or variances, (K, 3) for each axis or (K,) for all axes.
+        weights: Shape (K,), positive; they are divided by their sum. Equal by default.
+        moment_matching: Give each component exactly its share, mean and covariance.
+
+    >>> beams = td.GaussianMixture([[0, 0, 1], [0, 0, -1]], [0.5, 0.5], weights=[0.7, 0.3])
+    >>> beams(1000).shape
+    torch.Size([1000, 3])
+    """
+
+    def __init__(
+        self,
+        means: Tensor | Sequence[Any],
+        covariances: Tensor | Sequence[Any],
+        weights: Tensor | Sequence[float] | None = None,
+        *,
+        moment_matching: bool = False,
+    ) -> None:
+        super().__init__()
+        centres, spreads = as_numbers("means", means), as_numbers("covariances", covariances)
+        if centres.ndim != 2 or centres.shape[1] != 3 or not len(centres):
+            raise ValueError(f"means must have shape (K, 3), got {tuple(centres.shape)}.")
+        count = len(centres)
+        shares = as_numbers("weights", centres.new_ones(count) if weights is None else weights)
+        if spreads.shape not in ((count,), (count, 3), (count, 3, 3)) or shares.shape != (count,):
+            raise ValueError(
+                f"For {count} means, covariances must have shape ({count},), ({count}, 3) or "
+                f"({count}, 3, 3) and weights ({count},), got {tuple(spreads.shape)} and "
+                f"{tuple(shares.shape)}."
+            )
+        FINITE.check("means", centres)
+        POSITIVE.check("weights", shares)
+        factor = _cholesky(spreads.detach())
+        log_diagonal = factor.diagonal(dim1=1, dim2=2).log().diag_embed()
+        self._keep("means", centres, "means", centres)
+        self._keep("given_covariances", spreads, "log_cholesky", factor.tril(-1) + log_diagonal)
+        self._keep("given_weights", shares, "logits", shares.log())
+        self.moment_matching = moment_matching
+
+    def _keep(self, name: str, given: Tensor, own_name: str, own: Tensor) -> None:
+        if isinstance(given, nn.Parameter):
+            self.register_parameter(name, given)
+        elif is_tracked(given):
+            self.register_buffer(name, given)
+        else:
+            self.register_parameter(own_name, nn.Parameter(own.detach().clone()))
+
+    def _factors(self) -> Tensor:
+        if hasattr(self, "given_covariances"):
+            return _cholesky(self._tensor("given_covariances"))
+        stored = self._tensor("log_cholesky")
+        FINITE.check("log_cholesky", stored)
+        diagonal = stored.diagonal(dim1=1, dim2=2).clamp(-LOG_LIMIT / 2, LOG_LIMIT / 2).exp()
+        return stored.tril(-1) + diagonal.diag_embed()
+
+    def _tensor(self, name: str) -> Tensor:
+        return getattr(self, name)
+
+    @property
+    def covariances(self) -> Tensor:
+        return self._factors() @ self._factors().mT
+
+    @property
+    def weights(self) -> Tensor:
+        if hasattr(self, "given_weights"):
+            POSITIVE.check("weights", self.given_weights)
+            return self._tensor("given_weights") / self._tensor("given_weights").sum()
+        FINITE.check("logits", self.logits)
+        return self._tensor("logits").softmax(0)
+
+    @eager
+    def forward(self, n: int, *, seed: int | None = None) -> Tensor:
+        """Sample, from torch's global generator unless a `seed` is given."""
+        n = _checks.whole_number("n", n, least=1)
+        FINITE.check("means", self.means)
+        parts = self._tensor("means"), self._factors(), self.weights
+        dtype = torch.promote_types(
+            torch.promote_types(parts[0].dtype, parts[1].dtype), parts[2].dtype
+        )
+        means, factors, weights = (part.to(dtype) for part in parts)
+
+        generator = generator_for(seed, means.device)
+        noise = standard_normal((n,), means, generator, matched=False)
+        uniform = torch.rand(n + 2, dtype=dtype, device=means.device, generator=generator)
+        uniform, spare = uniform.split([n, 2])
+        if self.moment_matching:  # One in each n-th of the interval, in random order.
+            uniform = (torch.randperm(n, device=means.device, generator=generator) + uniform[0]) / n
+        component = torch.searchsorted(weights.detach().cumsum(0)[:-1], uniform, right=True)
+
+        v = torch.zeros_like(noise)
+        with torch.autocast(means.device.type, enabled=False):
+            for k in range(len(means)):
+                own = component == k
+                if self.moment_matching and own.sum() >= 8:
+                    noise = noise.index_put((own,), whiten(noise[own]))
+                v = torch.where(own[:, None], torch.addmm(means[k], noise, factors[k].mT), v)
+        if not _checks.needs_gradient(weights) or len(weights) == 1:
+            return v
+        return attach_weight_gradient(v, noise, spare, weights, means, factors)
+
+    def extra_repr(self) -> str:
+        return f"components={len(self._tensor('means'))}"
+
+
+def _cholesky(covariances: Tensor) -> Tensor:
+    if covariances.ndim < 3:
+        POSITIVE.check("covariances", covariances)
+        return covariances.sqrt().reshape(len(covariances), -1).expand(-1, 3).diag_embed()
+    FINITE.check("covariances", covariances)
+    factors, failures = torch.linalg.cholesky_ex((covariances + covariances.mT) / 2)
+    values = _checks.values_of(covariances)
+    skew = (values - values.mT).abs().max() > 1e-4 * values.abs().max()
+    if _checks.values_of(failures).any() or (skew and not covariances.requires_grad):
+        raise ValueError(
+            f"covariances must be symmetric and positive definite, got {values.tolist()}. For a "
+            "cold direction, use a small positive variance."
+        )
+    return factors

@@ -130,6 +130,21 @@ def test_auto_refines_for_rough_losses_only(backend, monkeypatch):
             assert bool(calls) == is_rough
 
 
+def test_only_the_rough_members_are_refined(backend):
+    v0 = cloud(3, 4000)
+
+    def gradient(basis):
+        def loss(v):
+            return v[0].pow(4).sum() + (3 * v[1]).cos().sum() + v[2, :, 0].square().sum()
+
+        return solve(v0, (1, 1, 5), loss, backend=backend, basis=basis)[1]
+
+    quartic = gradient("quartic")
+    expected = torch.stack([quartic[0], gradient("refined")[1], quartic[2]])
+    assert not torch.allclose(expected, quartic)
+    torch.testing.assert_close(gradient("auto"), expected)
+
+
 def test_traced_elementary_functions(dtype):
     import numba
 

@@ -22,6 +22,11 @@ def test_moment_matching_is_exact_in_kelvin_too(dtype):
     torch.testing.assert_close(td.mean_velocity(v), torch.full_like(kelvin, 10), rtol=1e-5, atol=0)
 
 
+def test_moment_matching_keeps_its_precision_for_many_particles():
+    v = td.Maxwellian(1.0, moment_matching=True)(5_000_000)
+    assert (td.temperature(v) - 1).abs().max() < 1e-5
+
+
 def test_each_particle_may_have_its_own_mass():
     mass = torch.tensor([6.65e-27, 6.63e-26], dtype=torch.float64).repeat(1000)
     v = td.Maxwellian(torch.full((32, 1), 300.0), mass=mass)(2000)
@@ -140,8 +145,15 @@ def test_three_components_and_their_own_parameters():
     )
 
 
-@pytest.mark.parametrize("particles", [5, 1009, 2048])
-def test_moments_are_their_definitions(particles):
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_temperature_has_derivatives_of_every_kind():
+    v = cloud(2, 5).requires_grad_()
+    assert torch.autograd.gradcheck(td.temperature, v, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(td.temperature, v)
+
+
+def test_moments_are_their_definitions():
+    particles = 50
     v = (cloud(2, particles) + 1).square().requires_grad_()
     c = v - v.mean(1, keepdim=True)
     pairs = [

@@ -4,6 +4,7 @@ The public interface is `__all__`; every module that begins with an underscore i
 """
 
 from ._distributed import mean_across_ranks
+from ._files.curves import RelaxationCurve, read_curve
 from ._files.sparta import read_sparta, write_sparta
 from ._gradient_check import GradientCheck, check_gradient
 from ._initial.gaussian_mixture import GaussianMixture
@@ -37,6 +38,7 @@ __all__ = [
     "ParticleCloud",
     "PowerLaw",
     "ProgressBar",
+    "RelaxationCurve",
     "SeparableKernel",
     "StepInfo",
     "TensorBoardMonitor",
@@ -48,6 +50,7 @@ __all__ = [
     "mean_across_ranks",
     "mean_velocity",
     "moment",
+    "read_curve",
     "read_sparta",
     "stress",
     "temperature",

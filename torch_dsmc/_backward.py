@@ -65,12 +65,7 @@ def run_backward(
 
     for span in _spans_backwards(problem, tape):
         take_in_losses_after(span.clock)
-        if not rough.any():
-            backend.rewind(problem, state, span, None)
-            continue
-        for one_round in reversed(_rounds_of(span)):
-            weight = refined.weights(problem, state, one_round, rough)
-            backend.rewind(problem, state, one_round, weight)
+        _rewind(problem, state, span, rough)
     take_in_losses_after(-1)
 
     return (
@@ -78,6 +73,21 @@ def run_backward(
         finish_coefficient_gradient(problem, state.coefficient_sums),
         *(_gradient_of(leaf) for leaf in leaves),
     )
+
+
+def _rewind(problem: Problem, state: Adjoint, span: Span, rough: np.ndarray) -> None:
+    """Members are independent, so those whose potential is `rough` can go apart, round by round."""
+    backend, members = problem.settings.backend, rough.any(1)
+    if not members.any():
+        backend.rewind(problem, state, span, None)
+        return
+    smooth = span.of_members(~members)
+    if len(smooth.pairs):
+        backend.rewind(problem, state, smooth, None)
+    for one in reversed(span.of_members(members).rounds()):
+        packed = one._replace(counts=torch.from_numpy(one.counts.numpy()[:, members]))
+        weight = refined.weights(problem.of_members(members), state, packed, rough[members])
+        backend.rewind(problem, state, one, weight)
 
 
 def finish_coefficient_gradient(problem: Problem, sums: np.ndarray | None) -> Tensor | None:
@@ -116,18 +126,3 @@ def _spans_backwards(problem: Problem, tape: Tape) -> Iterator[Span]:
         while spans:
             yield spans.pop()
         end = checkpoint.step
-
-
-def _rounds_of(span: Span) -> list[Span]:
-    sizes = span.counts.sum((1, 2)).tolist()
-    pairs, u = span.pairs.split(sizes), span.u.split(sizes)
-    return [
-        span._replace(
-            clock=span.clock + k * ROUNDS_PER_STEP,
-            counts=span.counts[k : k + 1],
-            pairs=pairs[k],
-            u=u[k],
-        )
-        for k in range(len(sizes))
-        if sizes[k]
-    ]

@@ -5,6 +5,7 @@ reads them. The record goes through `save_for_backward`, so it is freed after `b
 activation checkpointing can drop it.
 """
 
+import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -132,6 +133,11 @@ class _AdjointRelaxation(FirstOrderFunction):
                 _map_tensors(tapes, lambda _, own=own: own.append(next(record)))  # type: ignore[misc]
                 call[2], call[record_start:] = _Opaque(tapes), own
         return stack_results([_AdjointRelaxation.apply(*call) for call in calls])
+
+
+# `Function.apply` inspects `forward` on every call, unless the answer is there already.
+for _function in (Relaxation, _AdjointRelaxation):
+    _function.forward.__signature__ = inspect.signature(_function.forward)  # type: ignore[attr-defined]
 
 
 def slices(count: int, in_dims: tuple[Any, ...], inputs: tuple[Any, ...]) -> Iterator[list[Any]]:

@@ -5,6 +5,7 @@ in SI units. `mass` is one number, or broadcasts to (..., N).
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,6 @@ from . import _checks
 from ._checks import Number
 from ._eager import eager
 from ._physical import BOLTZMANN, on_host
-from ._rows import per_axis, sum_over_particles
 
 
 def mean_velocity(v: Tensor, mass: Number | None = None) -> Tensor:
@@ -25,6 +25,7 @@ def mean_velocity(v: Tensor, mass: Number | None = None) -> Tensor:
     return _mean(v, _weights(v, mass)[1])
 
 
+@eager
 def temperature(v: Tensor, mass: Number | None = None) -> Tensor:
     """⟨c²⟩ along each axis, with c = v - mean velocity; with `mass`, ⟨m c²⟩/k in K. Shape (..., 3).
 
@@ -32,8 +33,7 @@ def temperature(v: Tensor, mass: Number | None = None) -> Tensor:
     tensor([1., 0., 0.])
     """
     mean_mass, weights = _weights(v, mass)
-    c = _peculiar(v, weights)
-    variance = _mean(c * c, weights)
+    variance = _Variance.apply(v) if weights is None else _mean(_peculiar(v, weights) ** 2, weights)
     return variance if mass is None else variance * _cast(mean_mass / BOLTZMANN, v)[..., None]
 
 
@@ -78,6 +78,32 @@ def moment(v: Tensor, powers: Sequence[int], central: bool = False) -> Tensor:
     return product.mean(-1)
 
 
+class _Variance(torch.autograd.Function):
+    """With one large temporary each way, where autograd makes six: the usual loss, kept cheap."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(v: Tensor) -> Tensor:
+        c = _peculiar(v, None)
+        return _mean(c.mul_(c), None)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> Tensor:
+        (v,) = ctx.saved_tensors
+        slope = cotangents[0][..., None, :] * (2 / v.shape[-2])
+        return torch.addcmul(-slope * _mean(v, None)[..., None, :], slope, v)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        return 2 * _mean(_peculiar(ctx.saved_tensors[0], None) * tangents[0], None)
+
+
 @eager
 def check_mass(mass: Number, particles: tuple[int, ...]) -> Tensor:
     """The mass as a float64 host tensor, once it is known to broadcast to `particles`."""
@@ -101,11 +127,11 @@ def _weights(v: Tensor, mass: Number | None) -> tuple[Tensor, Tensor | None]:
 
 
 def _mean(values: Tensor, weights: Tensor | None) -> Tensor:
-    return sum_over_particles(values if weights is None else values * weights) / values.shape[-2]
+    return (values if weights is None else values * weights).sum(-2) / values.shape[-2]
 
 
 def _peculiar(v: Tensor, weights: Tensor | None) -> Tensor:
-    return per_axis(torch.sub, v, _mean(v, weights))
+    return v - _mean(v, weights)[..., None, :]
 
 
 def _mass_density(mean_mass: Tensor, density: Number, v: Tensor) -> Tensor:

@@ -20,14 +20,14 @@ class ProgressBar:
     """
 
     def __init__(self, **tqdm_options: Any) -> None:
-        self._options = {"desc": "DSMC", "unit": "step"} | tqdm_options
+        self._options: dict[str, Any] = {"desc": "DSMC", "unit": "step"} | tqdm_options
         self._bar: Any = None
 
     def __call__(self, info: StepInfo) -> None:
         if info.step == 1:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(**{"total": info.steps} | self._options)
+            self._bar = tqdm(total=info.steps, **self._options)
         self._bar.set_postfix(collisions=info.real_collisions, refresh=False)
         self._bar.update()
         if info.step == info.steps:

@@ -6,13 +6,17 @@ some of them; a step is one round unless it has to be split.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import NamedTuple, Protocol
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from ._random import ROUNDS_PER_STEP
+from ._tensors import upload
 
 # The last axis of a kernel's coefficients. A pair collides in a step with chance
 # exp(LOG_RATE)·|u|^BETA / (N - 1), scatters as (1 + cos θ)^KAPPA, and has a = SHARE.
@@ -115,6 +119,11 @@ class Problem:
     order: Tensor | None  # particle indices grouped by member and species; None if they are so
     law: Law | None
 
+    def of_members(self, chosen: np.ndarray) -> "Problem":
+        """Some members alone. Their particles keep their indices."""
+        tables = (table if table is self.gas.channels else table[chosen] for table in self.gas)
+        return replace(self, gas=Gas(*tables), dt=self.dt[chosen])
+
 
 class Plan(NamedTuple):
     """One round. Speeds are in `Gas.unit`."""
@@ -137,6 +146,25 @@ class Span(NamedTuple):
     cos_theta: Tensor | None = None  # (n,) under a Law
     chance: Tensor | None = None  # (n,) with `real`, where rejected pairs are entries too
     real: Tensor | None = None
+
+    def of_members(self, chosen: np.ndarray) -> "Span":
+        """With the entries of all other members dropped."""
+        if chosen.all():
+            return self
+        counts = self.counts.numpy()
+        kept = np.broadcast_to(chosen[:, None], counts.shape)
+        index = upload(np.flatnonzero(np.repeat(kept, counts.ravel())), self.u, torch.int64)
+        columns: Any = (None if x is None else x.index_select(0, index) for x in self[2:])
+        return Span(self.clock, torch.from_numpy(counts * kept), *columns)
+
+    def rounds(self) -> list["Span"]:
+        """Each round that has entries, as a span of its own."""
+        ends = [0, *self.counts.numpy().sum((1, 2)).cumsum().tolist()]
+        spans = []
+        for k, (begin, end) in enumerate(pairwise(ends)):
+            columns: Any = (None if x is None else x[begin:end] for x in self[2:])
+            spans.append(Span(self.clock + k * ROUNDS_PER_STEP, self.counts[k : k + 1], *columns))
+        return [span for span in spans if len(span.pairs)]
 
 
 class Outcome(NamedTuple):

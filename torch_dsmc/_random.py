@@ -36,7 +36,7 @@ def word(key: Any, counter: Any) -> Any:
     return z ^ (z >> SHIFTS[2])
 
 
-def stream(member_key: Any, clock: Any, purpose: int, index: Any) -> Any:
+def stream(member_key: Any, clock: Any, purpose: Any, index: Any) -> Any:
     """The key of one purpose in one round."""
     return word(word(member_key, clock), 8 * index + purpose)
 

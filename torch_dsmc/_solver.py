@@ -216,7 +216,7 @@ def _solve(
             f"takes 1 to {MAX_PARTICLES}. Average several calls, or use several ranks."
         )
     plain = _plain_options(options)
-    requested = (plain["steps"],)
+    requested: tuple[int, ...] = (plain["steps"],)
     if options["save_at"] is not None:
         requested = _step_numbers(options["save_at"], plain["steps"])
     save_at = tuple(sorted(set(requested)))

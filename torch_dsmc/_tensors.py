@@ -23,6 +23,12 @@ def download(*tensors: Tensor) -> list[np.ndarray]:
     ]
 
 
+def long_product(p: Tensor, q: Tensor) -> Tensor:
+    """p @ q.mT in pieces: one float32 product of ten million terms is off by 1 %."""
+    pieces = zip(p.split(8192, -1), q.split(8192, -1), strict=True)
+    return torch.stack([left @ right.mT for left, right in pieces]).sum(0)
+
+
 class Entries:
     """A flat list of entries, `counts[member, channel]` in each channel of each member."""
 

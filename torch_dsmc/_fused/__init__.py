@@ -1,4 +1,4 @@
-"""The backend compiled by Numba: built-in kernels, on the CPU, on `torch.get_num_threads()` threads.
+"""The backend compiled by Numba: built-in kernels, on `torch.get_num_threads()` CPU threads.
 
 It works on blocks of pairs. Scalar loops gather a block into rows of a scratch record, loops
 without branches do the arithmetic with vector instructions, and scalar loops write back.

@@ -246,7 +246,7 @@ def _power(base: Scalar, exponent: Scalar) -> Scalar:
 
 
 @stage
-def _rates(work: Any, count: int, inverse_unit: Scalar, beta: Scalar, top_speed2: Scalar) -> int:
+def _rates(work: Any, count: int, inverse_unit: Scalar, beta: Scalar, top_speed2: Scalar) -> Any:
     """|u|^beta of each pair. Returns how many break the majorant."""
     square, rate, too_fast = work.square, work.rate, np.uint32(0)
     for k in range(count):
@@ -267,7 +267,7 @@ def _uniform(example: Scalar, bits: Any) -> Scalar:
 
 
 @stage
-def _accept(work: Any, v: np.ndarray, count: int, key: Any, number: int, gain: Scalar) -> int:
+def _accept(work: Any, v: np.ndarray, count: int, key: Any, number: int, gain: Scalar) -> Any:
     """Collect the real pairs, without a branch to mispredict, and return how many there are."""
     is_real, chosen = work.is_real, work.chosen
     for k in range(count):

@@ -17,7 +17,7 @@ from .. import _collision, _problem, _random
 from .._potential import quartic, sample
 from .tracing import traced
 
-# Nothing compiled here allocates, so reference counting, whose atomics make threads collide, is off.
+# Nothing compiled here allocates, so reference counting, which makes threads contend, is off.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 

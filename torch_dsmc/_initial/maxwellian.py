@@ -11,7 +11,6 @@ from .._checks import FINITE, NON_NEGATIVE, POSITIVE, Number, Range
 from .._eager import eager
 from .._moments import check_mass
 from .._physical import BOLTZMANN, Physical
-from .._rows import per_axis
 from .noise import as_numbers, generator_for, is_tracked, standard_normal
 
 
@@ -84,7 +83,7 @@ class Maxwellian(Physical):
                 v = v * thermal[..., None]
             else:
                 spread = spread * thermal
-        return per_axis(torch.add, per_axis(torch.mul, v, spread), mean.expand_as(spread))
+        return torch.addcmul(mean.expand_as(spread)[..., None, :], v, spread[..., None, :])
 
 
 class ParticleCloud(nn.Module):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._random import draw_seed, rank
+from .._tensors import long_product
 
 
 def generator_for(seed: int | None, device: torch.device) -> torch.Generator | None:
@@ -24,7 +25,7 @@ def generator_for(seed: int | None, device: torch.device) -> torch.Generator | N
 def standard_normal(
     shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None, matched: bool
 ) -> Tensor:
-    """Particles (..., n, 3). If `matched`, their mean is exactly 0 and their covariance exactly I."""
+    """Particles (..., n, 3); if `matched`, with a mean of exactly 0 and a covariance of I."""
     noise = torch.randn((*shape, 3), dtype=like.dtype, device=like.device, generator=generator)
     return whiten(noise) if matched else noise
 
@@ -37,7 +38,7 @@ def whiten(noise: Tensor) -> Tensor:
         )
     with torch.autocast(noise.device.type, enabled=False):
         noise = noise - noise.mean(-2, keepdim=True)
-        covariance = torch.stack([(noise * noise[..., k, None]).mean(-2) for k in range(3)], -1)
+        covariance = long_product(noise.mT, noise.mT) / noise.shape[-2]
         return noise @ torch.linalg.cholesky(covariance).inverse().mT
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._collision import Scalar, Vector
-from .._tensors import upload
+from .._tensors import long_product, upload
 
 
 def _exponents(degrees: range) -> np.ndarray:
@@ -103,9 +103,9 @@ def fit(v: Tensor, gamma: Tensor, present: Tensor, particles: np.ndarray) -> Qua
 
     monomials = _monomials(offset / scale) * present
     derivative = upload(DERIVATIVE, v)
-    moments = monomials @ monomials.mT / count
+    moments = long_product(monomials, monomials) / count
     normal = (derivative.mT @ moments[:, None] @ derivative).sum(1)
-    right = torch.einsum("bas,ast->bt", rest @ monomials.mT / count, derivative)
+    right = torch.einsum("bas,ast->bt", long_product(rest, monomials) / count, derivative)
 
     penalty = (normal.diagonal(dim1=1, dim2=2) + 1) * upload(DEGREES > 2, v)
     normal += RIDGE * (penalty.diag_embed() + upload(invariant_ridge(torch.finfo(v.dtype).eps), v))

@@ -34,8 +34,10 @@ def is_needed(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndar
     if problem.settings.basis != "auto" or not large.any():
         return large & (problem.settings.basis == "refined")
     suspect = large & ~(problem.settings.backend.misfit(problem, v, gamma, clock) <= _MISFIT)
-    for species in np.flatnonzero(suspect.any(0)):
-        suspect[:, species] &= _has_structure(problem, v, gamma, species, clock)
+    for species in np.flatnonzero(suspect.any(0)).tolist():
+        members = suspect[:, species].copy()
+        some = problem.of_members(members)
+        suspect[members, species] = _has_structure(some, v, gamma, species, clock)
     return suspect
 
 
@@ -43,18 +45,18 @@ def _has_structure(
     problem: Problem, v: Tensor, gamma: Tensor, species: int, clock: int
 ) -> np.ndarray:
     """Whether neighbours share their residuals. A gamma from a later solver call is just noisy."""
-    sizes = sample.misfit_sizes(problem)
+    sizes = _SIZES._replace(least_spread=8192)
     points, values, present = sample.draw(problem, v, gamma, species, clock, None, sizes)
     values = values / values.abs().amax((1, 2), keepdim=True).clamp_min(1e-37)
     fit = quartic.fit(points, values, present, problem.gas.sizes[:, species])
     residual = (values - fit.gradient(points)) * present
     columns = torch.cat([residual, residual.square().sum(1, keepdim=True), present], 1)
-    cells = Cells(fit, points.shape[-1] // 2, 0.5)
+    cells = Cells(fit, points.shape[-1], 0.5)
     sums = cells.totals(cells.of_sample(points), columns)
     shared = (sums[:3].square().sum(0) - sums[3]) / (sums[4] - 1).clamp_min(1)
     shared = shared.view(len(points), -1)
     variance = ((values - values.mean(-1, keepdim=True)) * present).square().sum((1, 2))
-    threshold = torch.maximum(_MISFIT / 4 * variance, 2.5 * shared.norm(dim=1))
+    threshold = torch.maximum(_MISFIT / 4 * variance, 3.5 * shared.norm(dim=1))
     # A narrow feature's gradient sits on a few particles, whose neighbours may point elsewhere.
     energy = columns[:, 3]
     concentrated = energy.square().sum(1) * present.sum((1, 2)) > 10 * energy.sum(1).square()
@@ -69,7 +71,7 @@ def weights(problem: Problem, state: Adjoint, span: Span, rough: np.ndarray) -> 
     member = collisions.member
     points, steps = _arcs(collisions, shift[member, 3, 0])
     weight = collisions.quartic_weights()
-    for species in np.flatnonzero(rough.any(0)):
+    for species in np.flatnonzero(rough.any(0)).tolist():
         if species not in collisions.fits:
             continue
         drawn = sample.draw(problem, state.v, state.gamma, species, span.clock, span, _SIZES)
@@ -86,9 +88,9 @@ def weights(problem: Problem, state: Adjoint, span: Span, rough: np.ndarray) -> 
 
 def _arcs(collisions: Collisions, offset: Tensor) -> tuple[Tensor, Tensor]:
     """Quadrature points on both particles' arcs, and the steps dv there: (3, 2, points, n)."""
-    (after, before), (after1, before1) = (side.unbind(1) for side in collisions.points.unbind(1))
-    alpha, speed, _ = direction(minus(before, before1))
-    sigma, _, _ = direction(minus(after, after1))
+    x, y, z = collisions.points[:, 0] - collisions.points[:, 1]
+    sigma, _, _ = direction((x[0], y[0], z[0]))
+    alpha, speed, _ = direction((x[1], y[1], z[1]))
     cos_theta = dot(alpha, sigma)
     # Straight back, any way round will do: the nudge picks one.
     nudged = plus(sigma, (1e-5 * alpha[1], -2e-5 * alpha[2], 3e-5 * alpha[0]))

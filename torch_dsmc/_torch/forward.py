@@ -19,8 +19,8 @@ def advance(
 ) -> Outcome:
     gas, law = problem.gas, problem.law
     if not plan.pairs.any():
-        real = np.zeros((repeats, *plan.pairs.shape), np.int64)
-        return Outcome(real, None, np.zeros_like(plan.radius), 0, 0.0)
+        none = np.zeros((repeats, *plan.pairs.shape), np.int64)
+        return Outcome(none, None, np.zeros_like(plan.radius), 0, 0.0)
 
     drawn = Entries(plan.pairs, state)
     begins = plan.pairs.cumsum().reshape(plan.pairs.shape) - plan.pairs
@@ -77,7 +77,7 @@ def advance(
     reached = np.zeros_like(plan.radius)
     if "reach" in seen:
         for side in range(2):
-            np.maximum.at(reached, (slice(None), gas.channels[:, side]), seen["reach"][side])
+            np.maximum.at(reached.T, gas.channels[:, side], seen["reach"][side].T)
     return Outcome(seen["real"][None], span, reached, int(seen["too_fast"]), float(seen["fastest"]))
 
 

@@ -1,0 +1,84 @@
+"""Recover a gas's initial temperatures from its final ones, by gradient descent through DSMC."""
+
+import matplotlib.pyplot as plt
+import torch
+from common import output_folder, parser_for, save, say_how_to_open_tensorboard
+from matplotlib.figure import Figure
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import trange
+
+import torch_dsmc as td
+
+TRUTH = torch.tensor([1.0, 1.0, 0.5])
+GUESS = (0.4, 2.0, 1.4)
+
+# Where TRUTH is after 20 steps, by a deterministic solver (tests/reference, case kappa5).
+TARGET = torch.tensor([0.9689287, 0.9689287, 0.5621427])
+
+
+def main(argv: list[str] | None = None) -> Tensor:
+    args = parser_for(__doc__).parse_args(argv)
+    particles, iterations = (20_000, 120) if args.quick else (300_000, 200)
+    folder = output_folder(args, "fit_temperatures")
+    torch.manual_seed(args.seed)
+
+    gas = td.Maxwellian(GUESS, moment_matching=True)
+    solver = td.DSMC(td.PowerLaw(beta=1.0, kappa=5.0, epsilon=10.0), dt=0.1, steps=20)
+    optimiser = torch.optim.Adam([gas.log_temperature], lr=0.08, betas=(0.8, 0.9))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
+
+    history = []
+    with SummaryWriter(folder) as writer:
+        for iteration in (bar := trange(iterations, desc="Fitting")):
+            optimiser.zero_grad()
+            loss = (td.temperature(solver(gas(particles))) - TARGET).square().sum()
+            loss.backward()
+            log(writer, iteration, loss, gas)
+            history.append([loss.item(), *gas.temperature.tolist()])
+            optimiser.step()
+            schedule.step()
+            bar.set_postfix(loss=f"{loss.item():.1e}", refresh=False)
+
+        with torch.no_grad():
+            monitor = td.TensorBoardMonitor(writer)
+            curve = td.temperature(solver(gas(particles), save_at=range(21), on_step=monitor))
+        figure = plot(torch.tensor(history), curve)
+        save(figure, folder / "fit.png")
+        writer.add_figure("summary", figure)
+
+    found = gas.temperature.detach()
+    for label, values in (("Guess", GUESS), ("Recovered", found), ("Truth", TRUTH)):
+        print(f"{label:10}", *(f"T{axis} = {x:.4f}" for axis, x in zip("xyz", values, strict=True)), sep="  ")
+    say_how_to_open_tensorboard(folder)
+    return found
+
+
+def log(writer: SummaryWriter, iteration: int, loss: Tensor, gas: td.Maxwellian) -> None:
+    writer.add_scalar("fit/loss", loss.item(), iteration)
+    writer.add_scalar("fit/log10_loss", loss.log10().item(), iteration)
+    gradient = gas.log_temperature.grad / gas.temperature
+    for axis, name in enumerate("xyz"):
+        writer.add_scalar(f"fit_initial_temperature/{name}", gas.temperature[axis].item(), iteration)
+        writer.add_scalar(f"fit_loss_gradient/by_T{name}", gradient[axis].item(), iteration)
+
+
+def plot(history: Tensor, curve: Tensor) -> Figure:
+    figure, (loss, path, relaxation) = plt.subplots(1, 3, figsize=(11, 3), layout="constrained")
+    loss.semilogy(history[:, 0], color="0.2")
+    loss.set(xlabel="iteration", title="Loss")
+    for axis, name in enumerate("xyz"):
+        style = "--" if name == "y" else "-"
+        path.plot(history[:, 1 + axis], style, label=f"$T_{name}$")
+        path.axhline(float(TRUTH[axis]), color="0.5", linestyle=":", zorder=0)
+        relaxation.plot(0.1 * torch.arange(21), curve[:, axis], style, label=f"$T_{name}$")
+    path.set(xlabel="iteration", title="Initial temperatures (dotted: truth)")
+    path.legend()
+    relaxation.plot([2.0] * 3, TARGET, "ko", fillstyle="none", label="target")
+    relaxation.set(xlabel="time", title="The fitted relaxation")
+    relaxation.legend()
+    return figure
+
+
+if __name__ == "__main__":
+    main()

@@ -124,11 +124,21 @@ def main(argv: list[str] | None = None) -> td.VSS:
 
 def plot(experiments: list[Experiment], first_guess: list[Tensor], fit: list[Tensor]) -> Figure:
     count = len(experiments)
-    figure, panels = plt.subplots(1, count, figsize=(5 * count, 3.6), squeeze=False, layout="constrained")
-    for panel, experiment, before, after in zip(panels[0], experiments, first_guess, fit, strict=True):
+    figure, panels = plt.subplots(
+        1, count, figsize=(5 * count, 3.6), squeeze=False, layout="constrained"
+    )
+    for panel, experiment, before, after in zip(
+        panels[0], experiments, first_guess, fit, strict=True
+    ):
         time = 1e6 * experiment.time
         for axis, name in enumerate("xyz"):
-            panel.plot(time, experiment.temperature[:, axis], "o+s"[axis], fillstyle="none", label=f"$T_{name}$, data")
+            panel.plot(
+                time,
+                experiment.temperature[:, axis],
+                "o+s"[axis],
+                fillstyle="none",
+                label=f"$T_{name}$, data",
+            )
         panel.plot(time, before, ":", color="0.5")[0].set_label("first guess")
         panel.plot(time, after, "k-", linewidth=1)[0].set_label("fit")
         panel.set(xlabel="time (µs)", ylabel="temperature (K)", title=experiment.name)

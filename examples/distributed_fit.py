@@ -1,6 +1,6 @@
 """The fit of fit_temperatures.py, with each rank carrying its own particles.
 
-    torchrun --standalone --nproc-per-node 2 examples/distributed_fit.py
+torchrun --standalone --nproc-per-node 2 examples/distributed_fit.py
 """
 
 import argparse

@@ -19,7 +19,7 @@ TARGET = torch.tensor([0.9689287, 0.9689287, 0.5621427])
 
 def main(argv: list[str] | None = None) -> Tensor:
     args = parser_for(__doc__).parse_args(argv)
-    particles, iterations = (20_000, 120) if args.quick else (300_000, 200)
+    particles, iterations = (20_000, 120) if args.quick else (300_000, 150)
     folder = output_folder(args, "fit_temperatures")
     torch.manual_seed(args.seed)
 
@@ -49,7 +49,11 @@ def main(argv: list[str] | None = None) -> Tensor:
 
     found = gas.temperature.detach()
     for label, values in (("Guess", GUESS), ("Recovered", found), ("Truth", TRUTH)):
-        print(f"{label:10}", *(f"T{axis} = {x:.4f}" for axis, x in zip("xyz", values, strict=True)), sep="  ")
+        print(
+            f"{label:10}",
+            *(f"T{axis} = {x:.4f}" for axis, x in zip("xyz", values, strict=True)),
+            sep="  ",
+        )
     say_how_to_open_tensorboard(folder)
     return found
 
@@ -59,7 +63,9 @@ def log(writer: SummaryWriter, iteration: int, loss: Tensor, gas: td.Maxwellian)
     writer.add_scalar("fit/log10_loss", loss.log10().item(), iteration)
     gradient = gas.log_temperature.grad / gas.temperature
     for axis, name in enumerate("xyz"):
-        writer.add_scalar(f"fit_initial_temperature/{name}", gas.temperature[axis].item(), iteration)
+        writer.add_scalar(
+            f"fit_initial_temperature/{name}", gas.temperature[axis].item(), iteration
+        )
         writer.add_scalar(f"fit_loss_gradient/by_T{name}", gradient[axis].item(), iteration)
 
 

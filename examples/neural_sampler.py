@@ -16,15 +16,17 @@ import torch_dsmc as td
 
 
 class Sampler(nn.Module):
+    """Random signs among the inputs let a continuous network make separate clusters."""
+
     def __init__(self, width: int = 64) -> None:
         super().__init__()
         self.layers = nn.Sequential(
-            nn.Linear(3, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 3)
+            nn.Linear(8, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 3)
         )
 
     def forward(self, n: int) -> Tensor:
-        noise = torch.randn(n, 3)
-        return noise + 3 * self.layers(2 * noise)
+        inputs = torch.cat([torch.randn(n, 3), 2 * torch.randn(n, 5).sign()], 1)
+        return 3 * self.layers(inputs) + 0.25 * torch.randn(n, 3)
 
 
 def ring_and_beam(n: int) -> Tensor:
@@ -42,7 +44,7 @@ def sliced_wasserstein(v: Tensor, target: Tensor, directions: int = 32) -> Tenso
 
 def main(argv: list[str] | None = None) -> list[float]:
     args = parser_for(__doc__).parse_args(argv)
-    particles, iterations = (2000, 40) if args.quick else (10_000, 700)
+    particles, iterations = (2000, 40) if args.quick else (10_000, 500)
     folder = output_folder(args, "neural_sampler")
     torch.manual_seed(args.seed)
 
@@ -68,8 +70,15 @@ def main(argv: list[str] | None = None) -> list[float]:
     with torch.no_grad():
         learned = sampler(len(truth))
         floor = float(sliced_wasserstein(target[:particles], target[-particles:], 512))
-        states = {"true start": truth, "learned start": learned, "target": target, "learned, relaxed": solver(learned)}
-    print(f"Loss {losses[0]:.1e} -> {losses[-1]:.1e}; two samples of the target differ by {floor:.1e}")
+        states = {
+            "true start": truth,
+            "learned start": learned,
+            "target": target,
+            "learned, relaxed": solver(learned),
+        }
+    print(
+        f"Loss {losses[0]:.1e} -> {losses[-1]:.1e}; two samples of the target differ by {floor:.1e}"
+    )
     save(plot(states, losses, floor), folder / "neural_sampler.png")
     return losses
 
@@ -81,7 +90,9 @@ def plot(states: dict[str, Tensor], losses: list[float], floor: float) -> Figure
         norm = PowerNorm(0.5, vmin=0)  # The first panel fixes the row's colours.
         for column, (title, v) in enumerate(states.items()):
             panel = figure.add_subplot(grid[row, column], aspect="equal")
-            panel.hist2d(v[:, 0].numpy(), v[:, axis].numpy(), 60, [[-3, 3]] * 2, norm=norm)
+            panel.hist2d(
+                v[:, 0].numpy(), v[:, axis].numpy(), bins=60, range=[[-3, 3]] * 2, norm=norm
+            )
             panel.set(title=title * (row == 0), xlabel="$v_x$", ylabel=f"$v_{'xyz'[axis]}$")
     panel = figure.add_subplot(grid[:, 4], xlabel="iteration", title="Squared sliced distance")
     panel.semilogy(losses, color="0.2", linewidth=0.8)

@@ -2,6 +2,9 @@
 
 The set-up is theirs: temperatures (1, 1, 0.5), epsilon = 10, dt = 0.1, 20 steps, and central
 differences with a step of 0.1 and common seeds. They use --particles 1000000 --runs 100.
+
+Isotropic directions are drawn without reference to the pair. So in figure 1 the adjoint without
+B~ is the exact derivative of the run, and only the differences' truncation error is left.
 """
 
 from collections.abc import Callable, Sequence
@@ -47,7 +50,9 @@ class Study:
         def jacobian(start: Tensor, seed: int) -> Tensor:
             start = start.clone().requires_grad_()
             final = final_temperatures(start, n, seed, estimator or self.estimator, **case).sum(0)
-            return torch.stack([torch.autograd.grad(t, start, retain_graph=True)[0] for t in final], 1)
+            return torch.stack(
+                [torch.autograd.grad(t, start, retain_graph=True)[0] for t in final], 1
+            )
 
         return self._in_batches(n, jacobian)
 
@@ -55,7 +60,9 @@ class Study:
         @torch.no_grad()
         def jacobian(start: Tensor, seed: int) -> Tensor:
             up, down = (
-                torch.stack([final_temperatures(start + move, n, seed, **case) for move in moves], 2)
+                torch.stack(
+                    [final_temperatures(start + move, n, seed, **case) for move in moves], 2
+                )
                 for moves in (STEP * torch.eye(3), -STEP * torch.eye(3))
             )
             return (up - down) / (2 * STEP)
@@ -67,7 +74,13 @@ class Study:
 
 
 def final_temperatures(
-    start: Tensor, n: int, seed: int, estimator: str = "potential", beta: float = 1, kappa: float = 0, steps: int = 20
+    start: Tensor,
+    n: int,
+    seed: int,
+    estimator: str = "potential",
+    beta: float = 1,
+    kappa: float = 0,
+    steps: int = 20,
 ) -> Tensor:
     v0, kernel = td.Maxwellian(start)(n, seed=seed), td.PowerLaw(beta, kappa, epsilon=10)
     options = {"dt": 0.1, "steps": steps, "max_relative_speed": 10, "seed": seed}
@@ -88,7 +101,14 @@ def panels(count: int, title: str) -> tuple[Figure, Sequence[Axes]]:
     return figure, axes
 
 
-def draw(panel: Axes, x: Sequence[int], y: np.ndarray, title: str, rows: str = "y", dashed: np.ndarray | None = None) -> None:
+def draw(
+    panel: Axes,
+    x: Sequence[int],
+    y: np.ndarray,
+    title: str,
+    rows: str = "y",
+    dashed: np.ndarray | None = None,
+) -> None:
     """One line for each derivative of the `rows`; `dashed` holds the differences' values."""
     for row, column in np.ndindex(3, 3):
         if "xyz"[row] in rows:
@@ -127,7 +147,8 @@ def against_steps(study: Study) -> Figure:
     n, steps = study.sizes[-1], [1, 2, 3, 5, 8, 13, 20]
     figure, axes = panels(2, rf"Figure 3. $\beta = 2$, $\kappa = 0$, $N$ = {n}")
     adjoint, differences = (
-        np.stack([method(n, beta=2, steps=m) for m in steps]) for method in (study.adjoint, study.differences)
+        np.stack([method(n, beta=2, steps=m) for m in steps])
+        for method in (study.adjoint, study.differences)
     )
     draw(axes[0], steps, error(adjoint, differences), "Error", "xyz")
     draw(axes[1], steps, noise(adjoint), NOISE_TITLE, "xyz", noise(differences))
@@ -141,8 +162,16 @@ def anisotropic(study: Study) -> Figure:
     for kappa in (1, 2):
         adjoint = study.against_size(study.adjoint, kappa=kappa)
         differences = study.against_size(study.differences, kappa=kappa)
-        draw(axes[kappa - 1], study.sizes, error(adjoint, differences), rf"Error, $\kappa = {kappa}$")
-        draw(axes[kappa + 1], study.sizes, noise(adjoint), rf"Standard errors, $\kappa = {kappa}$", dashed=noise(differences))
+        draw(
+            axes[kappa - 1], study.sizes, error(adjoint, differences), rf"Error, $\kappa = {kappa}$"
+        )
+        draw(
+            axes[kappa + 1],
+            study.sizes,
+            noise(adjoint),
+            rf"Standard errors, $\kappa = {kappa}$",
+            dashed=noise(differences),
+        )
     return figure
 
 
@@ -159,9 +188,14 @@ def b_tilde(study: Study) -> Figure:
 
 
 def estimators(study: Study) -> Figure:
-    title = r"The estimators of $\partial T_y / \partial T^0_y$ for $\beta = 2$, against the reference"
+    title = (
+        r"The estimators of $\partial T_y / \partial T^0_y$ for $\beta = 2$, against the reference"
+    )
     figure, (bias, spread) = panels(2, title)
-    found = {name: study.against_size(study.adjoint, beta=2, estimator=name) for name in ("potential", "exact", "paper")}
+    found = {
+        name: study.against_size(study.adjoint, beta=2, estimator=name)
+        for name in ("potential", "exact", "paper")
+    }
     with td.adjoint_terms(score=False):
         found["no score"] = study.against_size(study.adjoint, beta=2, estimator="potential")
     for k, (name, runs) in enumerate(found.items()):

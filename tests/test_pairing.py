@@ -13,7 +13,7 @@ LEVEL = 1e-4
 
 
 def pairs_of(v0, steps, dt=1.0, **options):
-    """The recorded pairs of Maxwell molecules, which accept every pair, by index in their member."""
+    """The recorded pairs of Maxwell molecules, by index within their member."""
     v = td.dsmc(v0.requires_grad_(), td.PowerLaw(beta=0.0), dt=dt, steps=steps, **options)
     record = [t for t in v.grad_fn.next_functions[0][0].saved_tensors if t.dtype == torch.int32]
     return torch.cat(record).long() % v0.shape[-2]

@@ -155,7 +155,8 @@ def test_memory_stays_flat_over_a_thousand_iterations(backend):
     code = """
         import re, sys, torch, torch_dsmc as td
         gas = td.Maxwellian((1, 1, 0.5))
-        solver = td.DSMC(td.PowerLaw(beta=0.0).learn("epsilon"), dt=0.9, steps=1, backend=sys.argv[1])
+        kernel = td.PowerLaw(beta=0.0).learn("epsilon")
+        solver = td.DSMC(kernel, dt=0.9, steps=1, backend=sys.argv[1])
         optimiser = torch.optim.SGD([*gas.parameters(), *solver.parameters()], 1e-4)
         for iteration in range(1001):
             optimiser.zero_grad()

@@ -3,6 +3,7 @@
 The public interface is `__all__`; every module that begins with an underscore is private.
 """
 
+from ._call import adjoint_terms
 from ._distributed import mean_across_ranks
 from ._files.curves import RelaxationCurve, read_curve
 from ._files.sparta import read_sparta, write_sparta
@@ -17,7 +18,7 @@ from ._moments import heat_flux, mean_velocity, moment, stress, temperature
 from ._monitors import ProgressBar, TensorBoardMonitor
 from ._physical import BOLTZMANN
 from ._problem import StepInfo
-from ._solver import DSMC, adjoint_terms, dsmc, expectation
+from ._solver import DSMC, dsmc, expectation
 from ._warnings import GradientWarning, InternalEnergyWarning, MajorantWarning
 
 __version__ = "0.1.0"

@@ -77,7 +77,7 @@ def run_backward(
 
 def _rewind(problem: Problem, state: Adjoint, span: Span, rough: np.ndarray) -> None:
     """Members are independent, so those whose potential is `rough` can go apart, round by round."""
-    backend, members = problem.settings.backend, rough.any(1)
+    backend, members = problem.settings.backend, rough.max(axis=1)
     if not members.any():
         backend.rewind(problem, state, span, None)
         return

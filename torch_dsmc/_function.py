@@ -137,7 +137,7 @@ class _AdjointRelaxation(FirstOrderFunction):
 
 # `Function.apply` inspects `forward` on every call, unless the answer is there already.
 for _function in (Relaxation, _AdjointRelaxation):
-    _function.forward.__signature__ = inspect.signature(_function.forward)  # type: ignore[attr-defined]
+    _function.forward.__signature__ = inspect.signature(_function.forward)  # type: ignore[union-attr]
 
 
 def slices(count: int, in_dims: tuple[Any, ...], inputs: tuple[Any, ...]) -> Iterator[list[Any]]:

@@ -54,7 +54,9 @@ def read_curve(path: FilePath) -> RelaxationCurve:
             continue
         if any(fields[len(header) :]) or len(fields) <= max(columns):
             hint = " With decimal commas, separate fields by semicolons." * (delimiter == ",")
-            raise ValueError(f"{where}: {len(fields)} fields, but the header has {len(header)}.{hint}")
+            raise ValueError(
+                f"{where}: {len(fields)} fields, but the header has {len(header)}.{hint}"
+            )
         cells.append([(where, header[column], fields[column]) for column in columns])
     if len(cells) < 2:
         raise ValueError(f"{path}: found {len(cells)} rows below the header, and a curve needs 2.")
@@ -64,13 +66,17 @@ def read_curve(path: FilePath) -> RelaxationCurve:
     for k, (time, *temperatures) in enumerate(rows):
         where = cells[k][0][0]
         if k and time <= rows[k - 1][0]:
-            raise ValueError(f"{where}: the time {time:g} is not after the row before. Sort by time.")
+            raise ValueError(
+                f"{where}: the time {time:g} is not after the row before. Sort by time."
+            )
         if min(temperatures) < 0:
             raise ValueError(f"{where}: a temperature is {min(temperatures):g}. Use kelvin.")
     table = torch.tensor(rows, dtype=torch.float64, device="cpu")
     stated = _DENSITY.search(" ".join(lines[: start - 1]))
     density = to_number(stated[1].replace(",", ".")) if stated else None
-    return RelaxationCurve(seconds * table[:, 0], table[:, 1:].unflatten(1, (-1, 3)), species, density)
+    return RelaxationCurve(
+        seconds * table[:, 0], table[:, 1:].unflatten(1, (-1, 3)), species, density
+    )
 
 
 def _rows(

@@ -157,9 +157,8 @@ def _read_species(path: FilePath) -> _Table:
         hint = _SWAPPED if weight is not None and 0 < weight < _WIDEST else ""
         row = _numbers(where, fields, _SPECIES_COLUMNS, hint)
         if not 0 < row.values[1] < _HEAVIEST:
-            raise ValueError(
-                f"{where}: the mass is {row.values[1]:g}, and must be one molecule's, in kg. {hint}".rstrip()
-            )
+            problem = f"the mass is {row.values[1]:g}, and must be one molecule's, in kg."
+            raise ValueError(f"{where}: {problem} {hint}".rstrip())
         _add(table, (name,), row)
     return table
 

@@ -1,60 +1,32 @@
 """Rounds of the adjoint: fit the potential, then take gamma and v back through the collisions."""
 
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from .._collision import (
-    Scalar,
-    Vector,
-    adjoint,
-    coefficient_terms,
-    minus,
-    score_weight,
-    times,
-    undo,
-)
-from .._potential.quartic import invariant_ridge, polynomial
+from .._potential.quartic import invariant_ridge
 from .._potential.sample import QUARTIC_SIZES, Sizes, misfit_sizes
 from .._problem import BETA, SHARE, Adjoint, Gas, Problem, Span
 from .._random import ROUNDS_PER_STEP, SAMPLE, stream
 from . import potential
+from . import rewind_block as block
 from .intrinsics import (
     BLOCK,
-    ROW,
     fetch_add,
     get,
-    get_coefficients,
     get_pair,
     like,
-    prefetch,
-    put,
-    read,
-    write,
 )
-from .jit import entry, scratch, stage, summing_stage
+from .jit import entry, scratch
 from .state import NO_ORDER
 from .tickets import FINISHED, TICKETS, share, wait_for
-from .tracing import traced
-
-# How many collisions ahead the gather asks for memory.
-_AHEAD = 16
 
 # A member's fit takes these stages for each species, and then the adjoint takes one.
 _GATHER, _MOMENTS, _SOLVE = range(3)
 
 # Threads share a member from this many collisions in a round; below, each takes whole members.
 _SHARED_FROM = 1024
-
-
-@cache
-def _work(real: np.dtype) -> np.dtype:
-    vectors = [(name, real, (3, ROW)) for name in ("gamma", "gamma1", "u", "u_after")]
-    # v after and before, then v1 after and before; and g at each.
-    values = [("points", real, (4, 3, ROW)), ("g", real, (4, ROW)), ("weight", real, ROW)]
-    return np.dtype([*vectors, *values, *potential.work_fields(real)], align=True)
 
 
 class _Job(NamedTuple):
@@ -128,7 +100,7 @@ def _run(
 
     def run(counters: np.ndarray) -> None:
         slots = scratch(slot_kind, parts) if common is None else common
-        _rewind(counters, scratch(_work(v.dtype)), slots, gas, job)
+        _rewind(counters, scratch(block.work_record(v.dtype)), slots, gas, job)
 
     work = 4 * len(pairs) + 1000 * by_member.size * job.fitted_species
     share(work if shared or members > 1 else 0, run)
@@ -173,9 +145,10 @@ def _rewind(
                     key = stream(
                         keys[member], clock + at * ROUNDS_PER_STEP, np.int64(SAMPLE), species
                     )
+                    phase = np.int64(key & np.uint64(0xFFFF))
                     count = potential.choose_sample(
                         work, part, parts, pairs[begin:], counts, channels, species, size,
-                        starts[member, species], order, np.int64(key & np.uint64(0xFFFF)), sample_sizes,
+                        starts[member, species], order, phase, sample_sizes,
                     )  # fmt: skip
                     potential.gather_sample(
                         work, slots[part], count, v, gamma, like(v, centre), inverse_unit
@@ -185,148 +158,28 @@ def _rewind(
                 if fit_stage == _MOMENTS:
                     potential.sum_moments(work, slots[part], sample)
                 else:
-                    potential.solve(
-                        work,
-                        slots,
-                        sample,
-                        fits[member, species],
-                        size,
-                        ridge,
-                        centre,
-                        units[member],
-                    )
+                    fit = fits[member, species]
+                    potential.solve(work, slots, sample, fit, size, ridge, centre, units[member])
                 continue
 
             for channel in range(len(counts)):
-                share, beta = (
-                    coefficients[member, channel, SHARE],
-                    coefficients[member, channel, BETA],
-                )
-                a, b = like(v, share), like(v, 1 - share)
+                numbers = coefficients[member, channel]
+                a, b = like(v, numbers[SHARE]), like(v, 1 - numbers[SHARE])
+                b_tilde, beta = like(v, anisotropic[member, channel]), like(v, numbers[BETA])
                 first = begin + counts[channel] * part // parts
                 last = begin + counts[channel] * (part + 1) // parts
                 begin += counts[channel]
                 while first < last:
                     count = min(BLOCK, last - first)
-                    _undo(work, v, gamma, pairs, u, first, count, a, b, inverse_unit)
+                    block.undo_collisions(
+                        work, v, gamma, pairs, u, first, count, a, b, inverse_unit
+                    )
                     for point in range(4 if fitted_species else 0):
                         fit = fits[member, channels[channel, point >> 1]]
-                        _evaluate_potential(work, fit, point, count, inverse_unit)
-                    _weigh(work, weight, first, count, fitted_species > 0)
+                        block.evaluate_potential(work, fit, point, count, inverse_unit)
+                    block.weigh(work, weight, first, count, fitted_species > 0)
                     if len(sums):
-                        _add_coefficient_terms(work, count, a, b, sums[member, part, channel])
-                    _step_gamma_back(
-                        work, gamma, pairs, first, count, a, b,
-                        like(v, anisotropic[member, channel]), like(v, beta),
-                    )  # fmt: skip
+                        block.add_coefficient_terms(work, count, a, b, sums[member, part, channel])
+                    block.step_gamma_back(work, gamma, pairs, first, count, a, b, b_tilde, beta)
                     first += count
         fetch_add(counters, FINISHED, tasks_per_ticket)
-
-
-@stage
-def _undo(
-    work: Any,
-    v: np.ndarray,
-    gamma: np.ndarray,
-    pairs: np.ndarray,
-    u: np.ndarray,
-    first: int,
-    count: int,
-    a: Scalar,
-    b: Scalar,
-    inverse_unit: Scalar,
-) -> None:
-    """Gather a block of the record, and put the state back to before its collisions."""
-    points = work.points
-    for k in range(count):
-        i, j = get_pair(pairs, min(first + k + _AHEAD, len(pairs) - 1))
-        prefetch(v, i)
-        prefetch(v, j)
-        prefetch(gamma, i)
-        prefetch(gamma, j)
-        i, j = get_pair(pairs, first + k)
-        after, after1, u_before = get(v, i), get(v, j), get(u, first + k)
-        before, before1 = undo(after, after1, u_before, a, b)
-        put(v, i, before)
-        put(v, j, before1)
-        write(work.gamma, k, get(gamma, i))
-        write(work.gamma1, k, get(gamma, j))
-        write(work.u, k, u_before)
-        write(points, k, after)
-        write(points, 6 * ROW + k, after1)
-    for k in range(count):
-        after, after1, u_before = read(points, k), read(points, 6 * ROW + k), read(work.u, k)
-        before, before1 = undo(after, after1, u_before, a, b)
-        write(points, 3 * ROW + k, before)
-        write(points, 9 * ROW + k, before1)
-        write(work.u, k, times(inverse_unit, u_before))
-        write(work.u_after, k, times(inverse_unit, minus(after, after1)))
-
-
-@traced
-def _potential(coefficients: Any, centre: Vector, scale: Scalar, v: Vector) -> Scalar:
-    return polynomial(coefficients, times(1 / scale, minus(v, centre)))
-
-
-@stage
-def _evaluate_potential(work: Any, fit: Any, point: int, count: int, inverse_unit: Scalar) -> None:
-    """g / `Gas.unit` at one of the four points of each collision."""
-    coefficients, centre, scale = (
-        get_coefficients(fit.coefficients, 0),
-        get(fit.centre, 0),
-        fit.scale,
-    )
-    points, values = work.points[point], work.g[point]
-    for k in range(count):
-        values[k] = scale * inverse_unit * _potential(coefficients, centre, scale, read(points, k))
-
-
-@stage
-def _weigh(work: Any, given: np.ndarray, first: int, count: int, fitted: bool) -> None:
-    g, weight = work.g, work.weight
-    for k in range(count):
-        weight[k] = score_weight(g[0, k], g[1, k], g[2, k], g[3, k]) if fitted else like(g, 0)
-    for k in range(count if len(given) else 0):
-        weight[k] = given[first + k]
-
-
-@stage
-def _step_gamma_back(
-    work: Any,
-    gamma: np.ndarray,
-    pairs: np.ndarray,
-    first: int,
-    count: int,
-    a: Scalar,
-    b: Scalar,
-    anisotropic: Scalar,
-    beta: Scalar,
-) -> None:
-    mine, partners = work.gamma, work.gamma1
-    for k in range(count):
-        u, u_after, score = read(work.u, k), read(work.u_after, k), work.weight[k] * beta
-        before = adjoint(read(mine, k), read(partners, k), u, u_after, a, b, anisotropic, score)
-        write(mine, k, before[0])
-        write(partners, k, before[1])
-    for k in range(count):
-        i, j = get_pair(pairs, first + k)
-        put(gamma, i, read(mine, k))
-        put(gamma, j, read(partners, k))
-
-
-@summing_stage
-def _add_coefficient_terms(work: Any, count: int, a: Scalar, b: Scalar, sums: np.ndarray) -> None:
-    totals = like(a, (0, 0, 0, 0))
-    for k in range(count):
-        terms = coefficient_terms(
-            read(work.gamma, k), read(work.gamma1, k), read(work.u, k), read(work.u_after, k),
-            a, b, work.weight[k],
-        )  # fmt: skip
-        totals = (
-            totals[0] + terms[0],
-            totals[1] + terms[1],
-            totals[2] + terms[2],
-            totals[3] + terms[3],
-        )
-    for k in range(4):
-        sums[k] += totals[k]

@@ -1,0 +1,130 @@
+"""The speed and memory targets. Each ratio is a median over turns taken within this run."""
+
+import os
+import statistics
+import tempfile
+from pathlib import Path
+
+import baseline
+import sparta
+import torch
+from measure import (
+    MILLION,
+    Case,
+    in_new_process,
+    median,
+    particles,
+    ratio,
+    real_collisions,
+    row,
+    standard,
+    table,
+    take_turns,
+)
+
+import torch_dsmc as td
+
+ONE_RUN = str(Path(__file__).with_name("one_run.py"))
+
+
+def report(sparta_binary: Path | None, rounds: int) -> None:
+    table("Targets", "Measure", "Measured", "Target", "Met")
+
+    def at_least(name: str, value: float, target: float, note: str = "") -> None:
+        row(name, f"{value:.3g}×{note}", f"≥ {target}×", "yes" if value >= target else "NO")
+
+    def at_most(name: str, value: float, target: float, unit: str = "") -> None:
+        row(name, f"{value:.3g}{unit}", f"≤ {target}{unit}", "yes" if value <= target else "NO")
+
+    v0 = particles(MILLION)
+    slow = take_turns(
+        {
+            "baseline": Case(baseline.hard_spheres, v0),
+            "fused": Case(standard(), v0),
+            "torch": Case(standard(backend="torch"), v0),
+        },
+        rounds,
+    )
+    note = (
+        f" ({1e3 * median(slow['fused']):.0f} ms against {1e3 * median(slow['baseline']):.0f} ms)"
+    )
+    at_least(
+        "Forward plus backward, against the baseline",
+        ratio(slow["baseline"], slow["fused"]),
+        12,
+        note,
+    )
+
+    name = "Real collisions a second, forward, float64, 1 thread, against SPARTA"
+    if sparta_binary is None:
+        row(name, "skipped: no binary given", "≥ 6×", "")
+    else:
+        pairs = [_against_sparta(sparta_binary) for _ in range(min(rounds, 5))]
+        theirs, ours = (1e9 * statistics.median(times) for times in zip(*pairs, strict=True))
+        at_least(
+            name,
+            statistics.median(a / b for a, b in pairs),
+            6,
+            f" ({ours:.0f} ns against {theirs:.0f} ns each)",
+        )
+
+    fast = take_turns(
+        {
+            "two": Case(standard(), v0),
+            "one": Case(standard(), v0, threads=1),
+            "auto": Case(standard(max_relative_speed=None), v0),
+        },
+        4 * rounds,
+    )
+    at_most(
+        "Backward time over forward time",
+        statistics.median(t.backward / t.forward for t in fast["two"]),
+        1.5,
+    )
+    at_least("2 threads against 1", ratio(fast["one"], fast["two"]), 1.6)
+    at_least("The torch backend, against the baseline", ratio(slow["baseline"], slow["torch"]), 1)
+
+    few = particles(1000)
+    small = take_turns(
+        {"baseline": Case(baseline.hard_spheres, few), "fused": Case(standard(), few)}, 20 * rounds
+    )
+    at_least("1000 particles, against the baseline", ratio(small["baseline"], small["fused"]), 2)
+    at_most(
+        "The automatic majorant against the explicit one", ratio(fast["auto"], fast["two"]), 1.3
+    )
+    sizes = take_turns(
+        {"1e7": Case(standard(), particles(10 * MILLION)), "1e6": Case(standard(), v0)}, rounds
+    )
+    at_most(
+        "Time per real collision, 1e7 against 1e6 particles",
+        ratio(sizes["1e7"], sizes["1e6"]) / 10,
+        2,
+    )
+    at_most("The record, per real collision", _record_bytes(v0), 32, " bytes")
+
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        cold, *warm = (in_new_process(ONE_RUN, 1000, 1, env=environment)[0] for _ in range(4))
+    at_most("First forward and backward in a process, cold", cold, 20, " s")
+    at_most("The same, with the compile cache", statistics.median(warm), 1.5, " s")
+
+
+def _against_sparta(binary: Path) -> tuple[float, float]:
+    solver = td.DSMC(sparta.ARGON, dt=sparta.DT, steps=sparta.STEPS, density=sparta.DENSITY)
+    v0 = td.Maxwellian(sparta.TEMPERATURE, mass=sparta.ARGON.mass).double()(sparta.PARTICLES)
+    theirs = sparta.seconds_per_collision(binary)
+    ours = median(take_turns({"ours": Case(solver, v0, threads=1)}, 3)["ours"], "forward")
+    return theirs, ours / real_collisions(solver, v0)
+
+
+def _record_bytes(v0: torch.Tensor) -> float:
+    """All that is saved for backward, but for the output itself."""
+    sizes, solver = [], standard(seed=0)
+
+    def weigh(tensor: torch.Tensor) -> torch.Tensor:
+        sizes.append(tensor.untyped_storage().nbytes())
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(weigh, lambda tensor: tensor):
+        v = solver(v0.detach().requires_grad_())
+    return (sum(sizes) - v.nbytes) / real_collisions(solver, v0)

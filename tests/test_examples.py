@@ -1,0 +1,82 @@
+"""Each example in its quick mode."""
+
+import subprocess
+import sys
+
+import calibrate_gas
+import fit_temperatures
+import neural_kernel
+import neural_sampler
+import paper_figures
+import pytest
+import torch
+from support import DATA, ROOT
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_dsmc as td
+
+
+@pytest.fixture
+def quick(tmp_path):
+    return ["--quick", "--out", str(tmp_path)]
+
+
+def test_fit_temperatures(quick, tmp_path, capsys):
+    found = fit_temperatures.main(quick)
+    torch.testing.assert_close(found, torch.tensor([1.0, 1.0, 0.5]), rtol=0, atol=0.01)
+    assert "tensorboard --logdir" in capsys.readouterr().out
+    events = EventAccumulator(str(tmp_path)).Reload()
+    assert events.Scalars("fit/loss")[-1].value < 1e-3 * events.Scalars("fit/loss")[0].value
+    assert events.Scalars("fit_initial_temperature/z")[-1].value == pytest.approx(0.5, abs=0.01)
+    assert events.Scalars("fit_loss_gradient/by_Tz")[0].value > 0
+    assert len(events.Scalars("relaxation_temperature/z")) == 21
+
+
+def test_calibrate_gas(quick, tmp_path):
+    calibrate_gas.main(quick)
+    gas = td.read_sparta(DATA / "noble.species", tmp_path / "Ar.vss", "Ar")["Ar"]
+    assert gas.diameter == pytest.approx(4.11e-10, rel=0.03)
+    assert gas.omega == pytest.approx(0.81, abs=0.04)
+    assert (tmp_path / "fit.png").exists()
+
+
+def test_calibrate_gas_names_a_bad_file(quick, tmp_path, capsys):
+    (tmp_path / "bare.csv").write_text("t,Tx,Ty,Tz\n0,1,2,3\n1,2,2,2\n")
+    with pytest.raises(SystemExit):
+        calibrate_gas.main([*quick, str(tmp_path / "bare.csv")])
+    assert "bare.csv does not state its number density" in capsys.readouterr().err
+
+
+def test_neural_sampler(quick, tmp_path):
+    losses = neural_sampler.main(quick)
+    assert sum(losses[-5:]) / 5 < losses[0] / 5
+    assert (tmp_path / "neural_sampler.png").exists()
+
+
+def test_neural_kernel(quick, tmp_path):
+    assert neural_kernel.main(quick) < 0.12
+    assert (tmp_path / "neural_kernel.png").exists()
+
+
+def test_paper_figures(quick, tmp_path):
+    paper_figures.main(quick)
+    assert {path.stem for path in tmp_path.glob("*.png")} == {
+        f"figure_{name}" for name in paper_figures.FIGURES
+    }
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+def test_distributed_fit(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    command = [
+        sys.executable,
+        *launch,
+        *meeting,
+        ROOT / "examples" / "distributed_fit.py",
+        "--quick",
+    ]
+    printed = subprocess.check_output(command, text=True, timeout=200)
+    found = [float(word) for word in printed.split("Recovered")[1].split()[:3]]
+    assert found == pytest.approx([1.0, 1.0, 0.5], abs=0.01)

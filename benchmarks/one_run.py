@@ -5,16 +5,18 @@ Prints the seconds of a first small call, of the run each way, and the bytes tha
 usage: one_run.py PARTICLES STEPS [CHECKPOINT_EVERY]
 """
 
-import resource
+import re
 import sys
+from pathlib import Path
 
 from measure import Case, particles, standard
 
 
-def peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+def peak_bytes() -> float:
+    """On Linux. `getrusage` would report the parent's peak, if that is higher."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return 1024 * int(found[1]) if found else float("nan")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,9 @@
 import os
 import statistics
 import tempfile
+import timeit
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import baseline
@@ -11,6 +14,7 @@ import torch
 from measure import (
     MILLION,
     Case,
+    Times,
     in_new_process,
     median,
     particles,
@@ -73,6 +77,7 @@ def report(sparta_binary: Path | None, rounds: int) -> None:
             "two": Case(standard(), v0),
             "one": Case(standard(), v0, threads=1),
             "auto": Case(standard(max_relative_speed=None), v0),
+            "apart": partial(_two_at_once, Case(standard(), v0, threads=1)),
         },
         4 * rounds,
     )
@@ -82,6 +87,8 @@ def report(sparta_binary: Path | None, rounds: int) -> None:
         1.5,
     )
     at_least("2 threads against 1", ratio(fast["one"], fast["two"]), 1.6)
+    ceiling = 2 * ratio(fast["one"], fast["apart"])
+    row("The machine's own gain: two separate 1-thread runs at once", f"{ceiling:.3g}×", "", "")
     at_least("The torch backend, against the baseline", ratio(slow["baseline"], slow["torch"]), 1)
 
     few = particles(1000)
@@ -109,11 +116,20 @@ def report(sparta_binary: Path | None, rounds: int) -> None:
     at_most("The same, with the compile cache", statistics.median(warm), 1.5, " s")
 
 
+def _two_at_once(case: Case) -> Times:
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: [case() for _ in range(3)][1], range(2))
+    return Times((first.forward + second.forward) / 2, (first.backward + second.backward) / 2)
+
+
 def _against_sparta(binary: Path) -> tuple[float, float]:
     solver = td.DSMC(sparta.ARGON, dt=sparta.DT, steps=sparta.STEPS, density=sparta.DENSITY)
     v0 = td.Maxwellian(sparta.TEMPERATURE, mass=sparta.ARGON.mass).double()(sparta.PARTICLES)
     theirs = sparta.seconds_per_collision(binary)
-    ours = median(take_turns({"ours": Case(solver, v0, threads=1)}, 3)["ours"], "forward")
+    torch.set_num_threads(1)
+    with torch.no_grad():
+        ours = statistics.median(timeit.repeat(lambda: solver(v0), number=1, repeat=7))
+    torch.set_num_threads(2)
     return theirs, ours / real_collisions(solver, v0)
 
 

@@ -5,7 +5,8 @@ without branches do the arithmetic with vector instructions, and scalar loops wr
 """
 
 from .backward import misfit, rewind
+from .buffers import empty
 from .forward import advance
-from .state import empty, group, load
+from .state import group, load
 
 __all__ = ["advance", "empty", "group", "load", "misfit", "rewind"]

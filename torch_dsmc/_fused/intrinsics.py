@@ -74,12 +74,12 @@ def prefetch(_: Any, state: Any, index: Any) -> Any:
     """Ask for row `index` of an (n, 3) array, or for element `index` of a flat one."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-        layout = (3, (1,)) if state.ndim == 2 else (1, (0,))
+        layout = (3, (0, 2)) if state.ndim == 2 else (1, (0,))  # A row may span two cache lines.
         pointer = ir.IntType(8).as_pointer()
-        address = builder.bitcast(_addresses(context, builder, call, args, *layout)[0], pointer)
         kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])
+        for address in _addresses(context, builder, call, args, *layout):
+            builder.call(function, [builder.bitcast(address, pointer), _I32(0), _I32(3), _I32(1)])
 
     return types.void(state, index), generate
 

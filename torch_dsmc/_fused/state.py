@@ -1,4 +1,4 @@
-"""Allocate and fill the particle state."""
+"""Fill the particle state."""
 
 import numpy as np
 import torch
@@ -9,15 +9,8 @@ from .intrinsics import atomic_max, fetch_add, float_bits, get, like, put
 from .jit import entry
 from .tickets import TICKETS, share
 
-_CHUNK = 8192
-
 NO_ORDER = np.empty(0, np.int32)
 _NO_LABELS = np.empty(0, np.int64)
-
-
-def empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
-    # NumPy asks for huge pages, which makes both the first touch and random access much cheaper.
-    return torch.from_numpy(np.empty(shape, f"f{like.element_size()}"))
 
 
 def group(labels: Tensor, species_count: int) -> tuple[np.ndarray, Tensor | None]:
@@ -57,7 +50,9 @@ def load(
     source = v0 if v0.is_contiguous() and not v0.is_neg() else state.view(v0.shape).copy_(v0)
     squares = np.zeros((len(v0), species))
     flat_labels = _NO_LABELS if labels is None else labels.reshape(-1).contiguous().numpy()
-    arrays = state.numpy(), source.numpy(), centre, flat_labels, squares
+    # Long stretches, because threads that first touch the same huge page wait for each other.
+    chunk = max(len(state) // (2 * torch.get_num_threads()), 4096) + 1
+    arrays = state.numpy(), source.numpy(), centre, flat_labels, squares, chunk
     share(len(state) // 8, lambda counters: _load(counters, *arrays))
     return np.sqrt(squares)
 
@@ -70,17 +65,18 @@ def _load(
     centre: np.ndarray,
     labels: np.ndarray,
     squares: np.ndarray,
+    chunk: int,
 ) -> None:
     """Copy, and find the largest squared distances in float64, where they cannot underflow."""
     members, particles = source.shape[0], source.shape[1]
-    chunks = (particles + _CHUNK - 1) // _CHUNK
+    chunks = (particles + chunk - 1) // chunk
     while True:
         ticket = fetch_add(counters, TICKETS, 1)
         if ticket >= members * chunks:
             return
         member = ticket // chunks
-        first = member * particles + ticket % chunks * _CHUNK
-        last = min(first + _CHUNK, (member + 1) * particles)
+        first = member * particles + ticket % chunks * chunk
+        last = min(first + chunk, (member + 1) * particles)
         point, largest = get(centre, member), np.uint64(0)
         for k in range(first, last):
             v = get(source, k)

@@ -33,6 +33,7 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def say_how_to_open_tensorboard(folder: Path) -> None:
+    folder = folder.parent if folder.parent == Path("logs") else folder
     command = Path(sys.executable).with_name("tensorboard")
     if command.is_relative_to(Path.cwd()):
         command = command.relative_to(Path.cwd())

@@ -210,8 +210,7 @@ class Operations(TorchDispatchMode):
             getattr(i, "dtype", None) == torch.bool for i in args[1]
         ):
             self.names.append("nonzero")
-        # Host tables enter as lift_fresh, and are cast before they are used or moved.
-        if getattr(result, "dtype", None) == torch.float64 and self.names[-1] != "lift_fresh":
+        if getattr(result, "dtype", None) == torch.float64:
             self.largest_float64 = max(self.largest_float64, result.numel())
         return result
 

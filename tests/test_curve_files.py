@@ -41,6 +41,7 @@ SAVED_AS = {
     "thousands": continental(HEAD + re.sub(r",(\d)(\d{3})", r",\1_\2", BODY))
     .replace("_", ".")
     .replace("t.s;Ar.Tx.K;Ar.Ty.K;Ar.Tz.K", "t;Tx;Ty;Tz"),
+    "a mark for each column": HEAD + re.sub(r"(\d+)\.(\d\d)\b", r'"\1,\2"', BODY),
     "tabs in UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "a title in a code page": ("Relaxation à 3000 K,,,\n,,,\n" + CLEAN).encode("cp1252"),
     "empty rows and CRLF": CLEAN.replace("\n", "\r\n,,,\r\n\r\n"),

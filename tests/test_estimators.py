@@ -200,8 +200,9 @@ def test_a_pair_that_cannot_be_rejected_is_reported():
         )
 
 
-def test_an_indicator_is_refused_by_the_estimator_that_cannot_see_it():
-    with pytest.raises(TypeError, match="Smooth phi"):
-        td.expectation(
-            lambda v: v[..., 0] > 1, cloud(50).requires_grad_(), td.PowerLaw(), dt=0.1, steps=1
-        )
+@pytest.mark.parametrize("estimator", ["potential", "exact"])
+def test_an_indicator_has_a_value_but_warns_of_its_gradient(estimator):
+    v0, options = cloud(50).requires_grad_(), {"estimator": estimator, "dt": 0.1, "steps": 0}
+    with pytest.warns(td.GradientWarning, match="Smooth it"):
+        share = td.expectation(lambda v: v[..., 0] > 1, v0, td.PowerLaw(), **options)
+    assert share == (v0[:, 0] > 1).double().mean()

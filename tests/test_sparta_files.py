@@ -95,6 +95,10 @@ def test_ions_electrons_and_internal_modes(read):
             "gas.vss: .* 'Ar'. The file has: He, Ne, Kr, Xe",
         ),
         ({"collisions": COLLISIONS.replace(" 1.40", "")}, "line 5: found 3 of 4 columns"),
+        (
+            {"collisions": COLLISIONS.replace("1.40", "18.1 91.5")},
+            "line 5: .*column seems to be missing",
+        ),
         ({"collisions": COLLISIONS.replace("0.81", "nan")}, "line 5: omega is 'nan'"),
         ({"collisions": COLLISIONS.replace("0.81", "1.2")}, "line 5: omega must be"),
         (

@@ -1,5 +1,6 @@
 """The solver as a function, as an expectation and as a module."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
@@ -11,6 +12,7 @@ from ._checks import NON_NEGATIVE, Number, Range
 from ._kernels.base import Kernel
 from ._physical import Physical
 from ._problem import StepInfo
+from ._warnings import GradientWarning
 
 Observer = Callable[[StepInfo], object]
 
@@ -116,15 +118,19 @@ def expectation(
             f"{(*particles, 'k')}, got {found}. Leave the mean to expectation, and index "
             "components as v[..., 0]."
         )
+    if _checks.needs_gradient(v) and not _checks.needs_gradient(values):
+        found_values = _checks.values_of(values)
+        if (found_values != found_values.flatten()[0]).any():
+            warnings.warn(
+                "phi is not differentiable in the velocities, so no estimator gives its gradient. "
+                "Smooth it, for instance with a sigmoid in place of a comparison.",
+                GradientWarning,
+                stacklevel=2,
+            )
+    if not values.is_floating_point():
+        values = values.to(v.dtype)
     if weights is not None:
         values = values * weights.view(*particles, *[1] * (values.ndim - len(particles)))
-    elif not values.is_floating_point():
-        if _checks.needs_gradient(v):
-            raise TypeError(
-                f"phi returned {values.dtype} values, which the estimator 'potential' cannot "
-                "differentiate. Smooth phi, for instance with a sigmoid."
-            )
-        values = values.to(v.dtype)
     return values.mean(len(particles) - 1)
 
 

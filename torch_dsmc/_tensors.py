@@ -9,7 +9,9 @@ from ._collision import Vector
 
 def upload(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """A host array on `like`'s device. It is cast first, as some devices have no float64."""
-    tensor = torch.from_numpy(np.array(array, order="C")).to(dtype or like.dtype)
+    kind = str(dtype or like.dtype).removeprefix("torch.")
+    with np.errstate(over="ignore"):
+        tensor = torch.from_numpy(np.asarray(array).astype(kind, order="C"))
     return tensor.to(like.device, non_blocking=True)
 
 

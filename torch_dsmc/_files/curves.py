@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +17,8 @@ _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
 
 # "1,234" and "1.234" are numbers under either decimal mark.
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+_Cell = tuple[str, str, str]  # where it is, its column's title, its text
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,9 @@ def read_curve(path: FilePath) -> RelaxationCurve:
     if len(cells) < 2:
         raise ValueError(f"{path}: found {len(cells)} rows below the header, and a curve needs 2.")
 
-    mark = _decimal_mark([cell for row in cells for cell in row], delimiter)
-    rows = [[_number(*cell, mark) for cell in row] for row in cells]
+    everything = [cell for row in cells for cell in row]
+    marks = [_decimal_mark(column, everything, delimiter) for column in zip(*cells, strict=True)]
+    rows = [[_number(*cell, mark) for cell, mark in zip(row, marks, strict=True)] for row in cells]
     for k, (time, *temperatures) in enumerate(rows):
         where = cells[k][0][0]
         if k and time <= rows[k - 1][0]:
@@ -132,10 +135,10 @@ def _columns(where: str, header: list[str]) -> tuple[float, tuple[str, ...], lis
     return seconds, tuple(names.values()), [places[key] for key in wanted]
 
 
-def _decimal_mark(cells: list[tuple[str, str, str]], delimiter: str) -> str:
-    """The file's one decimal mark, from the first number that shows it."""
+def _decimal_mark(column: Sequence[_Cell], everything: Sequence[_Cell], delimiter: str) -> str:
+    """From the first number that shows it: in the column, or else anywhere in the file."""
     doubtful = None
-    for where, title, field in cells:
+    for where, title, field in (*column, *everything):
         if _AMBIGUOUS.fullmatch(field):
             doubtful = doubtful or (where, title, field)
         elif marks := re.findall(r"[.,]", field):
@@ -156,7 +159,7 @@ def _number(where: str, title: str, field: str, mark: str) -> float:
     value = None if mark == "," and "." in plain else to_number(plain.replace(mark, "."))
     if value is None:
         raise ValueError(
-            f"{where}: {title} is {shown(field)}. Write a number, with the file's decimal mark "
+            f"{where}: {title} is {shown(field)}. Write a number, with the column's decimal mark "
             f"{mark!r}, or remove the row."
         )
     return value

@@ -27,6 +27,7 @@ _ATOMIC_MASS = 1.66053906660e-27  # kg
 # Beyond these, a number is in another unit or in another column.
 _HEAVIEST = 1e-15  # kg
 _WIDEST = 1e-5  # m
+_SOFTEST = 5  # alpha
 
 _SWAPPED = "Are the files swapped? The species file comes first, then the collision file."
 
@@ -174,6 +175,11 @@ def _read_collisions(path: FilePath) -> _Table:
             hint = _SWAPPED if 0 < row.values[1] < _HEAVIEST else "Is a column missing?"
             raise ValueError(
                 f"{where}: the diameter is {row.values[0]:g}, and must be in m. {hint}"
+            )
+        if row.values[3] > _SOFTEST and len(fields) > 5 + is_cross:
+            raise ValueError(
+                f"{where}: alpha is {row.values[3]:g}, so a column seems to be missing before the "
+                "optional ones. Add it; or, if that is alpha, remove the columns after it."
             )
         _add(table, ids, row)
     return table

@@ -198,7 +198,7 @@ class Mixture(Kernel):
         `density` is the total, and the mole `fractions` are equal by default.
         """
         count = len(self)
-        shares = torch.ones(count) if fractions is None else torch.as_tensor(fractions)
+        shares = torch.as_tensor([1] * count if fractions is None else fractions, device="cpu")
         if shares.shape[-1:] != (count,) or not (shares.min() >= 0 and shares.sum(-1).min() > 0):
             raise ValueError(
                 f"fractions must be {count} numbers >= 0, not all 0, got {fractions!r}."

@@ -48,7 +48,7 @@ def run_backward(
         law_tensors=tuple(leaf for leaf in leaves if leaf.requires_grad),
     )
 
-    rough = np.zeros(gas.sizes.shape, bool)
+    rough = np.zeros(len(gas.keys), bool)
     slot = len(saved)
 
     def take_in_losses_after(clock: int) -> None:
@@ -77,16 +77,16 @@ def run_backward(
 
 def _rewind(problem: Problem, state: Adjoint, span: Span, rough: np.ndarray) -> None:
     """Members are independent, so those whose potential is `rough` can go apart, round by round."""
-    backend, members = problem.settings.backend, rough.max(axis=1)
-    if not members.any():
+    backend = problem.settings.backend
+    if not rough.any():
         backend.rewind(problem, state, span, None)
         return
-    smooth = span.of_members(~members)
+    smooth = span.of_members(~rough)
     if len(smooth.pairs):
         backend.rewind(problem, state, smooth, None)
-    for one in reversed(span.of_members(members).rounds()):
-        packed = one._replace(counts=torch.from_numpy(one.counts.numpy()[:, members]))
-        weight = refined.weights(problem.of_members(members), state, packed, rough[members])
+    for one in reversed(span.of_members(rough).rounds()):
+        packed = one._replace(counts=torch.from_numpy(one.counts.numpy()[:, rough]))
+        weight = refined.weights(problem.of_members(rough), state, packed)
         backend.rewind(problem, state, one, weight)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .text import FilePath, read_lines, shown, to_number
 
-_TIME = re.compile(r"(?:t|time)(?:[\s_/(\[]+(\w+)[)\]]?)?", re.IGNORECASE)
+_TIME = re.compile(r"(?!t_[xyz](?![a-z]))(?:t|time)(?:[\s_/(\[]+(\w+)[)\]]?)?", re.IGNORECASE)
 _TEMPERATURE = re.compile(r"(?:(\S+)[\s_]+)?t_?([xyz])(?:[\s_/(\[]+(°?\w+)[)\]]?)?", re.IGNORECASE)
 _DENSITY = re.compile(r"number\s+density[\s:=]+(\d[\d.,]*(?:e[+-]?\d+)?)\s*m\^?-3", re.IGNORECASE)
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}

@@ -86,22 +86,29 @@ class Quartic(NamedTuple):
         return slopes @ _monomials((v - self.centre) / self.scale)
 
 
-def fit(v: Tensor, gamma: Tensor, present: Tensor, particles: np.ndarray) -> Quartic:
-    """Fit to samples v and gamma (B, 3, M), of which those `present` (B, 1, M) count.
+def frame(v: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre (B, 3, 1) and the spread along an axis (B, 1, 1) of a weighted sample."""
+    count = weight.sum(-1, keepdim=True).clamp_min(1e-30)
+    centre = (v * weight).sum(-1, keepdim=True) / count
+    variance = ((v - centre).square() * weight).sum((1, 2), keepdim=True) / (3 * count)
+    return centre, variance.sqrt().clamp_min(LEAST_SCALE)
+
+
+def fit(v: Tensor, gamma: Tensor, weight: Tensor, particles: np.ndarray) -> Quartic:
+    """Fit to samples v and gamma (B, 3, M), each with its `weight` (B, 1, M).
 
     v should be of order 1 or less. `particles` (B,) is the size of the sampled population.
     """
-    count = present.sum(-1, keepdim=True).clamp_min(1)
-    centre = (v * present).sum(-1, keepdim=True) / count
-    offset = (v - centre) * present
-    scale = (offset.square().sum((1, 2), keepdim=True) / (3 * count)).sqrt().clamp_min(LEAST_SCALE)
+    count, root = weight.sum(-1, keepdim=True).clamp_min(1e-30), weight.sqrt()
+    centre, scale = frame(v, weight)
+    points = ((v - centre) / scale).where(weight > 0, 0)
 
     # The part along v and |v|² goes first, so that its rounding cannot leak into other terms.
-    mean_gamma = (gamma * present).sum(-1, keepdim=True) / count
-    slope = ((gamma - mean_gamma) * (offset / scale)).sum((1, 2), keepdim=True) / (3 * count)
-    rest = gamma - mean_gamma - slope * (offset / scale)
+    mean_gamma = (gamma * weight).sum(-1, keepdim=True) / count
+    slope = ((gamma - mean_gamma) * points * weight).sum((1, 2), keepdim=True) / (3 * count)
+    rest = (gamma - mean_gamma - slope * points) * root
 
-    monomials = _monomials(offset / scale) * present
+    monomials = _monomials(points) * root
     derivative = upload(DERIVATIVE, v)
     moments = long_product(monomials, monomials) / count
     normal = (derivative.mT @ moments[:, None] @ derivative).sum(1)
@@ -110,7 +117,7 @@ def fit(v: Tensor, gamma: Tensor, present: Tensor, particles: np.ndarray) -> Qua
     penalty = (normal.diagonal(dim1=1, dim2=2) + 1) * upload(DEGREES > 2, v)
     normal += RIDGE * (penalty.diag_embed() + upload(invariant_ridge(torch.finfo(v.dtype).eps), v))
     kept = upload(particles[:, None] >= PARTICLES_NEEDED[DEGREES], v)
-    kept = kept * (present.amax(-1))
+    kept = kept * (weight.amax(-1) > 0)
     normal = normal * kept[:, None] * kept[..., None] + (1 - kept).diag_embed()
     coefficients = torch.linalg.solve_ex(normal, right * kept)[0]
     coefficients[:, :3] += mean_gamma[..., 0]

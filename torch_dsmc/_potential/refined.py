@@ -3,7 +3,7 @@
 What the quartic leaves of gamma is averaged over cells of velocity space. W gains the integral
 of that field along the arc from alpha to sigma on the pair's own collision sphere. Every point of
 the arc is a possible outcome of the collision, so there are particles along it, even between cold
-beams. The remaining bias is the quartic's, times the square of the cell size.
+beams. The cells shrink as the sample grows, and so does the remaining bias.
 """
 
 import numpy as np
@@ -32,13 +32,13 @@ def is_needed(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndar
     """Which members' potentials to refine, judged by the gradient of a loss at a saved state."""
     large = problem.gas.sizes >= _LEAST_PARTICLES
     if problem.settings.basis != "auto" or not large.any():
-        return large & (problem.settings.basis == "refined")
+        return large.max(axis=1) & (problem.settings.basis == "refined")
     suspect = large & ~(problem.settings.backend.misfit(problem, v, gamma, clock) <= _MISFIT)
     for species in np.flatnonzero(suspect.any(0)).tolist():
         members = suspect[:, species].copy()
         some = problem.of_members(members)
         suspect[members, species] = _has_structure(some, v, gamma, species, clock)
-    return suspect
+    return suspect.max(axis=1)
 
 
 def _has_structure(
@@ -46,13 +46,12 @@ def _has_structure(
 ) -> np.ndarray:
     """Whether neighbours share their residuals. A gamma from a later solver call is just noisy."""
     sizes = _SIZES._replace(least_spread=8192)
-    points, values, present = sample.draw(problem, v, gamma, species, clock, None, sizes)
+    points, values, present = drawn = sample.draw(problem, v, gamma, species, clock, None, sizes)
     values = values / values.abs().amax((1, 2), keepdim=True).clamp_min(1e-37)
     fit = quartic.fit(points, values, present, problem.gas.sizes[:, species])
     residual = (values - fit.gradient(points)) * present
     columns = torch.cat([residual, residual.square().sum(1, keepdim=True), present], 1)
-    cells = Cells(fit, points.shape[-1], 0.5)
-    sums = cells.totals(cells.of_sample(points), columns)
+    sums = Cells(drawn, points.shape[-1], 0.5).totals(columns)
     shared = (sums[:3].square().sum(0) - sums[3]) / (sums[4] - 1).clamp_min(1)
     shared = shared.view(len(points), -1)
     variance = ((values - values.mean(-1, keepdim=True)) * present).square().sum((1, 2))
@@ -63,30 +62,28 @@ def _has_structure(
     return ((shared.sum(1) > threshold) | concentrated).cpu().numpy()
 
 
-def weights(problem: Problem, state: Adjoint, span: Span, rough: np.ndarray) -> Tensor:
-    """W / `Gas.unit` of a round, refined for the members and species that are `rough`."""
+def weights(problem: Problem, state: Adjoint, span: Span) -> Tensor:
+    """W / `Gas.unit` of a round."""
     gas, collisions = problem.gas, Collisions(problem, state, span)
     dither = streams(gas.keys, span.clock, DITHER, 4) >> np.uint64(40)
     shift = upload(dither.astype(np.float64)[..., None] / 2**24, state.v)
     member = collisions.member
-    points, steps = _arcs(collisions, shift[member, 3, 0])
-    weight = collisions.quartic_weights()
-    for species in np.flatnonzero(rough.any(0)).tolist():
-        if species not in collisions.fits:
-            continue
+    # Each pair has its own phase, which must not depend on what else is in the batch.
+    jitter = (span.pairs[:, 0].long() * 40503 & 0xFFFF) / 65536
+    points, steps = _arcs(collisions, (shift[member, 3, 0] + jitter).frac())
+    fits, rest = {}, torch.zeros_like(span.u[:, 0])
+    for species in collisions.species:
         drawn = sample.draw(problem, state.v, state.gamma, species, span.clock, span, _SIZES)
-        fit = collisions.fits[species]
-        cells = Cells(fit, 4 * drawn.v.shape[-1], shift[:, :3])
-        residual = (drawn.gamma - fit.gradient(drawn.v)) * drawn.present
-        field = cells.local_mean(drawn.v, residual, drawn.present, points, member)
-        integral = (field * steps).sum((0, 2))
-        weight += (integral * collisions.sides_of(species)).sum(0) * upload(
-            rough[:, species], state.v
-        )[member]
-    return weight
+        cells, size = Cells(drawn, 4 * drawn.v.shape[-1], shift[:, :3]), gas.sizes[:, species]
+        # Cells are coarse where particles are sparse, so that is where the quartic must be good.
+        fits[species] = fit = quartic.fit(drawn.v, drawn.gamma, cells.volumes(), size)
+        field = cells.local_mean(drawn.gamma - fit.gradient(drawn.v), points, member)
+        integral = (field * steps).sum((0, 2)) * upload(size >= _LEAST_PARTICLES, field)[member]
+        rest += (integral * collisions.sides_of(species)).sum(0)
+    return collisions.weights(fits) + rest
 
 
-def _arcs(collisions: Collisions, offset: Tensor) -> tuple[Tensor, Tensor]:
+def _arcs(collisions: Collisions, phase: Tensor) -> tuple[Tensor, Tensor]:
     """Quadrature points on both particles' arcs, and the steps dv there: (3, 2, points, n)."""
     x, y, z = collisions.points[:, 0] - collisions.points[:, 1]
     sigma, _, _ = direction((x[0], y[0], z[0]))
@@ -97,8 +94,6 @@ def _arcs(collisions: Collisions, offset: Tensor) -> tuple[Tensor, Tensor]:
     across, sin_theta, _ = direction(minus(nudged, times(dot(alpha, nudged), alpha)))
     theta = torch.atan2(sin_theta, cos_theta)
 
-    number = torch.arange(len(speed), device=speed.device)
-    phase = (offset + (number * 40503 & 0xFFFF) / 65536).frac()
     angle = (torch.arange(_POINTS_ON_ARC, device=speed.device)[:, None] + phase) * (
         theta / _POINTS_ON_ARC
     )

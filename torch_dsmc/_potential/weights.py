@@ -11,7 +11,7 @@ from . import quartic, sample
 
 
 class Collisions:
-    """A round's collisions, and the quartic potential of each species that took part in any."""
+    """A round's collisions: where each particle was, before and after."""
 
     def __init__(self, problem: Problem, state: Adjoint, span: Span) -> None:
         gas, counts = problem.gas, span.counts[0].numpy()
@@ -28,22 +28,26 @@ class Collisions:
         offsets = torch.stack(rows).view(3, 2, 2, -1) - centre[:, None, None]
         # By axis, side of the pair, after or before, and collision; in the frame of a `Sample`.
         self.points = offsets / entries.spread(gas.unit[:, None])
-
-        self.fits: dict[int, quartic.Quartic] = {}
-        for species in np.unique(gas.channels[counts.any(0)]).tolist():
-            drawn = sample.draw(
-                problem, state.v, state.gamma, species, span.clock, span, sample.QUARTIC_SIZES
-            )
-            self.fits[species] = quartic.fit(*drawn, gas.sizes[:, species])
+        self.species: list[int] = np.unique(gas.channels[counts.any(0)]).tolist()
 
     def sides_of(self, species: int) -> Tensor:
         """Whether each side of each collision is of this species, shape (2, n)."""
         own = self._channels == species
         return torch.stack([self._entries.spread(own[:, side], torch.bool) for side in range(2)])
 
-    def quartic_weights(self) -> Tensor:
-        """W / `Gas.unit`."""
+    def weights(self, fits: dict[int, quartic.Quartic]) -> Tensor:
+        """W / `Gas.unit`, from the potential of each of `self.species`."""
         g = torch.zeros_like(self.points[0])
-        for species, fit in self.fits.items():
+        for species, fit in fits.items():
             g = torch.where(self.sides_of(species)[:, None], fit.value(self.points, self.member), g)
         return score_weight(g[0, 0], g[0, 1], g[1, 0], g[1, 1])
+
+
+def quartic_weights(problem: Problem, state: Adjoint, span: Span) -> Tensor:
+    collisions, fits = Collisions(problem, state, span), {}
+    for species in collisions.species:
+        drawn = sample.draw(
+            problem, state.v, state.gamma, species, span.clock, span, sample.QUARTIC_SIZES
+        )
+        fits[species] = quartic.fit(*drawn, problem.gas.sizes[:, species])
+    return collisions.weights(fits)

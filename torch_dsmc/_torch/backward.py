@@ -16,7 +16,7 @@ from .._collision import (
     undo,
 )
 from .._potential import quartic, sample
-from .._potential.weights import Collisions
+from .._potential.weights import quartic_weights
 from .._problem import BETA, SHARE, Adjoint, Law, Problem, Span
 from .._tensors import Entries, components, gather, put
 
@@ -40,7 +40,7 @@ def rewind(problem: Problem, state: Adjoint, span: Span, weight: Tensor | None) 
     elif state.psi is not None:
         weight = _weight_from_phi(problem, state.psi, i, j, odds) / unit
     elif weight is None:
-        weight = Collisions(problem, state, span).quartic_weights()
+        weight = quartic_weights(problem, state, span)
 
     if problem.law is None:
         score = odds * weight * entries.spread(gas.coefficients[..., BETA])

@@ -1,4 +1,4 @@
-"""Measure the bias and noise of the estimators, and print Markdown tables. Takes ten minutes.
+"""Measure the bias and noise of the estimators, and print Markdown tables. Takes 20 minutes.
 
 Each figure is of the gradient's worst component, as a percentage of the gradient's norm.
 """
@@ -42,6 +42,18 @@ def bias(found: Tensor, truth: Tensor, truth_error: Tensor | float = 0.0) -> str
     off = 100 * (found.mean(0) - truth).abs() / truth.norm()
     error = 100 * (found.var(0) / len(found) + truth_error**2).sqrt() / truth.norm()
     return f"{off.max():.2f} ± {error[off.argmax()]:.2f}"
+
+
+def whole_table(runs: int) -> None:
+    count = 250_000
+    table(f"Bias of potential on moments, N = {count}", "Case", "Worst objective", "Bias")
+    for title, case in reference.CASES.items():
+        if title == "bump":
+            continue
+        found = gradients(case, runs, count)
+        cells = {name: bias(one, reference.expected(case, name)[1]) for name, one in found.items()}
+        worst = max(cells, key=lambda name: float(cells[name].split()[0]))
+        row(f"`{title}`", f"`{worst}`", cells[worst])
 
 
 def estimators(runs: int) -> None:
@@ -97,12 +109,20 @@ def bases(runs: int) -> None:
             truth = reference.expected(case, name)[1]
             row(f"`{title}`, `{name}`", *(bias(one[name], truth) for one in found))
     found = [gradients(COLD_BEAMS, 2 * runs, count, basis=basis) for basis in names]
-    for name, differences in cold_beam_differences(runs).items():
-        truth, error = differences.mean(0), differences.std(0) / runs**0.5
-        row(
-            f"cold beams, `{name}`",
-            *(bias(one[name][:, SHIFT_EPSILON_BETA], truth, error) for one in found),
-        )
+    differences = cold_beam_differences(4 * runs)
+
+    def cold_row(name: str, found: list[dict[str, Tensor]], note: str = "") -> None:
+        truth, error = differences[name].mean(0), differences[name].std(0) / (4 * runs) ** 0.5
+        cells = (bias(one[name][:, SHIFT_EPSILON_BETA], truth, error) for one in found)
+        row(f"cold beams, `{name}`{note}", *cells)
+
+    for name in differences:
+        cold_row(name, found)
+    found = [
+        gradients(COLD_BEAMS, runs, 4 * count, basis=basis, names=["narrow_bump"])
+        for basis in names
+    ]
+    cold_row("narrow_bump", found, f", N = {4 * count}")
 
 
 def main() -> None:
@@ -110,12 +130,12 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=96, help="at least 16")
     runs = max(parser.parse_args().runs, 16)
     torch.manual_seed(0)
+    whole_table(runs)
     estimators(runs)
     bases(runs)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter(
-        "ignore", td.MajorantWarning
-    )  # One pair in 1e10 passes the table's limit.
+    # One pair in 1e10 passes the table's limit.
+    warnings.simplefilter("ignore", td.MajorantWarning)
     main()

@@ -7,6 +7,7 @@ usage: one_run.py PARTICLES STEPS [CHECKPOINT_EVERY]
 
 import re
 import sys
+import time
 from pathlib import Path
 
 from measure import Case, particles, standard
@@ -21,10 +22,14 @@ def peak_bytes() -> float:
 
 if __name__ == "__main__":
     count, steps, *every = map(int, sys.argv[1:])
-    first = Case(standard(), particles(1000))()
+    began = time.perf_counter()
+    standard()(particles(1000).requires_grad_()).square().mean().backward()
+    first = time.perf_counter() - began
+    # A cotangent passed to `backward` makes torch import sympy, once.
+    Case(standard(), particles(1000))()
     before = peak_bytes()
     # At 1e8 particles, a few pairs are faster than the standard case's limit.
     solver = standard(
         steps=steps, max_relative_speed=None, checkpoint_every=max(every, default=None)
     )
-    print(first.total, *Case(solver, particles(count))(), peak_bytes() - before)
+    print(first, *Case(solver, particles(count))(), peak_bytes() - before)

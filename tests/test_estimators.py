@@ -206,3 +206,13 @@ def test_an_indicator_has_a_value_but_warns_of_its_gradient(estimator):
     with pytest.warns(td.GradientWarning, match="Smooth it"):
         share = td.expectation(lambda v: v[..., 0] > 1, v0, td.PowerLaw(), **options)
     assert share == (v0[:, 0] > 1).double().mean()
+
+
+@pytest.mark.parametrize("estimator", ["potential", "exact"])
+def test_a_complex_phi_equals_its_two_parts(estimator):
+    v0 = torch.randn(500, 3, dtype=torch.float64, requires_grad=True)
+    options = {"estimator": estimator, "dt": 0.05, "steps": 4, "seed": 1}
+    whole = td.expectation(lambda v: (1j * v).exp(), v0, td.PowerLaw(), **options)
+    part = td.expectation(torch.sin, v0, td.PowerLaw(), **options)
+    torch.testing.assert_close(whole.imag, part)
+    torch.testing.assert_close(*(torch.autograd.grad(x[0], v0) for x in (whole.imag, part)))

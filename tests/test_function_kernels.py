@@ -2,9 +2,10 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
-from support import assert_mean, assert_mean_differs, cloud
+from support import assert_mean, assert_mean_differs, central_differences, cloud, gradient_of
 from torch import nn
 
 import torch_dsmc as td
@@ -101,7 +102,7 @@ def test_a_tensor_out_of_reach_is_not_dropped_silently():
     with pytest.raises(ValueError, match="cannot reach"):
         relax(td.CustomKernel(lambda speed, _: Double.apply(scale) * speed.tanh(), 0.1), v0)
     with pytest.raises(ValueError, match="branch"):
-        relax(td.CustomKernel(lambda s, _: s.tanh() * (scale if len(s) > 20 else 0.01), 0.1), v0)
+        relax(td.CustomKernel(lambda s, _: s.tanh() * (scale if len(s) > 40 else 0.01), 0.1), v0)
     for q in (lambda speed, _: (speed > scale) / 20, lambda speed, _: scale.item() * speed.tanh()):
         with pytest.warns(td.GradientWarning, match="no derivative reaches it"):
             relax(td.CustomKernel(q, 0.1), v0).backward()
@@ -115,6 +116,100 @@ def test_a_function_that_changes_before_backward_is_refused():
     scale = 0.02
     with pytest.raises(RuntimeError, match="other values in backward"):
         loss.backward()
+
+
+def test_a_loop_variable_that_picks_an_entry_is_refused():
+    scales, v0, total = torch.full((2,), 0.05, requires_grad=True), cloud(500), 0
+    for k in range(2):
+        total += relax(td.CustomKernel(lambda speed, _: scales[k] * speed.tanh(), 0.1), v0)  # noqa: B023
+    with pytest.raises(RuntimeError, match="loop's variable"):
+        total.backward()
+
+
+def test_a_closure_over_its_module_works_under_functional_call():
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.scale = nn.Parameter(torch.tensor(0.05))
+            self.kernel = td.CustomKernel(lambda speed, _: self.scale * speed.tanh(), 0.1)
+
+        def forward(self, v0):
+            return relax(self.kernel, v0)
+
+    model, v0, scale = Model(), cloud(1000), torch.tensor(0.07)
+    found = torch.func.grad(lambda s: torch.func.functional_call(model, {"scale": s}, v0))(scale)
+    model.scale.data.copy_(scale)
+    torch.testing.assert_close(found, torch.autograd.grad(model(v0), model.scale)[0])
+    assert found != 0
+
+
+@pytest.mark.parametrize("estimator", ["potential", "exact"])
+@pytest.mark.parametrize(
+    "opaque",
+    [
+        lambda speed: torch.from_numpy(np.square(speed.numpy())),
+        lambda speed: speed * speed.detach(),
+    ],
+    ids=["numpy", "half detached"],
+)
+def test_a_law_that_autograd_cannot_follow_keeps_its_score(opaque, estimator):
+    v0 = cloud(2000).requires_grad_()
+
+    def gradient(square):
+        kernel = td.SeparableKernel(lambda speed: square(speed) / 100)
+        mean = td.expectation(torch.square, v0, kernel, estimator=estimator, dt=1, steps=4, seed=1)
+        return len(v0) * torch.autograd.grad(mean[2], v0)[0]
+
+    torch.testing.assert_close(gradient(opaque), gradient(torch.square), rtol=1e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("below", [0.0, 0.2])
+def test_a_rate_that_jumps_matches_differences(below):
+    kernel = td.SeparableKernel(lambda speed: torch.where(speed > 2.5, 1.0, below))
+
+    def run(spread):
+        torch.manual_seed(1)
+        v0 = torch.randn(32, 20_000, 3) * torch.tensor([1.0, 1.0, 0.3]) * spread[..., None]
+        return td.temperature(td.dsmc(v0, kernel, dt=0.25, steps=3))[:, 2]
+
+    spread = torch.ones(32, 1)
+    differences = central_differences(run, spread, [0.05])
+    assert_mean(gradient_of(run, spread) - differences, 0, slack=0.01 * differences.mean())
+    with td.adjoint_terms(score=False):
+        assert_mean_differs(gradient_of(run, spread) - differences, 0, 0.01 * differences.mean())
+
+
+def test_a_parameter_that_switches_collisions_on_warns():
+    floor = torch.tensor(0.0, requires_grad=True)
+    for kernel in (
+        td.CustomKernel(lambda speed, _: floor * speed, 0.1),
+        td.SeparableKernel(torch.tanh, lambda cos_theta: cos_theta.relu() / 10 + floor),
+    ):
+        with pytest.warns(td.GradientWarning, match="switch on collisions"):
+            relax(kernel, cloud(500)).backward()
+
+
+def test_a_function_may_work_in_place():
+    v0 = cloud(500).requires_grad_()
+    plain = relax(td.CustomKernel(lambda s, c: (s / 2).tanh() * (c + 1) / 20, 0.1), v0)
+    in_place = relax(td.CustomKernel(lambda s, c: s.div_(2).tanh() * c.add_(1) / 20, 0.1), v0)
+    torch.testing.assert_close(in_place, plain)
+    torch.testing.assert_close(torch.autograd.grad(in_place, v0), torch.autograd.grad(plain, v0))
+
+
+def test_a_network_may_replace_its_buffers():
+    v0 = cloud(200)
+    for _ in range(40):  # A freed buffer's id is reused only now and then.
+        network = Network()
+        nn.utils.parametrizations.spectral_norm(network.layers[0], n_power_iterations=30)
+        relax(td.CustomKernel(network, 0.1), v0, steps=1).backward()
+        assert all(p.grad.abs().max() > 0 for p in network.parameters())
+
+
+def test_a_drift_does_not_send_a_table_out_of_range():
+    table, v0 = torch.linspace(0, 1, 31), cloud(500)
+    kernel, drift = td.SeparableKernel(lambda speed: table[speed.long()]), torch.eye(3)[0] * 100
+    torch.testing.assert_close(relax(kernel, v0 + drift), relax(kernel, v0))
 
 
 @pytest.mark.parametrize(
@@ -132,6 +227,8 @@ def test_a_function_that_changes_before_backward_is_refused():
         (td.CustomKernel(lambda s, c: s, lambda top: -top), "bound at speed"),
         (td.CustomKernel(lambda s, c: s[:, None], 0.1), "squeeze"),
         (td.SeparableKernel(torch.tanh, lambda c: c), "angular factor is -1 at cos_theta=-1"),
+        (td.SeparableKernel(torch.rsqrt), "no bound as the speed goes to zero"),
+        (td.CustomKernel(lambda s, c: s, lambda top: top.repeat(2)), "must be one number"),
         (td.SeparableKernel(torch.sqrt, bound=1.0), "speed factor .* above its bound 1"),
     ],
 )

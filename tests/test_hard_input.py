@@ -195,6 +195,8 @@ def test_the_named_dt_does_work():
             lambda: td.VSS(6e-26, 4e-10, 1.1),
             "omega must .* got 1.1. Above 1 the collision rate has no bound",
         ),
+        (lambda: td.Mixture([*noble_gases("He", "Ar")], {(0, 1): 0.7}), "with a dict of any of"),
+        (lambda: td.read_sparta("a", "b", None), "names must list"),
         (lambda: td.Maxwellian((1, -1, 1)), "temperature must .* got -1"),
         (lambda: td.Maxwellian(NAN), "temperature must .* got nan"),
         (lambda: td.Maxwellian((1, 1)), r"temperature must .* got \(2,\)"),
@@ -213,6 +215,13 @@ def test_the_named_dt_does_work():
 def test_bad_models(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_mixture_points_to_its_species():
+    with pytest.raises(AttributeError, match=r"mixture\['Ar'\].diameter"):
+        noble_gases("Ar").diameter = 4e-10
+    with pytest.raises(AttributeError, match=r"mixture\['Ar'\].viscosity"):
+        noble_gases("Ar").viscosity(300)
 
 
 def test_a_misspelt_option_lists_the_options():

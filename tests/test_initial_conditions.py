@@ -52,6 +52,45 @@ def test_a_callers_tensor_gets_the_gradient():
     torch.testing.assert_close((warmth.grad, mean.grad), (torch.tensor(2.0), torch.eye(3)[0]))
 
 
+def test_a_tensor_in_nested_lists_gets_the_gradient():
+    shift = torch.tensor(1.0, requires_grad=True)
+    beams = td.GaussianMixture([[0, 0, shift], [0, 0, -shift]], [0.5, 0.5], moment_matching=True)
+    beams.logits.requires_grad_(False)
+    td.temperature(beams(1000))[2].backward()
+    torch.testing.assert_close(shift.grad, torch.tensor(2.0))
+
+
+def test_a_number_left_behind_by_its_parameter_warns():
+    warmth = nn.Parameter(torch.tensor(1.0))
+    gas = td.Maxwellian((warmth, warmth, 0.5))
+    td.temperature(gas(100)).sum().backward()
+    torch.optim.SGD([warmth], lr=0.1).step()
+    with pytest.warns(td.GradientWarning, match="temperature was computed from .* changed since"):
+        gas(100)
+
+
+def test_a_cold_axis_warns_and_leaves_the_others_their_gradient():
+    temperature = torch.tensor([1.0, 1.0, 0.0], requires_grad=True)
+    with pytest.warns(td.GradientWarning, match="temperature is 0"):
+        td.temperature(td.Maxwellian(temperature, moment_matching=True)(100)).sum().backward()
+    torch.testing.assert_close(temperature.grad, torch.tensor([1.0, 1.0, 0.0]))
+
+
+def test_floats_may_be_assigned():
+    gas = td.Maxwellian(1.0, moment_matching=True)
+    gas.temperature, gas.mean = 2.0, 1.0
+    torch.testing.assert_close(gas(100).square().mean(0), torch.full((3,), 3.0))
+
+
+@pytest.mark.filterwarnings("ignore:torch.searchsorted")
+def test_vmap_over_trained_weights_is_refused():
+    def sample(weights):
+        return td.GaussianMixture(torch.eye(3), [1.0] * 3, weights)(100, seed=1).sum()
+
+    with pytest.raises(NotImplementedError, match="Sample in a loop"):
+        torch.func.vmap(torch.func.grad(sample), randomness="same")(torch.ones(2, 3))
+
+
 def test_a_cloud_trains_and_leaves_its_source_alone():
     source = cloud(2000)
     before, gas = source.clone(), td.ParticleCloud(source)

@@ -130,7 +130,7 @@ def plain_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def step_numbers(save_at: Any, steps: int) -> tuple[int, ...]:
-    if not isinstance(save_at, Iterable):
+    if not isinstance(save_at, Iterable) or getattr(save_at, "ndim", 1) == 0:
         raise TypeError(
             f"save_at must be a list of step numbers, got {save_at!r}. Use [{save_at}]."
         )

@@ -1,8 +1,10 @@
 """Input checks. Each error names the argument, the value and the remedy."""
 
+import itertools
 import math
 import numbers
 import operator
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ._eager import eager
+from ._warnings import GradientWarning
 
 Number = float | Tensor
 
@@ -31,6 +34,27 @@ def needs_gradient(tensor: Tensor) -> bool:
     return torch.is_grad_enabled()
 
 
+@eager
+def _warn_if_stale(name: str, tensor: Tensor) -> None:
+    """A tensor computed from a parameter does not follow it when an optimiser moves it."""
+    if tensor.grad_fn is None or not torch.is_grad_enabled():
+        return
+    notes: Any = tensor.grad_fn.metadata
+    if "torch_dsmc.sources" not in notes:
+        nodes: list[Any] = [tensor.grad_fn]
+        for node in itertools.islice(nodes, 64):  # The nearest nodes of a long graph suffice.
+            nodes += [earlier for earlier, _ in node.next_functions if earlier is not None]
+        leaves = [node.variable for node in nodes if hasattr(node, "variable")]
+        notes["torch_dsmc.sources"] = [(leaf, leaf._version) for leaf in leaves]
+    if any(leaf._version != version for leaf, version in notes["torch_dsmc.sources"]):
+        warnings.warn(
+            f"{name} was computed from a tensor that has changed since, and still has its old "
+            "value. Compute it anew in each iteration, and assign it or build the module again.",
+            GradientWarning,
+            stacklevel=2,
+        )
+
+
 @dataclass(frozen=True)
 class Range:
     """The finite values that a physical number may take."""
@@ -47,6 +71,7 @@ class Range:
                 raise TypeError(
                     f"{name} must be real, got a {value.dtype} tensor. Use a float one."
                 )
+            _warn_if_stale(name, value)
             values = values_of(value)
             extremes = [float(x) for x in values.aminmax()] if values.numel() else []
         elif isinstance(value, numbers.Real) and not isinstance(value, bool):

@@ -44,6 +44,9 @@ class Law(Protocol):
     def q(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
         """The kernel per steradian."""
 
+    def autograd_sees_slope(self, max_speed: float) -> bool:
+        """False if q jumps with the speed, or passes it through NumPy or `detach`."""
+
     def refuse(self, speed: float, cos_theta: float, rate: float, majorant: float) -> ValueError:
         """The error for a rate that is negative, not finite or above the majorant."""
 

@@ -127,7 +127,7 @@ def expectation(
                 GradientWarning,
                 stacklevel=2,
             )
-    if not values.is_floating_point():
+    if not (values.is_floating_point() or values.is_complex()):
         values = values.to(v.dtype)
     if weights is not None:
         values = values * weights.view(*particles, *[1] * (values.ndim - len(particles)))

@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ def read_sparta(
         collision_file: A .vss, .vhs or .hs file, with or without cross-species lines.
         names: One ID or several. With one, `dsmc` needs no `species=`.
     """
-    wanted = [names] if isinstance(names, str) else list(names)
+    wanted = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if not wanted or not all(isinstance(n, str) for n in wanted) or len(set(wanted)) < len(wanted):
         raise ValueError(f"names must list one or more different species IDs, got {names!r}.")
     species, collisions = _read_species(species_file), _read_collisions(collision_file)

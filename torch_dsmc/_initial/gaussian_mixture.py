@@ -123,6 +123,11 @@ class GaussianMixture(nn.Module):
                 v = torch.where(own[:, None], torch.addmm(means[k], noise, factors[k].mT), v)
         if not _checks.needs_gradient(weights) or len(weights) == 1:
             return v
+        if any(_checks.values_of(part).ndim > part.ndim for part in (*parts, uniform)):
+            raise NotImplementedError(
+                "vmap cannot map over a GaussianMixture whose weights need a gradient. Sample in "
+                "a loop, and stack the samples."
+            )
         return attach_weight_gradient(v, noise, spare, weights, means, factors)
 
     def extra_repr(self) -> str:

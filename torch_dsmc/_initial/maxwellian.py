@@ -1,5 +1,6 @@
 """A Gaussian with a temperature for each axis, and a free cloud of particles."""
 
+import warnings
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -11,6 +12,7 @@ from .._checks import FINITE, NON_NEGATIVE, POSITIVE, Number, Range
 from .._eager import eager
 from .._moments import check_mass
 from .._physical import BOLTZMANN, Physical
+from .._warnings import GradientWarning
 from .noise import as_numbers, generator_for, is_tracked, standard_normal
 
 
@@ -73,8 +75,10 @@ class Maxwellian(Physical):
         n = _checks.whole_number("n", n, least=1)
         for name, value, allowed in self._numbers():
             allowed.check(name, value)
-        temperature, mean = torch.broadcast_tensors(self.temperature, self.mean)
-        spread = temperature.to(torch.promote_types(temperature.dtype, mean.dtype)).sqrt()
+        temperature, mean = torch.broadcast_tensors(
+            as_numbers("temperature", self.temperature), as_numbers("mean", self.mean)
+        )
+        spread = _root(temperature.to(torch.promote_types(temperature.dtype, mean.dtype)))
         spread, shape = spread.expand(*spread.shape[:-1], 3), (*spread.shape[:-1], n)
         v = standard_normal(shape, spread, generator_for(seed, spread.device), self.moment_matching)
         if self.mass is not None:
@@ -84,6 +88,18 @@ class Maxwellian(Physical):
             else:
                 spread = spread * thermal
         return torch.addcmul(mean.expand_as(spread)[..., None, :], v, spread[..., None, :])
+
+
+def _root(temperature: Tensor) -> Tensor:
+    if not _checks.needs_gradient(temperature) or _checks.values_of(temperature).all():
+        return temperature.sqrt()
+    warnings.warn(
+        "temperature is 0 along an axis and needs a gradient, which a sample without spread "
+        "cannot estimate; that axis gets 0. Start from a small positive value.",
+        GradientWarning,
+        stacklevel=2,
+    )
+    return temperature.where(temperature > 0, 0).sqrt()
 
 
 class ParticleCloud(nn.Module):

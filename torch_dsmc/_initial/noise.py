@@ -45,13 +45,18 @@ def whiten(noise: Tensor) -> Tensor:
 def as_numbers(name: str, value: Any) -> Tensor:
     """A float tensor from a tensor, a number or nested lists; a float tensor passes unchanged."""
     try:
-        if isinstance(value, list | tuple) and any(isinstance(x, Tensor) for x in value):
+        if isinstance(value, list | tuple) and _holds_tensor(value):
             tensors = (x if isinstance(x, Tensor) else as_numbers(name, x) for x in value)
             return torch.stack(list(tensors))  # as_tensor would cut them from their graphs.
         tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a number, a list or a tensor, got {value!r}.") from None
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
+def _holds_tensor(value: Any) -> bool:
+    nested = isinstance(value, list | tuple)
+    return any(map(_holds_tensor, value)) if nested else isinstance(value, Tensor)
 
 
 def is_tracked(value: Tensor) -> bool:

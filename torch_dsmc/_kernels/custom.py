@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import NON_NEGATIVE, values_of
+from .._checks import values_of
 from .._problem import LawFactory
 from .base import Kernel
-from .laws import RejectionLaw, SeparableLaw, evaluate
+from .laws import RejectionLaw, SeparableLaw, evaluate, one_number
 from .user_functions import UserFunctions
 
 Bound = Callable[[Tensor], Any] | float
@@ -24,7 +24,7 @@ class CustomKernel(Kernel):
 
     Args:
         q: The kernel per steradian: a function or module of two tensors of shape (n,), elementwise.
-            It must be continuous in the speed and in its parameters.
+            It must be continuous in its parameters. `backward` calls it again.
         bound: `bound(max_speed)` is at least q, at all angles and all speeds up to `max_speed`,
             which is a tensor without dimensions. A number serves if q is bounded.
 
@@ -55,7 +55,7 @@ class SeparableKernel(Kernel):
     Every tensor that the factors read gets its gradient.
 
     Args:
-        speed: A continuous function or module of relative speeds (n,), elementwise.
+        speed: A function or module of relative speeds (n,), elementwise.
         angular: The same, of cos θ. It need not be normalised. The default is 1/4π.
         bound: `bound(max_speed)` is at least `speed` up to `max_speed`. By default it is found on
             a grid, which is enough unless `speed` has narrow peaks.
@@ -94,18 +94,18 @@ def _law_factory(
     kernel: Any, law: Callable[..., Any], q: Callable[[Tensor, Tensor], Tensor], like: Tensor
 ) -> tuple[LawFactory, tuple[Tensor, ...]]:
     options: dict[str, Any] = {"dtype": like.dtype, "device": like.device}
-    some = values_of(like)[..., :64, :].flatten()[:4096].nan_to_num(0, 0, 0)
-    typical_speed = float(some.max() - some.min()) or 1.0
+    some = values_of(like)[..., :64, :].nan_to_num(0, 0, 0)
+    typical_speed = float((some.amax(-2) - some.amin(-2)).max()) or 1.0
 
     def trial() -> Tensor:
-        speed = typical_speed * torch.linspace(0.05, 1, 8, **options)
-        return q(speed, torch.linspace(-0.9, 0.9, 8, **options))
+        ranks = torch.arange(1, 33, **options)
+        return q(typical_speed / 32 * ranks, (2.4 * ranks).cos())
 
     def make_law(tensors: tuple[Tensor, ...], forward: bool) -> Any:
         return law(kernel, functions.bind(tensors, forward), torch.zeros((), **options))
 
     with torch.autocast(like.device.type, enabled=False):
-        functions = UserFunctions(kernel, trial)
+        functions = UserFunctions(type(kernel).__name__, trial)
     return make_law, functions.tensors
 
 
@@ -122,8 +122,7 @@ def _function(name: str, value: Any) -> Any:
 def _bound(bound: Any) -> Any:
     if callable(bound):
         return bound
-    NON_NEGATIVE.check("bound", bound)
-    return float(bound)
+    return one_number("bound", bound)
 
 
 def _describe(kernel: Kernel, *names: str) -> str:

@@ -21,20 +21,41 @@ class _FunctionLaw:
     def __init__(self, kernel: Any, call: Callable[..., Any], zero: Tensor) -> None:
         self._kernel, self._call, self._zero = kernel, call, zero
         self._bounds: dict[float, float] = {}
+        self._smooth, self._smooth_up_to = True, 0.0
 
     def _bound(self, max_speed: float) -> float:
         if max_speed not in self._bounds:
             with torch.no_grad():
                 value = self._find_bound(self._zero + max_speed)
-            NON_NEGATIVE.check(f"The kernel's bound at speed {max_speed:.4g}", value)
-            self._bounds[max_speed] = value
+            name = f"The kernel's bound at speed {max_speed:.4g}"
+            self._bounds[max_speed] = one_number(name, value)
         return self._bounds[max_speed]
 
-    def _find_bound(self, max_speed: Tensor) -> float:
+    def _find_bound(self, max_speed: Tensor) -> Any:
         bound = self._kernel.bound
-        if not callable(bound):
-            return bound
-        return float(self._call(bound, max_speed, differentiable=False))
+        return self._call(bound, max_speed, differentiable=False) if callable(bound) else bound
+
+    def q(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def autograd_sees_slope(self, max_speed: float) -> bool:
+        """Whether autograd's ∂q/∂speed adds up to q's changes, on a grid up to that speed."""
+        if self._smooth_up_to < max_speed and self._smooth:
+            self._smooth_up_to = max_speed
+            grid = upload(np.geomspace(max_speed / 1000, max_speed, 1025), self._zero)
+            speed = grid.repeat(3).requires_grad_()
+            cos_theta = upload(np.repeat([-0.83, 0.11, 0.87], len(grid)), grid)
+            with torch.enable_grad():
+                try:
+                    q = self.q(speed, cos_theta)
+                    (slope,) = torch.autograd.grad(q.sum(), speed)
+                except RuntimeError:  # It leaves torch, or ignores the speed.
+                    self._smooth = False
+                    return False
+            q, slope = (x.detach().view(3, -1) for x in (q, slope))
+            missed = (q.diff() - (slope[:, 1:] + slope[:, :-1]) / 2 * grid.diff()).abs()
+            self._smooth = bool(missed.nansum() <= 3e-3 * q.nan_to_num(0, 0, 0).amax(1).sum())
+        return self._smooth
 
     @staticmethod
     def _refusal(name: str, value: float, bound: float, where: str) -> ValueError:
@@ -90,11 +111,16 @@ class SeparableLaw(_FunctionLaw):
     def _speed(self, speed: Tensor) -> Tensor:
         return self._call(evaluate, "speed", self._kernel.speed, speed)
 
-    def _find_bound(self, max_speed: Tensor) -> float:
+    def _find_bound(self, max_speed: Tensor) -> Any:
         if self._kernel.bound is not None:
             return super()._find_bound(max_speed)
-        grid = max_speed * upload(np.linspace(0, 1, 1025).clip(1e-9), max_speed)
+        grid = max_speed * upload(np.r_[1e-9, 1e-8, np.linspace(0, 1, 1025)[1:]], max_speed)
         values = self._speed(grid).nan_to_num(0, 0, 0).cpu().numpy().clip(0)
+        if values[0] > 1.05 * values[1:].max():
+            raise ValueError(
+                f"The kernel's speed factor has no bound as the speed goes to zero: it is "
+                f"{values[0]:.3g} at speed={float(grid[0]):.3g}. Cut it off, with clamp_max."
+            )
         return float(values.max()) * (1 if (np.diff(values) >= 0).all() else 1.05)
 
     def majorant(self, max_speed: float) -> float:
@@ -120,9 +146,20 @@ class SeparableLaw(_FunctionLaw):
         return self._refusal("speed factor", rate / self._area, majorant / self._area, where)
 
 
+def one_number(name: str, value: Any) -> float:
+    if isinstance(value, Tensor | np.ndarray):
+        if math.prod(value.shape) != 1:
+            raise ValueError(
+                f"{name} must be one number, got shape {tuple(value.shape)}. Take the largest."
+            )
+        value = value.item()
+    NON_NEGATIVE.check(name, value)
+    return float(value)
+
+
 def evaluate(name: str, function: Callable[..., Any], *args: Tensor) -> Tensor:
     like = args[0]
-    values = function(*args)
+    values = function(*(arg.clone() for arg in args))  # It may work in place.
     if not isinstance(values, Tensor):
         if not isinstance(values, int | float):
             raise TypeError(

@@ -6,14 +6,18 @@ Function and get their gradients. Later calls swap them for the tensors that the
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._checks import needs_gradient
 from .._warnings import GradientWarning
+
+# By a tensor's id: the tensor, and the index of its stand-in.
+_Places = dict[int, tuple[Tensor, int]]
 
 
 class _Replace(TorchFunctionMode):
@@ -43,86 +47,121 @@ def _walk(tree: Any, change: Callable[[Tensor], Tensor]) -> Any:
 class UserFunctions:
     """The tensors that `trial` reads, where `trial` calls each of a kernel's functions once."""
 
-    def __init__(self, kernel: nn.Module, trial: Callable[[], Tensor]) -> None:
-        self._kernel, self._trial = kernel, trial
-        found: dict[int, Tensor] = {}
-
-        def detach_outsiders(tensor: Tensor) -> Tensor:
-            if id(tensor) in mode.made:
-                return tensor
-            found.setdefault(id(tensor), tensor)
-            return tensor.detach() if tensor.requires_grad else tensor
-
-        with _Replace(detach_outsiders) as mode:
-            result = trial()
+    def __init__(self, kernel_name: str, trial: Callable[[], Tensor]) -> None:
+        self._name, self._trial = kernel_name, trial
+        result, found = self._run_trial(lambda _, old: old.detach() if old.requires_grad else old)
         if result.requires_grad:
             raise self._out_of_reach("through TorchScript or a custom autograd.Function")
         self._grad_was_enabled = torch.is_grad_enabled()
-        self.tensors = tuple(found.values())
-        # `functional_call` puts other tensors under these names, and takes them away again.
-        self._names = {name: id(t) for name, t in _named_tensors(kernel) if id(t) in found}
-        self._fingerprints: list[Tensor] = []  # one for each forward run; several under vmap
+        self.tensors = tuple(found)
+        self._tracked = [k for k, tensor in enumerate(found) if needs_gradient(tensor)]
+        # Holding a tensor keeps its id from being reused.
+        self._places = {id(tensor): (tensor, k) for k, tensor in enumerate(found)}
+        self._read_in_forward: list[Tensor] = []
+        self._fingerprints: list[list[Tensor]] = []  # one for each forward run; several under vmap
 
     def bind(self, tensors: tuple[Tensor, ...], forward: bool) -> Callable[..., Any]:
         """Returns `call(function, *args)`, in which `tensors` take the place of `self.tensors`."""
-        stand_ins = {id(old): new for old, new in zip(self.tensors, tensors, strict=True)}
-        for name, current in _named_tensors(self._kernel):
-            if name in self._names:
-                stand_ins[id(current)] = stand_ins[self._names[name]]
+        places = dict(self._places)
 
         def call(function: Callable[..., Any], *args: Any, differentiable: bool = True) -> Any:
             watch = differentiable and self._grad_was_enabled and not torch.is_grad_enabled()
 
             def replace(tensor: Tensor) -> Tensor:
-                known = id(tensor) in stand_ins or id(tensor) in mode.made
-                if watch and tensor.requires_grad and not known:
+                if id(tensor) in places:
+                    return tensors[places[id(tensor)][1]]
+                if watch and tensor.requires_grad and id(tensor) not in mode.made:
                     raise self._out_of_reach("in a branch that only some speeds take")
-                return stand_ins.get(id(tensor), tensor)
+                return tensor
 
             with _Replace(replace) as mode:
                 return function(*args)
 
-        if forward:
-            self._fingerprints.append(call(self._trial))
-        else:
-            self._verify(call, [tensor for tensor in tensors if tensor.requires_grad])
+        self._probe(tensors, places, forward)
         return call
+
+    def _run_trial(self, choose: Callable[[int, Tensor], Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """Run with `choose(k, tensor)` for the k-th tensor from outside, and list those."""
+        chosen: dict[int, tuple[Tensor, Tensor]] = {}
+
+        def replace(tensor: Tensor) -> Tensor:
+            if id(tensor) not in chosen:
+                if id(tensor) in mode.made:
+                    return tensor
+                chosen[id(tensor)] = tensor, choose(len(chosen), tensor)
+            return chosen[id(tensor)][1]
+
+        with _Replace(replace) as mode:
+            return self._trial(), [tensor for tensor, _ in chosen.values()]
+
+    def _probe(self, tensors: tuple[Tensor, ...], places: _Places, forward: bool) -> None:
+        """Backward must see the values and derivatives that forward saw. Extends `places`."""
+        leaves = [t.detach().requires_grad_(k in self._tracked) for k, t in enumerate(tensors)]
+
+        def choose(k: int, tensor: Tensor) -> Tensor:
+            # By backward, `functional_call` or a loop may have put another tensor in this place.
+            if not forward and id(tensor) not in places and k < len(self._read_in_forward):
+                former = self._read_in_forward[k]
+                if id(former) in self._places and former.shape == tensor.shape:
+                    places[id(tensor)] = tensor, self._places[id(former)][1]
+            return leaves[places[id(tensor)][1]] if id(tensor) in places else tensor
+
+        with torch.enable_grad():
+            q, read = self._run_trial(choose)
+        tracked = [leaves[k] for k in self._tracked]
+        slopes = _gradients(q, tracked, torch.ones_like(q))
+        fingerprint = [q.detach(), *(q.new_zeros(1) if s is None else s for s in slopes)]
+        if forward:
+            self._read_in_forward = read
+            self._fingerprints.append(fingerprint)
+            return
+        if not any(all(map(_alike, fingerprint, old)) for old in self._fingerprints):
+            raise RuntimeError(
+                f"The {self._name}'s functions give other values in backward than in forward, or "
+                "other derivatives, so the gradient would be wrong. Do not change what they read "
+                "in between: bind a loop's variable as `lambda speed, k=k: ...`, and turn off "
+                "dropout with .eval()."
+            )
+        where_zero = _gradients(q, tracked, (q == 0).to(q.dtype))
+        for tensor, slope, slope_at_zero in zip(tracked, slopes, where_zero, strict=True):
+            if slope is None:
+                self._warn(
+                    tensor,
+                    "no derivative reaches it: it is only compared, detached or turned into a "
+                    "float. Use it in smooth torch operations, such as a sigmoid in place of a "
+                    "threshold.",
+                )
+            elif slope_at_zero is not None and (slope_at_zero.abs() > 1e-30).any():
+                self._warn(
+                    tensor,
+                    "it would switch on collisions where q is now 0, and the gradient misses "
+                    "those. Start from a value that makes q positive there.",
+                )
+
+    def _warn(self, tensor: Tensor, problem: str) -> None:
+        warnings.warn(
+            f"The {self._name} reads a tensor of shape {tuple(tensor.shape)} that needs a "
+            f"gradient, but {problem}",
+            GradientWarning,
+            stacklevel=2,
+        )
 
     def _out_of_reach(self, how: str) -> ValueError:
         return ValueError(
-            f"The {type(self._kernel).__name__}'s functions read a tensor that needs a gradient "
-            f"{how}, where the solver cannot reach it. Write that part with plain torch "
-            "operations such as torch.where, or detach the tensor."
+            f"The {self._name}'s functions read a tensor that needs a gradient {how}, where the "
+            "solver cannot reach it. Write that part with plain torch operations such as "
+            "torch.where, or detach the tensor."
         )
 
-    def _verify(self, call: Callable[..., Any], tracked: list[Tensor]) -> None:
-        """The backward pass must see the functions that the forward pass saw."""
-        with torch.enable_grad():
-            result = call(self._trial)
-            total = result.sum()
-        if not any(result.allclose(old, 1e-4, 0, equal_nan=True) for old in self._fingerprints):
-            raise RuntimeError(
-                f"The {type(self._kernel).__name__}'s functions give other values in backward than "
-                "in forward, so the gradient would be wrong. Do not change what they read in "
-                "between, and turn off dropout with .eval()."
-            )
-        reached: Any = [None] * len(tracked)
-        if tracked and result.requires_grad:
-            reached = torch.autograd.grad(total, tracked, allow_unused=True)
-        for tensor, gradient in zip(tracked, reached, strict=True):
-            if gradient is None:
-                warnings.warn(
-                    f"The {type(self._kernel).__name__} reads a tensor of shape "
-                    f"{tuple(tensor.shape)} that needs a gradient, but no derivative reaches it: "
-                    "it is only compared, detached or turned into a float. Use it in smooth torch "
-                    "operations, such as a sigmoid in place of a threshold.",
-                    GradientWarning,
-                    stacklevel=2,
-                )
+
+def _gradients(q: Tensor, tensors: list[Tensor], weights: Tensor) -> Sequence[Tensor | None]:
+    if not (tensors and q.requires_grad):
+        return [None] * len(tensors)
+    with torch.enable_grad():
+        total = (q * weights).sum()
+    return torch.autograd.grad(total, tensors, retain_graph=True, allow_unused=True)
 
 
-def _named_tensors(module: nn.Module) -> list[tuple[str, Tensor]]:
-    return [
-        *module.named_parameters(remove_duplicate=False),
-        *module.named_buffers(remove_duplicate=False),
-    ]
+def _alike(new: Tensor, old: Tensor) -> bool:
+    new, old = new.nan_to_num(0, 0, 0), old.nan_to_num(0, 0, 0)
+    return bool((new - old).abs().sum() <= 1e-3 * old.abs().sum())

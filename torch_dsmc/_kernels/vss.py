@@ -127,14 +127,30 @@ class Mixture(Kernel):
         given = set()
         for key, numbers in (cross or {}).items():
             pair = self[key]
-            if not isinstance(pair, _CrossPair) or pair in given or numbers.keys() - PAIR_RANGES:
+            known = isinstance(numbers, Mapping) and not numbers.keys() - PAIR_RANGES
+            if not isinstance(pair, _CrossPair) or pair in given or not known:
                 raise ValueError(
-                    f"cross has the entry {key!r}: {dict(numbers)!r}. Name each pair of unlike "
-                    f"species at most once, with any of: {', '.join(PAIR_RANGES)}."
+                    f"cross has the entry {key!r}: {numbers!r}. Name each pair of unlike species "
+                    f"at most once, with a dict of any of: {', '.join(PAIR_RANGES)}."
                 )
             given.add(pair)
             for name, value in numbers.items():
                 setattr(pair, name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        self._refuse_if_of_a_species(name)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._refuse_if_of_a_species(name)
+        super().__setattr__(name, value)
+
+    def _refuse_if_of_a_species(self, name: str) -> None:
+        if name in (*VSS._ranges, "viscosity"):
+            raise AttributeError(
+                f"{name} belongs to each species of a Mixture. "
+                f"Use mixture[{self.names[0]!r}].{name}."
+            )
 
     def __len__(self) -> int:
         return len(self.names)

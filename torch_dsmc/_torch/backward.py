@@ -1,5 +1,7 @@
 """One round of the adjoint, for every kernel and estimator."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,6 +21,9 @@ from .._potential import quartic, sample
 from .._potential.weights import quartic_weights
 from .._problem import BETA, SHARE, Adjoint, Law, Problem, Span
 from .._tensors import Entries, components, gather, put
+
+# The step in log speed, for a q that autograd cannot differentiate. Jumps are smeared over it.
+_LOG_STEP = 0.02
 
 
 def rewind(problem: Problem, state: Adjoint, span: Span, weight: Tensor | None) -> None:
@@ -46,7 +51,7 @@ def rewind(problem: Problem, state: Adjoint, span: Span, weight: Tensor | None) 
         score = odds * weight * entries.spread(gas.coefficients[..., BETA])
     else:
         speed = dot(u, u).clamp_min(AT_REST).sqrt()
-        score = speed * _score_of_law(problem.law, state, span, speed * unit, weight * unit)
+        score = _score_of_law(problem.law, state, span, speed * unit, weight * unit, odds) / unit
     new_gammas = adjoint(*gammas, u, u_after, a, b, entries.spread(state.anisotropic), score)
     velocities = undo(v, v1, u_before, a, b)
     if span.real is not None:
@@ -74,21 +79,38 @@ def _weight_from_phi(
     return mine + partners
 
 
-def _score_of_law(law: Law, state: Adjoint, span: Span, speed: Tensor, weight: Tensor) -> Tensor:
-    """Differentiate Σ W·log(chance of what happened): by speed, and into the law's tensors."""
+def _score_of_law(
+    law: Law, state: Adjoint, span: Span, speed: Tensor, weight: Tensor, odds: Tensor | int
+) -> Tensor:
+    """Differentiate Σ W·log(chance of what happened): by log speed, and into the law's tensors."""
     assert span.cos_theta is not None
     tiny = torch.finfo(speed.dtype).tiny
+    smooth = law.autograd_sees_slope(float(speed.max()) if len(speed) else 0.0)
     with torch.enable_grad():
-        speed = speed.detach().requires_grad_()
+        speed = speed.detach().requires_grad_(smooth)
         log_chance = law.q(speed, span.cos_theta).clamp_min(tiny).log()
         if span.real is not None and span.chance is not None:
             rate = law.rate(speed, span.cos_theta)
             gain = span.chance / rate.detach().clamp_min(tiny)
             slope = torch.where(span.real, 0, -gain / (1 - span.chance))
             log_chance = log_chance * span.real + slope * rate
-        if log_chance.requires_grad:
-            log_chance.backward(weight, inputs=[speed, *state.law_tensors])
-    return torch.zeros_like(speed) if speed.grad is None else speed.grad
+        inputs = [*[speed] * smooth, *state.law_tensors]
+        if inputs and log_chance.requires_grad:
+            (log_chance * weight).sum().backward(inputs=inputs)
+    if speed.grad is not None:
+        return speed.detach() * speed.grad
+    return odds * weight * _log_slope(law, speed.detach(), span.cos_theta)
+
+
+def _log_slope(law: Law, speed: Tensor, cos_theta: Tensor) -> Tensor:
+    """∂log q/∂log speed from q's values alone.
+
+    Each difference is shared between its two ends in proportion to their q, which is how often
+    pairs collide there. So a jump counts in full, even one from zero.
+    """
+    below, q, above = (law.q(speed * math.exp(k * _LOG_STEP), cos_theta) for k in (-1, 0, 1))
+    shares = torch.stack([(above - q) / (above + q), (q - below) / (q + below)])
+    return shares.nan_to_num(0, 0, 0).sum(0) / _LOG_STEP
 
 
 def _where(

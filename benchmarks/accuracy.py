@@ -1,4 +1,4 @@
-"""Measure the bias and noise of the estimators, and print Markdown tables. Takes 20 minutes.
+"""Measure the bias and noise of the estimators, and print Markdown tables. Takes 15 minutes.
 
 Each figure is of the gradient's worst component, as a percentage of the gradient's norm.
 """

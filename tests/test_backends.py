@@ -11,8 +11,8 @@ from support import assert_conserved, cloud, noble_gases
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_dsmc as td
-from torch_dsmc import _threads
-from torch_dsmc._potential import refined
+from torch_dsmc._compile import threads as _threads
+from torch_dsmc._relaxation.potential import refined
 
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 problems = given(
@@ -148,7 +148,7 @@ def test_only_the_rough_members_are_refined(backend):
 def test_traced_elementary_functions(dtype):
     import numba
 
-    from torch_dsmc._fused.tracing import traced
+    from torch_dsmc._compile.tracing import traced
 
     formula = traced(lambda x, angle: (x.log(), angle.exp(), angle.cos(), angle.sin()))
     compiled = numba.njit(lambda x, angle: formula(x, angle))

@@ -8,8 +8,10 @@ import torch
 from support import cloud
 
 import torch_dsmc as td
-from torch_dsmc import _backward, _collision, _torch
-from torch_dsmc._torch import forward
+from torch_dsmc._physics import collision as _collision
+from torch_dsmc._relaxation import backward as _backward
+from torch_dsmc._relaxation import torch as _torch
+from torch_dsmc._relaxation.torch import forward
 
 EYE = torch.eye(3, dtype=torch.float64)
 

@@ -240,7 +240,7 @@ def test_a_parameter_that_training_pushed_out_of_range(backend):
 
 def test_compiled_code_stays_in_bounds():
     """Guard bands around the state would show a stray write, and NaN in them a stray read."""
-    from torch_dsmc import _fused
+    from torch_dsmc._relaxation import fused as _fused
 
     buffers, gas = [], noble_gases("He", "Ne", "Ar")
 

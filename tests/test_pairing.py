@@ -7,7 +7,7 @@ from scipy import stats
 from support import assert_mean
 
 import torch_dsmc as td
-from torch_dsmc import _random
+from torch_dsmc._support import random as _random
 
 LEVEL = 1e-4
 

@@ -81,7 +81,7 @@ def copy_of_the_package(folder):
 
 def test_an_install_with_no_writable_folder(tmp_path):
     """A file in the place of each cache folder stops even root from writing there."""
-    (copy_of_the_package(tmp_path) / "_fused" / "__pycache__").touch()
+    (copy_of_the_package(tmp_path) / "_relaxation" / "fused" / "__pycache__").touch()
     blocked = tmp_path / "blocked"
     blocked.touch()
     code = """
@@ -100,10 +100,10 @@ def test_an_install_with_no_writable_folder(tmp_path):
 def test_the_cache_sees_an_edit_to_the_collision_rule(tmp_path):
     code = """
         import sys; sys.path.insert(0, sys.argv[1])
-        from torch_dsmc._fused import forward
+        from torch_dsmc._relaxation.fused import forward
         print(forward._advance._cache._impl.filename_base)
     """
-    rule = copy_of_the_package(tmp_path) / "_collision.py"
+    rule = copy_of_the_package(tmp_path) / "_physics" / "collision.py"
     before = run_python(code, tmp_path)
     rule.write_text(rule.read_text() + "\n# edited\n")
     assert run_python(code, tmp_path) != before

@@ -3,23 +3,24 @@
 The public interface is `__all__`; every module that begins with an underscore is private.
 """
 
-from ._call import adjoint_terms
-from ._distributed import mean_across_ranks
+from . import _released  # noqa: F401
 from ._files.curves import RelaxationCurve, read_curve
 from ._files.sparta import read_sparta, write_sparta
-from ._gradient_check import GradientCheck, check_gradient
 from ._initial.gaussian_mixture import GaussianMixture
 from ._initial.maxwellian import Maxwellian, ParticleCloud
 from ._kernels.base import Kernel
 from ._kernels.custom import CustomKernel, SeparableKernel
 from ._kernels.power_law import PowerLaw
 from ._kernels.vss import VSS, Mixture
-from ._moments import heat_flux, mean_velocity, moment, stress, temperature
-from ._monitors import ProgressBar, TensorBoardMonitor
-from ._physical import BOLTZMANN
-from ._problem import StepInfo
-from ._solver import DSMC, dsmc, expectation
-from ._warnings import GradientWarning, InternalEnergyWarning, MajorantWarning
+from ._observe.gradient_check import GradientCheck, check_gradient
+from ._observe.moments import heat_flux, mean_velocity, moment, stress, temperature
+from ._observe.monitors import ProgressBar, TensorBoardMonitor
+from ._observe.ranks import mean_across_ranks
+from ._relaxation.call import adjoint_terms
+from ._relaxation.problem import StepInfo
+from ._relaxation.solver import DSMC, dsmc, expectation
+from ._support.physical import BOLTZMANN
+from ._support.warnings import GradientWarning, InternalEnergyWarning, MajorantWarning
 
 __version__ = "0.1.0"
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._kernels.vss import PAIR_RANGES, VSS, Mixture
-from .._physical import on_host
-from .._warnings import InternalEnergyWarning
+from .._support.physical import on_host
+from .._support.warnings import InternalEnergyWarning
 from .text import FilePath, read_lines, shown, to_number
 
 _SPECIES_COLUMNS = (

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _checks
-from .._checks import FINITE, POSITIVE
-from .._eager import eager
-from .._physical import LOG_LIMIT
+from .._support import checks
+from .._support.checks import FINITE, POSITIVE
+from .._support.eager import eager
+from .._support.physical import LOG_LIMIT
 from .mixture_weights import attach_weight_gradient
 from .noise import as_numbers, generator_for, is_tracked, standard_normal, whiten
 
@@ -98,7 +98,7 @@ class GaussianMixture(nn.Module):
     @eager
     def forward(self, n: int, *, seed: int | None = None) -> Tensor:
         """Sample, from torch's global generator unless a `seed` is given."""
-        n = _checks.whole_number("n", n, least=1)
+        n = checks.whole_number("n", n, least=1)
         FINITE.check("means", self.means)
         parts = self._tensor("means"), self._factors(), self.weights
         dtype = torch.promote_types(
@@ -121,9 +121,9 @@ class GaussianMixture(nn.Module):
                 if self.moment_matching and own.sum() >= 8:
                     noise = noise.index_put((own,), whiten(noise[own]))
                 v = torch.where(own[:, None], torch.addmm(means[k], noise, factors[k].mT), v)
-        if not _checks.needs_gradient(weights) or len(weights) == 1:
+        if not checks.needs_gradient(weights) or len(weights) == 1:
             return v
-        if any(_checks.values_of(part).ndim > part.ndim for part in (*parts, uniform)):
+        if any(checks.values_of(part).ndim > part.ndim for part in (*parts, uniform)):
             raise NotImplementedError(
                 "vmap cannot map over a GaussianMixture whose weights need a gradient. Sample in "
                 "a loop, and stack the samples."
@@ -140,9 +140,9 @@ def _cholesky(covariances: Tensor) -> Tensor:
         return covariances.sqrt().reshape(len(covariances), -1).expand(-1, 3).diag_embed()
     FINITE.check("covariances", covariances)
     factors, failures = torch.linalg.cholesky_ex((covariances + covariances.mT) / 2)
-    values = _checks.values_of(covariances)
+    values = checks.values_of(covariances)
     skew = (values - values.mT).abs().max() > 1e-4 * values.abs().max()
-    if _checks.values_of(failures).any() or (skew and not covariances.requires_grad):
+    if checks.values_of(failures).any() or (skew and not covariances.requires_grad):
         raise ValueError(
             f"covariances must be symmetric and positive definite, got {values.tolist()}. For a "
             "cold direction, use a small positive variance."

@@ -7,12 +7,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from .. import _checks
-from .._checks import FINITE, NON_NEGATIVE, POSITIVE, Number, Range
-from .._eager import eager
-from .._moments import check_mass
-from .._physical import BOLTZMANN, Physical
-from .._warnings import GradientWarning
+from .._observe.moments import check_mass
+from .._support import checks
+from .._support.checks import FINITE, NON_NEGATIVE, POSITIVE, Number, Range
+from .._support.eager import eager
+from .._support.physical import BOLTZMANN, Physical
+from .._support.warnings import GradientWarning
 from .noise import as_numbers, generator_for, is_tracked, standard_normal
 
 
@@ -72,7 +72,7 @@ class Maxwellian(Physical):
     @eager
     def forward(self, n: int, *, seed: int | None = None) -> Tensor:
         """Sample, from torch's global generator unless a `seed` is given."""
-        n = _checks.whole_number("n", n, least=1)
+        n = checks.whole_number("n", n, least=1)
         for name, value, allowed in self._numbers():
             allowed.check(name, value)
         temperature, mean = torch.broadcast_tensors(
@@ -91,7 +91,7 @@ class Maxwellian(Physical):
 
 
 def _root(temperature: Tensor) -> Tensor:
-    if not _checks.needs_gradient(temperature) or _checks.values_of(temperature).all():
+    if not checks.needs_gradient(temperature) or checks.values_of(temperature).all():
         return temperature.sqrt()
     warnings.warn(
         "temperature is 0 along an axis and needs a gradient, which a sample without spread "
@@ -112,7 +112,7 @@ class ParticleCloud(nn.Module):
 
     def __init__(self, velocities: Tensor) -> None:
         super().__init__()
-        _checks.velocities("velocities", velocities)
+        checks.velocities("velocities", velocities)
         FINITE.check("velocities", velocities)
         if not isinstance(velocities, nn.Parameter):
             velocities = nn.Parameter(velocities.detach().clone())

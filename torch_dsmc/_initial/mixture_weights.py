@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._function import FirstOrderFunction, slices, stack_results
-from .._potential import quartic
+from .._relaxation.potential import quartic
+from .._support.functions import FirstOrderFunction, slices, stack_results
 
 _MOST_PARTICLES = 2**19
 _STOPS = 16  # along each slide, evenly spaced from a random start

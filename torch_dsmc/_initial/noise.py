@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._random import draw_seed, rank
-from .._tensors import long_product
+from .._support import checks
+from .._support.random import draw_seed, rank
+from .._support.tensors import long_product
 
 
 def generator_for(seed: int | None, device: torch.device) -> torch.Generator | None:
     """None, for torch's global generator, unless a seed or a rank asks for another stream."""
     if seed is not None:
-        seed = _checks.whole_number("seed", seed)
+        seed = checks.whole_number("seed", seed)
     elif torch.distributed.is_available() and torch.distributed.is_initialized():
         # The CPU generator reads only the low 32 bits of a seed.
         seed = int(draw_seed()) + 0x9E3779B9 * rank()

@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .._physical import Physical, on_host
-from .._problem import LawFactory
+from .._physics.law import LawFactory
+from .._support.physical import Physical, on_host
 
 # LOG_RATE (for unit density and dt), BETA, KAPPA and SHARE: float64 on the host, shape (..., C).
 Coefficients = tuple[Tensor, Tensor, Tensor, Tensor]

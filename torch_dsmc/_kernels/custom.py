@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import values_of
-from .._problem import LawFactory
+from .._physics.law import LawFactory
+from .._support.checks import values_of
 from .base import Kernel
 from .laws import RejectionLaw, SeparableLaw, evaluate, one_number
 from .user_functions import UserFunctions

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import NON_NEGATIVE
-from .._tensors import upload
+from .._support.checks import NON_NEGATIVE
+from .._support.tensors import upload
 
 # Cells of equal θ in a SeparableKernel's table. With more, cos θ would be ±1 in float32.
 _ANGLE_CELLS = 2048

@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
-from .._checks import POSITIVE, Number, Range
-from .._physical import on_host
+from .._support.checks import POSITIVE, Number, Range
+from .._support.physical import on_host
 from .base import Coefficients, Kernel
 
 

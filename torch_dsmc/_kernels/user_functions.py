@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._checks import needs_gradient
-from .._warnings import GradientWarning
+from .._support.checks import needs_gradient
+from .._support.warnings import GradientWarning
 
 # By a tensor's id: the tensor, and the index of its stand-in.
 _Places = dict[int, tuple[Tensor, int]]

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import POSITIVE, Number, Range
-from .._physical import BOLTZMANN, Physical, on_host
-from .._problem import channels_of
+from .._physics.law import channels_of
+from .._support.checks import POSITIVE, Number, Range
+from .._support.physical import BOLTZMANN, Physical, on_host
 from .base import Coefficients, Kernel
 
 PAIR_RANGES = {

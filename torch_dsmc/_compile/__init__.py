@@ -1,0 +1,1 @@
+"""Tools of the fused backends. Only `threads` may be imported without Numba."""

@@ -1,0 +1,1 @@
+"""What is read off a run: moments, monitors, checks, and means over ranks."""

@@ -1,0 +1,1 @@
+"""The physics, written once. Both engines and both backends run it."""

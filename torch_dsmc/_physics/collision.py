@@ -1,0 +1,140 @@
+"""The physics of one collision and of its adjoint. Both backends run this very code.
+
+A vector is a tuple of three components. The torch backend passes a tensor for each component;
+the fused backend traces the same operations into machine code (see `_compile.tracing`).
+
+Notation follows Yang, Silantyev and Caflisch (arXiv:2207.11579): u = v - v1, alpha = u/|u|, and
+sigma is the direction of u after the collision. a = m/(m + m1) and b = 1 - a, both 1/2 there.
+Lengths are taken of `inverse_unit`·u, whose square is safely within the range of float32.
+"""
+
+import math
+from typing import Any
+
+Scalar = Any
+Vector = tuple[Scalar, Scalar, Scalar]
+
+# In the gas's own unit, a squared relative speed below this has no direction.
+AT_REST = 1e-30
+
+
+def scatter(
+    u: Vector, inverse_unit: Scalar, half: Scalar, turn: Scalar, anisotropic: Scalar
+) -> Vector:
+    """The change |u|·sigma - u, for (1 + cos θ)/2 = `half` and an azimuth of `turn` in (0, 1].
+
+    The angles are about alpha where `anisotropic` is 1, and about the z axis where it is 0.
+    """
+    sin_theta, cos_theta = 2 * (half * (1 - half)).clamp_min(0).sqrt(), 2 * half - 1
+    azimuth = 2 * math.pi * (turn - 0.5)
+    p, q = sin_theta * azimuth.cos(), sin_theta * azimuth.sin()
+
+    # The frame is carried from the nearer pole, so unlike the paper's it is nowhere singular.
+    alpha, speed, _ = direction(times(inverse_unit, u))
+    x, y, z = plus(times(anisotropic, alpha), (0, 0, 1 - anisotropic))
+    lean = (p * x + q * y).where(z >= 0, -(p * x + q * y))
+    along = cos_theta - lean / (z + 1).where(z >= 0, z - 1)
+    sigma = p + along * x, q + along * y, cos_theta * z - lean
+    return minus(times(speed / inverse_unit, sigma), u)
+
+
+def collide(v: Vector, v1: Vector, change: Vector, a: Scalar, b: Scalar) -> tuple[Vector, Vector]:
+    """The collision rule: add `change` to u, and keep the momentum."""
+    return plus(v, times(b, change)), minus(v1, times(a, change))
+
+
+def undo(v: Vector, v1: Vector, u_before: Vector, a: Scalar, b: Scalar) -> tuple[Vector, Vector]:
+    """The velocities before a collision, from those after it and the record."""
+    return collide(v, v1, minus(u_before, minus(v, v1)), a, b)
+
+
+def adjoint(
+    gamma: Vector,
+    gamma1: Vector,
+    u: Vector,
+    u_after: Vector,
+    a: Scalar,
+    b: Scalar,
+    anisotropic: Scalar,
+    score: Scalar,
+) -> tuple[Vector, Vector]:
+    """The gamma recursion, from after a real collision to before it. u is in the gas's unit.
+
+    `score` is W·∂log q/∂log|u| at a fixed scattering angle; for a power law, W·beta.
+    """
+    alpha, _, inverse_speed = direction(u)
+    sigma, _, _ = direction(u_after)
+    s = plus(gamma, gamma1)
+    d = minus(times(b, gamma), times(a, gamma1))
+    matrix_b = times(dot(sigma, d), alpha)
+    matrix_b_tilde = minus(times(dot(sigma, alpha), d), times(dot(alpha, d), sigma))
+    eta = times(score * inverse_speed, alpha)
+    h = plus(plus(matrix_b, times(anisotropic, matrix_b_tilde)), eta)
+    return plus(times(a, s), h), minus(times(b, s), h)
+
+
+def adjoint_of_rejection(
+    gamma: Vector, gamma1: Vector, u: Vector, score: Scalar
+) -> tuple[Vector, Vector]:
+    """A rejected pair has only a score, and only under the estimators "paper" and "exact"."""
+    alpha, _, inverse_speed = direction(u)
+    eta = times(score * inverse_speed, alpha)
+    return plus(gamma, eta), minus(gamma1, eta)
+
+
+def score_weight(g_after: Scalar, g_before: Scalar, g1_after: Scalar, g1_before: Scalar) -> Scalar:
+    """W: what the loss gains if this pair collides rather than not, from the potential g."""
+    return (g_after - g_before) + (g1_after - g1_before)
+
+
+def coefficient_terms(
+    gamma: Vector, gamma1: Vector, u: Vector, u_after: Vector, a: Scalar, b: Scalar, weight: Scalar
+) -> tuple[Scalar, Scalar, Scalar, Scalar]:
+    """A collision's part of the derivatives by log rate, beta, log(1 + kappa) and a.
+
+    The first two change whether it happens: they are scores. The others move its outcome, and
+    are taken along the path, at fixed random numbers.
+    """
+    alpha, speed, _ = direction(u)
+    sigma, _, _ = direction(u_after)
+    d = minus(times(b, gamma), times(a, gamma1))
+    bisector = plus(alpha, sigma)
+    half = (dot(bisector, bisector) / 4).clamp(AT_REST, 1 - 1e-6)  # (1 + cos θ)/2
+    toward_alpha = dot(d, alpha) - dot(sigma, alpha) * dot(d, sigma)
+    return (
+        weight,
+        weight * speed.where(speed * speed > AT_REST, 1).log(),
+        speed * toward_alpha * half.log() / (2 * (half - 1)),
+        -dot(plus(gamma, gamma1), minus(u_after, u)),
+    )
+
+
+def reach(offset: Vector, u: Vector, a: Scalar, b: Scalar) -> tuple[Scalar, Scalar]:
+    """How far v and v1 can land from a point, at any angle, given `offset` = v - that point."""
+    middle = minus(offset, times(b, u))
+    distance, speed = dot(middle, middle).sqrt(), dot(u, u).sqrt()
+    return distance + b * speed, distance + a * speed
+
+
+def direction(u: Vector) -> tuple[Vector, Scalar, Scalar]:
+    """u/|u|, |u| and 1/|u|; the first and last are zero for a pair at rest."""
+    square = dot(u, u)
+    speed = square.sqrt()
+    inverse = (1 / speed).where(square > AT_REST, 0)
+    return times(inverse, u), speed, inverse
+
+
+def dot(p: Vector, q: Vector) -> Scalar:
+    return p[0] * q[0] + p[1] * q[1] + p[2] * q[2]
+
+
+def plus(p: Vector, q: Vector) -> Vector:
+    return p[0] + q[0], p[1] + q[1], p[2] + q[2]
+
+
+def minus(p: Vector, q: Vector) -> Vector:
+    return p[0] - q[0], p[1] - q[1], p[2] - q[2]
+
+
+def times(factor: Scalar, p: Vector) -> Vector:
+    return factor * p[0], factor * p[1], factor * p[2]

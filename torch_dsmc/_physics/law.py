@@ -1,0 +1,44 @@
+"""How a kernel describes itself to the engines. A channel is an unordered pair of species."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+# The last axis of a kernel's coefficients. A pair collides in a step with chance
+# exp(LOG_RATE)·|u|^BETA / (N - 1), scatters as (1 + cos θ)^KAPPA, and has a = SHARE.
+LOG_RATE, BETA, KAPPA, SHARE = range(4)
+
+
+@cache
+def channels_of(species_count: int) -> np.ndarray:
+    """The two species of each channel, shape (C, 2)."""
+    return np.stack(np.triu_indices(species_count), axis=1)
+
+
+class Law(Protocol):
+    """A collision law given by Python functions, which takes the place of |u|^BETA and KAPPA."""
+
+    def majorant(self, max_speed: float) -> float:
+        """An upper bound of `rate` up to that speed."""
+
+    def cos_theta(self, uniform: Tensor) -> Tensor:
+        """The scattering angle proposed to a drawn pair."""
+
+    def rate(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
+        """What the chance to accept the proposal is proportional to."""
+
+    def q(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
+        """The kernel per steradian."""
+
+    def autograd_sees_slope(self, max_speed: float) -> bool:
+        """False if q jumps with the speed, or passes it through NumPy or `detach`."""
+
+    def refuse(self, speed: float, cos_theta: float, rate: float, majorant: float) -> ValueError:
+        """The error for a rate that is negative, not finite or above the majorant."""
+
+
+# Makes a Law of the tensors that its functions read; the flag is true in the forward run.
+LawFactory = Callable[[tuple[Tensor, ...], bool], Law]

@@ -1,0 +1,1 @@
+"""The engine behind `dsmc`: a uniform gas of atoms, whose particles carry γ = ∇g."""

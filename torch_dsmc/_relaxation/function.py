@@ -1,0 +1,131 @@
+"""The autograd Functions. Autograd never sees the time loop, only these two nodes.
+
+The adjoint is a Function of its own so that `torch.func` unwraps its tensors before a backend
+reads them. The record goes through `save_for_backward`, so it is freed after `backward`, and
+activation checkpointing can drop it.
+"""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.functions import FirstOrderFunction, slices, stack_results
+from .backward import run_backward
+from .forward import run_forward
+from .problem import Settings
+
+
+@dataclass(frozen=True)
+class _Opaque:
+    """Hides a container from the transforms: a tape, under vmap a list of tapes, or flags."""
+
+    content: Any
+
+
+class Relaxation(FirstOrderFunction):
+    """DSMC. Returns the saved states, particle weights, and the tape.
+
+    The weights are ones, and exist for the estimators "paper" and "exact" only: in a weighted
+    mean of phi, their cotangent is phi.
+    """
+
+    @staticmethod
+    def forward(
+        settings: Settings,
+        v0: Tensor,
+        coefficients: Tensor,
+        dt: Tensor,
+        seed: Tensor,
+        labels: Tensor | None,
+        *law_tensors: Tensor,
+    ) -> tuple[Tensor, Tensor | None, _Opaque]:
+        with torch.autocast(v0.device.type, enabled=False):
+            plain = tuple(tensor.detach() for tensor in law_tensors)
+            saved, tape = run_forward(
+                settings, v0.detach(), coefficients.detach(), dt, seed, labels, plain
+            )
+        weights = None if settings.estimator == "potential" else torch.ones_like(saved[..., 0])
+        return saved, weights, _Opaque(tape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        saved, _, opaque = output
+        ctx.settings, law_tensors = inputs[0], inputs[6:]
+        record: list[Tensor] = []
+        ctx.skeleton = _Opaque(_map_tensors(opaque.content, record.append))
+        ctx.save_for_backward(saved, *law_tensors, *record)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> Any:
+        wanted = (ctx.needs_input_grad[2], *ctx.needs_input_grad[6:])
+        v0, coefficients, *law = _AdjointRelaxation.apply(
+            ctx.settings, _Opaque(wanted), ctx.skeleton, *cotangents[:2], *ctx.saved_tensors
+        )
+        return None, v0, coefficients, None, None, None, *law
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> Any:
+        runs = [Relaxation.apply(*one) for one in slices(info.batch_size, in_dims, inputs)]
+        (saved, weights), dims = stack_results([run[:2] for run in runs])
+        return (saved, weights, _Opaque([run[2].content for run in runs])), (*dims, None)
+
+
+class _AdjointRelaxation(FirstOrderFunction):
+    @staticmethod
+    def forward(
+        settings: Settings,
+        wanted: _Opaque,
+        skeleton: _Opaque,
+        cotangents: Tensor,
+        phi: Tensor | None,
+        saved: Tensor,
+        *others: Tensor,
+    ) -> tuple[Tensor | None, ...]:
+        law_count = len(wanted.content) - 1
+        record = iter(others[law_count:])
+        tape = _map_tensors(skeleton.content, lambda _: next(record))
+        with torch.autocast(saved.device.type, enabled=False):
+            return run_backward(
+                settings,
+                tape,
+                saved.detach(),
+                cotangents.detach(),
+                phi,
+                others[:law_count],
+                wanted.content,
+            )
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> Any:
+        calls = [list(one) for one in slices(info.batch_size, in_dims, inputs)]
+        forward_was_mapped = in_dims[5] is not None
+        if forward_was_mapped:  # else it is jacrev: many cotangents for one tape
+            _, wanted, skeleton = inputs[:3]
+            record_start = 5 + len(wanted.content)
+            record = iter(inputs[record_start:])
+            for call, tapes in zip(calls, skeleton.content, strict=True):
+                own: list[Tensor] = []
+                _map_tensors(tapes, lambda _, own=own: own.append(next(record)))  # type: ignore[misc]
+                call[2], call[record_start:] = _Opaque(tapes), own
+        return stack_results([_AdjointRelaxation.apply(*call) for call in calls])
+
+
+# `Function.apply` inspects `forward` on every call, unless the answer is there already.
+for _function in (Relaxation, _AdjointRelaxation):
+    _function.forward.__signature__ = inspect.signature(_function.forward)  # type: ignore[union-attr]
+
+
+def _map_tensors(tree: Any, change: Callable[[Any], Tensor | None]) -> Any:
+    """Rebuild lists and named tuples with `change` applied to each tensor, or to its place."""
+    if isinstance(tree, Tensor) or tree is Ellipsis:
+        changed = change(tree)
+        return ... if changed is None else changed
+    if isinstance(tree, list):
+        return [_map_tensors(item, change) for item in tree]
+    if isinstance(tree, tuple):
+        return type(tree)(*(_map_tensors(item, change) for item in tree))
+    return tree

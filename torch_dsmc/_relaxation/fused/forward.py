@@ -1,0 +1,179 @@
+"""Rounds of DSMC: draw pairs, accept some, scatter those."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._compile.intrinsics import (
+    BLOCK,
+    atomic_max,
+    atomic_read,
+    fetch_add,
+    float_bits,
+    get,
+    get_pair,
+    like,
+    put,
+    put_pair,
+)
+from ..._compile.jit import entry, scratch
+from ..._compile.tickets import FINISHED, RECORDED, STOP, TICKETS, TOO_FAST, share, wait_for
+from ..._physics.law import BETA, KAPPA, SHARE
+from ..._support.random import ACCEPT, ANGLES, ROUNDS_PER_STEP, SHUFFLE, stream
+from ..problem import Gas, Outcome, Plan, Problem, Span
+from . import collide_block as block
+from . import pairing
+from .collide_block import PAIRS_PER_TICKET
+from .state import NO_ORDER
+
+
+class _Results(NamedTuple):
+    real: np.ndarray
+    pairs: np.ndarray
+    u: np.ndarray
+    reach: np.ndarray
+    fastest2: np.ndarray
+
+
+def advance(
+    problem: Problem, state: Tensor, plan: Plan, clock: int, repeats: int, record: bool
+) -> Outcome:
+    v, ends = state.numpy(), plan.pairs.cumsum()
+    drawn = int(ends[-1]) * repeats
+    room = drawn if record else 0  # Pages that stay untouched cost nothing, and are given back.
+    out = _Results(
+        real=np.zeros((repeats, *plan.pairs.shape), np.int64),
+        pairs=np.empty((room, 2), np.int32),
+        u=np.empty((room, 3), v.dtype),
+        reach=np.zeros(plan.radius.shape),
+        fastest2=np.zeros(1),
+    )
+    if not drawn:
+        return Outcome(out.real, None, out.reach, 0, 0.0)
+    order = NO_ORDER if problem.order is None else problem.order.numpy()
+    counters = share(
+        drawn,
+        lambda counters: _advance(
+            counters,
+            scratch(block.work_record(v.dtype)),
+            v,
+            order,
+            problem.gas,
+            plan,
+            ends,
+            clock,
+            out,
+        ),
+    )
+    real, span = out.real, None
+    if counters[STOP]:
+        real = real[: counters[STOP]].copy()
+    if record and counters[RECORDED]:
+        out.pairs.resize((counters[RECORDED], 2), refcheck=False)
+        out.u.resize((counters[RECORDED], 3), refcheck=False)
+        span = Span(clock, *map(torch.from_numpy, (real, out.pairs, out.u)))
+    return Outcome(real, span, out.reach, int(counters[TOO_FAST]), float(out.fastest2[0]) ** 0.5)
+
+
+@entry
+def _advance(
+    counters: np.ndarray,
+    works: np.ndarray,
+    v: np.ndarray,
+    order: np.ndarray,
+    gas: Gas,
+    plan: Plan,
+    ends: np.ndarray,
+    first_clock: int,
+    out: _Results,
+) -> None:
+    """A ticket is a stretch of one round's pairs, counted through all members and channels."""
+    keys, coefficients, channels, sizes, starts, tiles, shuffles, centre, units = gas
+    pairs, firsts, gain, top_speed2, _, radius = plan
+    counts, record_pairs, record_u, reached, fastest2 = out
+    work, total = works[0], ends[-1]
+    tickets_per_round = (total + PAIRS_PER_TICKET - 1) // PAIRS_PER_TICKET
+    lane = 0
+    while True:
+        ticket = fetch_add(counters, TICKETS, 1)
+        repeat = ticket // tickets_per_round
+        if repeat >= len(counts):
+            return
+        wait_for(counters, repeat * tickets_per_round)
+        if 0 < atomic_read(counters, STOP) <= repeat:
+            fetch_add(counters, FINISHED, len(counts) * tickets_per_round)  # Release the others.
+            return
+
+        clock = first_clock + repeat * ROUNDS_PER_STEP
+        first = (ticket - repeat * tickets_per_round) * PAIRS_PER_TICKET
+        last = min(first + PAIRS_PER_TICKET, total)
+        if lane and ends[lane - 1] > first:
+            lane = 0
+        recorded, outgrown = np.int64(0), False
+        while first < last:
+            while ends[lane] <= first:
+                lane += 1
+            member, channel = lane // len(channels), lane % len(channels)
+            count = min(last, ends[lane], first + BLOCK) - first
+            number = first - ends[lane] + pairs[member, channel]
+            first += count
+            key, inverse_unit = keys[member], like(v, 1 / units[member])
+            kappa, share = (
+                coefficients[member, channel, KAPPA],
+                coefficients[member, channel, SHARE],
+            )
+            a, b, both = like(v, share), like(v, 1 - share), get_pair(channels, channel)
+
+            alike = both[0] == both[1]
+            for side in range(2 - alike):
+                species = both[side]
+                skip = pairing.draw(
+                    work, firsts[member, channel, side] + (number << alike), count << alike,
+                    stream(key, clock, np.int64(SHUFFLE), species), sizes[member, species],
+                    tiles[member, species], shuffles[member, species],
+                )  # fmt: skip
+                block.assign(work, skip, count, side, alike, starts[member, species])
+            block.gather(work, v, order, count)
+
+            beta, top = coefficients[member, channel, BETA], top_speed2[member, channel]
+            too_fast = block.find_rates(work, count, inverse_unit, like(v, beta), like(v, top))
+            if too_fast:
+                fetch_add(counters, TOO_FAST, too_fast)
+                for k in range(count):
+                    atomic_max(
+                        fastest2, 0, float_bits(work.square[k] * units[member] * units[member])
+                    )
+            accept_key = stream(key, clock, np.int64(ACCEPT), channel)
+            real = block.accept(work, v, count, accept_key, number, like(v, gain[member, channel]))
+
+            limits = like(v, (radius[member, both[0]], radius[member, both[1]]))
+            if limits[0] < np.inf and block.outgrows(
+                work, real, like(v, get(centre, member)), inverse_unit, a, b, limits
+            ):
+                outgrown = True
+                for k in range(real):
+                    atomic_max(
+                        reached, member * radius.shape[1] + both[0], float_bits(work.half[k])
+                    )
+                    atomic_max(
+                        reached, member * radius.shape[1] + both[1], float_bits(work.turn[k])
+                    )
+            angle_key = stream(key, clock, np.int64(ANGLES), channel)
+            block.draw_changes(
+                work, real, angle_key, number, like(v, 1 / (1 + kappa)), kappa != 0, inverse_unit
+            )
+            block.write_back(work, v, real, a, b, recorded)
+            recorded += real
+            fetch_add(counts, repeat * len(ends) + lane, real)
+
+        # Tickets finish in order, so the record is the same on any number of threads.
+        wait_for(counters, ticket)
+        at = fetch_add(counters, RECORDED, recorded)
+        if outgrown:
+            counters[STOP] = repeat + 1
+        fetch_add(counters, FINISHED, 1)
+        for k in range(recorded if len(record_u) else 0):
+            put_pair(record_pairs, at + k, get_pair(work.record_pairs, k))
+            put(record_u, at + k, get(work.record_u, k))

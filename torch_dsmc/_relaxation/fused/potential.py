@@ -1,0 +1,277 @@
+"""The fit that `potential.quartic` describes, in three stages that threads can share.
+
+Each part of a sample has a `slot`. The normal matrix needs only the sample's 84 moments.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..._compile.intrinsics import (
+    BLOCK,
+    ROW,
+    get,
+    like,
+    prefetch,
+    put,
+    read,
+    subtract_twelve,
+    write,
+)
+from ..._compile.jit import share_rules, stage, summing_stage
+from ..._physics.collision import dot, minus, plus, times
+from ..potential import quartic
+from ..potential.quartic import (
+    CONSTANT,
+    DEGREES,
+    IS_SQUARE,
+    LEAST_SCALE,
+    PARTICLES_NEEDED,
+    RIDGE,
+    SLOPES,
+    TERMS,
+)
+from ..potential.sample import Sizes, pairs_taken, smaller, spread_place, spread_taken
+
+share_rules(smaller, pairs_taken, spread_taken, spread_place)
+
+_TERMS, _SLOPES = len(TERMS), len(SLOPES)
+_WIDTH = 36  # of the normal matrix, with its right side and padding
+_AHEAD = 16  # particles, that the gather asks for memory
+
+
+def _tables() -> tuple[np.ndarray, ...]:
+    products: dict[tuple[int, ...], tuple[int, int]] = {}
+    for p, q in np.ndindex(_SLOPES, _SLOPES):
+        products.setdefault(tuple(SLOPES[p] + SLOPES[q]), (p, q))
+    number = {powers: k for k, powers in enumerate(products)}
+    moment = np.array([[number[tuple(p + q)] for q in SLOPES] for p in SLOPES], np.uint8)
+    # A slope of degree 2 or 3 is an earlier one times x, y or z.
+    parents = [
+        next(
+            (p, q) for q in (1, 2, 3) for p in range(_SLOPES) if (SLOPES[p] + SLOPES[q] == s).all()
+        )
+        for s in SLOPES[1:]
+    ]
+    return np.array(list(products.values()), np.uint8), moment, np.array(parents, np.uint8)
+
+
+# The two slopes whose product is each moment; the moment of each two slopes; see `_tables`.
+_FACTORS, _MOMENT, _PARENTS = _tables()
+_MOMENTS = len(_FACTORS)
+
+# The derivative of a term along an axis is _POWER times the slope _LOWERED. Both are (3, 34).
+_LOWERED = quartic.DERIVATIVE.argmax(1).astype(np.uint8)
+_POWER = quartic.DERIVATIVE.max(1).astype(np.float64)
+
+
+_SUMS = _MOMENTS + 3 * _SLOPES
+
+# The rows whose products `sum_moments` adds up: the moments, then gamma times each slope.
+_PRODUCTS = np.array([*_FACTORS, *((_SLOPES + a, s) for a, s in np.ndindex(3, _SLOPES))], np.uint8)
+
+# How many terms a species of each size up to the last supports.
+_TERMS_BY_SIZE = np.array(
+    [(size >= PARTICLES_NEEDED[DEGREES]).sum() for size in range(PARTICLES_NEEDED.max() + 1)]
+)
+
+
+@cache
+def slot_record(real: np.dtype) -> np.dtype:
+    return np.dtype(
+        [
+            ("v", real, (3, ROW)),
+            ("gamma", real, (3, ROW)),
+            ("totals", np.float64, (3, 3)),  # of v, of gamma, and (|v|², the count, v·gamma)
+            ("sums", np.float64, _SUMS + 7),  # and then of the fitted part of gamma, squared
+        ],
+        align=True,
+    )
+
+
+@cache
+def fit_record(real: np.dtype) -> np.dtype:
+    """g(v) = scale · polynomial(coefficients, (v - centre)/scale)."""
+    fields = [("coefficients", real, _TERMS), ("centre", real, 3), ("scale", real)]
+    return np.dtype([*fields, ("misfit", np.float64)], align=True)
+
+
+def work_fields(real: np.dtype) -> list[tuple[Any, ...]]:
+    return [
+        ("rows", real, (_SLOPES + 3, ROW)),
+        ("index", np.uint32, ROW),
+        ("normal", np.float64, (_TERMS, _WIDTH)),
+        ("sums", np.float64, _SUMS + 8),
+    ]
+
+
+def parts_needed(counts: np.ndarray, largest_species: int, sizes: Sizes) -> int:
+    """Slots enough for any species' sample in any round."""
+    busiest = counts.max((0, 1)).tolist()
+    colliders = 2 * sum(pairs_taken(count, sizes) for count in busiest)
+    return -(-(colliders + spread_taken(2 * sum(busiest), largest_species, sizes)) // BLOCK)
+
+
+@stage
+def choose_sample(
+    work: Any,
+    part: int,
+    parts: int,
+    pairs: np.ndarray,
+    counts: np.ndarray,
+    channels: np.ndarray,
+    species: int,
+    size: int,
+    start: int,
+    order: np.ndarray,
+    phase: int,
+    sizes: Sizes,
+) -> int:
+    """List a part of `potential.sample.draw` in `work.index`. `pairs` begins at this member."""
+    index, colliders, collided = work.index, 0, np.int64(0)
+    for channel in range(len(channels)):
+        sides = (channels[channel, 0] == species) + (channels[channel, 1] == species)
+        colliders += sides * pairs_taken(counts[channel], sizes)
+        collided += sides * counts[channel]
+    spread = spread_taken(collided, size, sizes)
+    first, last = (colliders + spread) * part // parts, (colliders + spread) * (part + 1) // parts
+
+    passed = begin = 0
+    for channel in range(len(channels)):
+        taken = pairs_taken(counts[channel], sizes)
+        for side in range(2):
+            if channels[channel, side] == species:
+                for k in range(max(first - passed, 0), min(last - passed, taken)):
+                    index[passed + k - first] = pairs[begin + k, side]
+                passed += taken
+        begin += counts[channel]
+    stride = (size << 16) // max(spread, 1)
+    for k in range(max(first - passed, 0), last - passed):
+        place = np.uint64(start + spread_place(k, stride, phase))
+        index[np.uint64(passed + k - first)] = order[place] if len(order) else np.int32(place)
+    return last - first
+
+
+@summing_stage
+def gather_sample(
+    work: Any,
+    slot: Any,
+    count: int,
+    v: np.ndarray,
+    gamma: np.ndarray,
+    centre: Any,
+    inverse_unit: Any,
+) -> None:
+    """Fill the slot, with v in the gas's frame and unit, and total it."""
+    index, points, values = work.index, slot.v, slot.gamma
+    for k in range(count):
+        ahead = index[np.uint64(min(k + _AHEAD, count - 1))]
+        prefetch(v, ahead)
+        prefetch(gamma, ahead)
+        write(points, k, get(v, index[k]))
+        write(values, k, get(gamma, index[k]))
+    v_total = gamma_total = (0.0, 0.0, 0.0)
+    square_total = product_total = 0.0
+    for k in range(count):
+        write(points, k, times(inverse_unit, minus(read(points, k), centre)))
+        point, value = like(0.0, read(points, k)), like(0.0, read(values, k))
+        v_total, square_total = plus(v_total, point), square_total + dot(point, point)
+        gamma_total, product_total = plus(gamma_total, value), product_total + dot(point, value)
+    put(slot.totals, 0, v_total)
+    put(slot.totals, 1, gamma_total)
+    put(slot.totals, 2, (square_total, float(count), product_total))
+
+
+@stage
+def frame(slots: np.ndarray) -> tuple[Any, ...]:
+    """The whole sample's count, centre and scale, and the mean and slope of its gamma."""
+    centre = mean = rest = (0.0, 0.0, 0.0)
+    for part in range(len(slots)):
+        totals = slots[part].totals
+        centre, mean = plus(centre, get(totals, 0)), plus(mean, get(totals, 1))
+        rest = plus(rest, get(totals, 2))
+    inverse = 1 / max(rest[1], 1.0)
+    centre, mean = times(inverse, centre), times(inverse, mean)
+    scale = np.sqrt(max((rest[0] * inverse - dot(centre, centre)) / 3, LEAST_SCALE * LEAST_SCALE))
+    return rest[1], centre, scale, mean, (rest[2] * inverse - dot(centre, mean)) / (3 * scale)
+
+
+@summing_stage
+def sum_moments(work: Any, slot: Any, sample: tuple[Any, ...]) -> None:
+    rows, count, variance = work.rows, int(slot.totals[2, 1]), 0.0
+    centre, inverse, mean = like(rows, sample[1]), like(rows, 1 / sample[2]), like(rows, sample[3])
+    padded, nothing = (count + 31) & -32, like(rows, (0, 0, 0))  # Zeros spare each sum its tail.
+    for k in range(padded):
+        rows[0, k] = k < count
+        point = times(inverse, minus(read(slot.v, k), centre))
+        value = minus(minus(read(slot.gamma, k), mean), times(like(rows, sample[4]), point))
+        if k >= count:
+            point, value = nothing, nothing
+        write(rows, ROW + k, point)
+        write(rows, _SLOPES * ROW + k, value)
+        variance += dot(like(0.0, value), like(0.0, value))
+    slot.sums[_SUMS] = variance
+    for row in range(4, _SLOPES):
+        p, q = _PARENTS[row - 1, 0], _PARENTS[row - 1, 1]
+        for k in range(padded):
+            rows[row, k] = rows[p, k] * rows[q, k]
+    for product in range(_SUMS):
+        p, q, total = _PRODUCTS[product, 0], _PRODUCTS[product, 1], like(rows, 0)
+        for k in range(padded):
+            total += rows[p, k] * rows[q, k]
+        slot.sums[product] = total
+
+
+@stage
+def solve(
+    work: Any,
+    slots: np.ndarray,
+    sample: tuple[Any, ...],
+    fit: Any,
+    size: int,
+    invariant_ridge: np.ndarray,
+    gas_centre: Any,
+    unit: float,
+) -> None:
+    count, centre, scale, mean, slope_of_gamma = sample
+    sums, normal = work.sums, work.normal
+    for part in range(len(slots)):
+        for k in range(_SUMS + 1):
+            sums[k] = (sums[k] if part else 0.0) + slots[part].sums[k] * (1 / max(count, 1.0))
+    variance, unexplained = sums[_SUMS] + 3 * slope_of_gamma * slope_of_gamma, sums[_SUMS]
+
+    # Build the normal matrix row by row, with the right side as one more column, and eliminate.
+    terms = _TERMS_BY_SIZE[min(size, len(_TERMS_BY_SIZE) - 1)] if count else 0
+    for p in range(terms):
+        for q in range(_WIDTH):
+            normal[p, q] = 0
+        for axis in range(3):
+            power, slope = _POWER[axis, p], _LOWERED[axis, p]
+            for q in range(p, terms if power else 0):
+                normal[p, q] += power * _POWER[axis, q] * sums[_MOMENT[slope, _LOWERED[axis, q]]]
+            normal[p, _TERMS] += power * sums[_MOMENTS + axis * _SLOPES + slope]
+        if DEGREES[p] > 2:
+            normal[p, p] += RIDGE * (normal[p, p] + 1)
+        for q in range(p, 9):
+            normal[p, q] += RIDGE * invariant_ridge[p, q]
+    for p in range(terms):
+        inverse = 1 / normal[p, p] if normal[p, p] > 0 else 0.0
+        unexplained -= normal[p, _TERMS] * normal[p, _TERMS] * inverse
+        for row in range(p + 1, terms):
+            factor = normal[p, row] * inverse
+            for third in range(3):
+                if row < 12 * third + 12:  # Nothing reads the columns left of the diagonal.
+                    subtract_twelve(
+                        normal, _WIDTH * row + 12 * third, _WIDTH * p + 12 * third, factor
+                    )
+        normal[p, p] = inverse
+    for p in range(_TERMS - 1, -1, -1):
+        solution = normal[p, _TERMS] * normal[p, p] if p < terms else 0.0
+        for row in range(p if p < terms else 0):
+            normal[row, _TERMS] -= normal[row, p] * solution
+        fit.coefficients[p] = solution + (mean[p] if p < 3 else IS_SQUARE[p] * slope_of_gamma / 2)
+
+    put(fit.centre, 0, like(fit.centre, plus(gas_centre, times(unit, centre))))
+    fit.scale = unit * scale
+    fit.misfit = unexplained / (variance + CONSTANT * dot(mean, mean) + 1e-300)

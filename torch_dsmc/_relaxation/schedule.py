@@ -1,0 +1,140 @@
+"""How many pairs a round draws and how it accepts them: majorants, splitting and rounding."""
+
+import numpy as np
+
+from .._physics.law import BETA, LOG_RATE
+from .problem import Plan, Problem
+
+MAX_SUBSTEPS = 10_000
+
+# dt·mu may pass 1 by this much without a split: a float32 dt is off by 1e-7.
+_ROUNDING = 1e-6
+
+# Radii are rounded up to this many values per octave. Then a plan serves many steps, and
+# rounding errors hardly ever give two backends different plans.
+_RADII_PER_OCTAVE = 64
+
+
+def round_up(radius: np.ndarray) -> np.ndarray:
+    octaves = np.log2(np.maximum(radius, 1e-30) * 1.0001)
+    return np.exp2(np.ceil(octaves * _RADII_PER_OCTAVE) / _RADII_PER_OCTAVE)
+
+
+def tracks_radius(problem: Problem) -> bool:
+    """Whether the majorant follows the particles."""
+    varies = problem.law is not None or problem.gas.coefficients[..., BETA].any()
+    return bool(varies) and problem.settings.max_relative_speed is None
+
+
+class Schedule:
+    """Plans rounds so that each pair collides with chance density·dt·rate / (N - 1) per step."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        gas = problem.gas
+        self._first, self._second = gas.channels.T
+        self._alike = self._first == self._second
+        sizes = gas.sizes.astype(np.float64)
+        partners = sizes[:, self._second] - self._alike
+        self._pairs_per_rate = (sizes[:, self._first] * partners / (1 + self._alike)) / max(
+            problem.settings.shape[-2] - 1, 1
+        )
+        species = np.arange(sizes.shape[1])
+        self._sides = (gas.channels[..., None] == species).astype(np.int64)  # (C, 2, S)
+        self._uses = self._sides.sum(1)
+        self._tracks = tracks_radius(problem)
+
+    def plan(self, radius: np.ndarray, left: np.ndarray) -> tuple[Plan, np.ndarray, int]:
+        """Plan a round, given the share of the step that each channel has `left` to do.
+
+        Returns the plan, what is left after it, and the substeps that `left` needs.
+        """
+        gas, settings = self._problem.gas, self._problem.settings
+        beta, unit = gas.coefficients[..., BETA], gas.unit[:, None]
+        if settings.max_relative_speed is None:
+            top_speed = radius[:, self._first] + radius[:, self._second]
+        else:
+            top_speed = np.broadcast_to(settings.max_relative_speed / unit, beta.shape)
+
+        law = self._problem.law
+        majorant = np.ones(beta.shape)
+        if law is not None:
+            speeds, where = np.unique(top_speed * unit, return_inverse=True)
+            majorant = np.array([law.majorant(speed) for speed in speeds])[
+                where.reshape(beta.shape)
+            ]
+        log_mu_dt = gas.coefficients[..., LOG_RATE] + beta * np.log(top_speed * unit)
+        wanted = left * self._pairs_per_rate * majorant * np.exp(np.minimum(log_mu_dt, 400))
+        headroom = self._headroom(wanted)
+        wanted = wanted * headroom
+
+        load = self._load(wanted)
+        substeps = np.maximum(np.ceil(load * (1 - _ROUNDING)), 1)
+        self._refuse_too_many(load)
+        share = wanted / substeps
+        pairs = self._fit_into_species(np.ceil(share * (1 - 1e-12)).astype(np.int64), left)
+
+        # Whole pairs are drawn, so the chance to accept is scaled to keep the rate exact.
+        served = np.where(share * (1 - _ROUNDING) <= pairs, share, pairs)
+        log_gain = -beta * np.log(top_speed)
+        gain = served / np.maximum(pairs, 1) / headroom * np.exp(np.minimum(log_gain, 80))
+        left = np.where(served < wanted, left * (1 - served / np.maximum(wanted, 1e-300)), 0.0)
+
+        bounded = (beta > 0) | (law is not None)
+        checked = bounded & (settings.max_relative_speed is not None)
+        plan = Plan(
+            pairs=pairs,
+            first=self._first_places(pairs),
+            gain=gain / np.where(majorant > 0, majorant, 1),
+            top_speed2=np.where(checked, np.minimum(top_speed, 1e15) ** 2, np.inf),
+            majorant=majorant,
+            radius=radius if self._tracks else np.full(radius.shape, np.inf),
+        )
+        return plan, left, int(substeps.max())
+
+    def _load(self, wanted: np.ndarray) -> np.ndarray:
+        """dt·mu of each member's busiest species: the share of it that is drawn. Shape (B, 1)."""
+        drawn = (wanted[..., None] * self._uses).sum(1)
+        return (drawn / np.maximum(self._problem.gas.sizes, 1)).max(1, keepdims=True)
+
+    def _headroom(self, wanted: np.ndarray) -> np.ndarray | float:
+        """Raise the majorant for "paper" and "exact", whose score divides by 1 - p."""
+        settings = self._problem.settings
+        if settings.estimator == "potential":
+            return 1.0
+        unsplit = 1 / np.maximum(self._load(wanted), 1e-30)
+        if self._problem.law is not None and not self._tracks:
+            return np.clip(unsplit, 1.0, 2.0)
+        constant = (self._problem.gas.coefficients[..., BETA] == 0) & (self._problem.law is None)
+        return np.where(constant, np.clip(unsplit, 1.25, 4.0), 1.25 if self._tracks else 1.0)
+
+    def _refuse_too_many(self, load: np.ndarray) -> None:
+        if load.max() * (1 - _ROUNDING) <= MAX_SUBSTEPS:
+            return
+        member = int(load.argmax())
+        dt, needed = self._problem.dt[member], load[member, 0]
+        raise ValueError(
+            f"dt={dt:.6g} would need {needed:.3g} substeps in each step, and the limit is "
+            f"{MAX_SUBSTEPS}. Use dt={0.5 * MAX_SUBSTEPS * dt / needed:.2g} or less "
+            f"(dt={0.9 * dt / needed:.2g} needs no split), and check that the velocities, "
+            "density and kernel use the same units."
+        )
+
+    def _fit_into_species(self, pairs: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """Rounding up can ask a species for more particles than it has; the rest waits a round."""
+        free = self._problem.gas.sizes.copy()
+        if (pairs @ self._uses <= free).all():
+            return pairs
+        for channel in np.argsort(-left.sum(0), kind="stable"):  # whoever waited goes first
+            room = np.minimum(free[:, self._first[channel]], free[:, self._second[channel]])
+            pairs[:, channel] = np.minimum(pairs[:, channel], room // (1 + self._alike[channel]))
+            free -= pairs[:, channel, None] * self._uses[channel]
+        return pairs
+
+    def _first_places(self, pairs: np.ndarray) -> np.ndarray:
+        """Channels take consecutive runs of a species' shuffle; like pairs take places 2k, 2k+1."""
+        taken = pairs[..., None] * self._uses
+        before = taken.cumsum(1) - taken
+        first = (before[:, :, None] * self._sides).sum(-1)
+        first[..., 1] += self._alike
+        return first

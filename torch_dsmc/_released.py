@@ -1,0 +1,18 @@
+"""A pickle names a class by its module. These paths were released, so they still resolve."""
+
+import importlib
+import sys
+
+_MOVED = {
+    "_call": "_relaxation.call",
+    "_distributed": "_observe.ranks",
+    "_gradient_check": "_observe.gradient_check",
+    "_moments": "_observe.moments",
+    "_monitors": "_observe.monitors",
+    "_problem": "_relaxation.problem",
+    "_solver": "_relaxation.solver",
+    "_warnings": "_support.warnings",
+}
+
+for _old, _new in _MOVED.items():
+    sys.modules[f"{__package__}.{_old}"] = importlib.import_module(f".{_new}", __package__)

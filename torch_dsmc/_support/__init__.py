@@ -1,0 +1,1 @@
+"""Checks, random numbers, memory and module state: tools without physics."""

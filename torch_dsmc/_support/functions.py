@@ -1,0 +1,45 @@
+"""What the package's autograd Functions share."""
+
+from collections.abc import Iterator
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+
+class FirstOrderFunction(torch.autograd.Function):
+    """A Function that says why it has no forward mode and, unless overridden, no backward."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> Any:
+        raise NotImplementedError(
+            "torch_dsmc has no second derivatives: its adjoint is a first-order estimator. "
+            "Use a first-order or quasi-Newton optimiser, or difference two gradients."
+        )
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        raise NotImplementedError(
+            "torch_dsmc has no forward-mode derivatives (jvp, jacfwd). Use reverse mode: "
+            "backward(), torch.func.grad, vjp or jacrev."
+        )
+
+
+def slices(count: int, in_dims: tuple[Any, ...], inputs: tuple[Any, ...]) -> Iterator[list[Any]]:
+    """The inputs of each call that vmap stands for."""
+    for k in range(count):
+        yield [
+            x.select(dim, k) if isinstance(dim, int) else x
+            for x, dim in zip(inputs, in_dims, strict=True)
+        ]
+
+
+def stack_results(results: list[tuple[Tensor | None, ...]]) -> tuple[tuple[Any, ...], ...]:
+    """The outputs and their dimensions, as a vmap rule returns them."""
+    columns = zip(*results, strict=True)
+    outputs = tuple(None if column[0] is None else torch.stack(column) for column in columns)
+    return outputs, tuple(None if output is None else 0 for output in outputs)

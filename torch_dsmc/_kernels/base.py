@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .._physics.law import LawFactory
+from .._physics.law import LawFactory, Modes, Table
 from .._support.physical import Physical, on_host
 
 # LOG_RATE (for unit density and dt), BETA, KAPPA and SHARE: float64 on the host, shape (..., C).
@@ -23,6 +23,22 @@ class Kernel(Physical):
     def _coefficients(self) -> Coefficients:
         zero = on_host(0.0)[None]
         return zero, zero, zero, zero + 0.5
+
+    def _masses(self) -> Tensor | None:
+        """Each species' in kg, shape (..., S); None for a kernel without units."""
+        return None
+
+    def _least_speed(self) -> Tensor:
+        """Below this speed the rate is constant. It is 0 unless BETA < 0; shape (..., C)."""
+        return on_host(0.0)[None]
+
+    def _tables(self) -> dict[int, Table]:
+        """The channels whose law is a table."""
+        return {}
+
+    def _modes(self) -> tuple[Modes, ...]:
+        """Each species' internal modes."""
+        return (Modes(),)
 
     def _law(self, like: Tensor) -> tuple[LawFactory | None, tuple[Tensor, ...]]:
         """For a kernel made of functions: the tensors they read, and how to get a Law of those."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from .._physics.law import channels_of
+from .._physics.law import Modes, channels_of
 from .._support.checks import POSITIVE, Number, Range
 from .._support.physical import BOLTZMANN, Physical, on_host
 from .base import Coefficients, Kernel
@@ -77,6 +77,9 @@ class VSS(Kernel):
     def _coefficients(self) -> Coefficients:
         mass, *numbers = (on_host(getattr(self, name))[..., None] for name in self._ranges)
         return _vss_coefficients(mass, mass, *numbers)
+
+    def _masses(self) -> Tensor:
+        return on_host(self.mass)[..., None]
 
 
 class _CrossPair(Physical):
@@ -245,6 +248,12 @@ class Mixture(Kernel):
     @property
     def _species_count(self) -> int:
         return len(self)
+
+    def _masses(self) -> Tensor:
+        return self.mass
+
+    def _modes(self) -> tuple[Modes, ...]:
+        return tuple(gas._modes()[0] for gas in self)
 
     def _coefficients(self) -> Coefficients:
         channels = channels_of(len(self))

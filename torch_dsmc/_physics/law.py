@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
@@ -16,6 +16,36 @@ LOG_RATE, BETA, KAPPA, SHARE = range(4)
 def channels_of(species_count: int) -> np.ndarray:
     """The two species of each channel, shape (C, 2)."""
     return np.stack(np.triu_indices(species_count), axis=1)
+
+
+class Table(NamedTuple):
+    """A channel's tabulated law, in float64 on the host.
+
+    Its rate multiplies the channel's exp(LOG_RATE), and BETA and KAPPA are 0. The log rate is
+    linear in the log speed between nodes, and constant beyond the ends. Between two nodes, the
+    angle is drawn from the row of either, with chances that are linear in the log speed.
+    """
+
+    log_speed: Tensor  # (K,) increasing; never needs a gradient
+    log_rate: Tensor  # (K,) of cross-section times speed, finite
+    edges: Tensor | None  # (M + 1,) of (1 - cos θ)/2, from 0 to 1; None if isotropic
+    shares: Tensor | None  # (K, M) the chance of each cell, within which cos θ is uniform
+    covered: tuple[float, float]  # the speeds between which the user gave values
+
+
+class Mode(NamedTuple):
+    """A molecule's rotation or vibration, which is offered in a collision as a whole."""
+
+    freedom: int  # ζ of a smooth mode; 0 if it is discrete
+    quanta: tuple[float, ...]  # in J, one for each ladder of a discrete mode
+    probability: Callable[[Tensor], Tensor]  # of exchange, at pooled energies (n,) in J; float64
+
+
+class Modes(NamedTuple):
+    """Of one species."""
+
+    rotation: Mode | None = None
+    vibration: Mode | None = None
 
 
 class Law(Protocol):

@@ -66,6 +66,10 @@ read, write = _loader(1, (0, ROW, 2 * ROW)), _storer(1, (0, ROW, 2 * ROW))
 # get_pair(pairs, k) and put_pair(pairs, k, indices) take row k of an (n, 2) array.
 get_pair, put_pair = _loader(2, range(2)), _storer(2, range(2))
 
+# get_one(array, i), get_two(array, i) and put_two(array, i, values) begin at flat element i.
+get_one, get_two, put_two = _loader(1, (0,)), _loader(1, (0, 1)), _storer(1, (0, 1))
+put_one, get_four = _storer(1, (0,)), _loader(4, range(4))
+
 get_coefficients = _loader(34, range(34))
 
 

@@ -1,0 +1,47 @@
+"""What users stored with version 0.1.0 opens whole, and gives the same results."""
+
+import copy
+
+import pytest
+import torch
+from released import write
+
+import torch_dsmc as td
+
+RESULTS = torch.load(write.FOLDER / "results.pt")
+STATE_DICTS = torch.load(write.FOLDER / "state_dicts.pt")
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # The stored monitor writes a log.
+
+
+def assert_is_the_stored_one(module, name):
+    torch.testing.assert_close(module.state_dict(), STATE_DICTS[name], rtol=0, atol=0)
+    found = write.results(module)
+    assert found.keys() == RESULTS[name].keys()
+    for key, expected in RESULTS[name].items():
+        torch.testing.assert_close(found[key], expected, rtol=0, atol=1e-4 * expected.abs().max())
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_pickled_modules(name):
+    module = torch.load(write.FOLDER / "modules.pt", weights_only=False)[name]
+    assert_is_the_stored_one(module, name)
+    assert_is_the_stored_one(copy.deepcopy(module).to("cpu"), name)
+    assert type(module).__name__ in repr(module)
+    assert dict(module.named_buffers()).keys() <= {"species"}
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_state_dicts(name):
+    module = write.modules(scale=0.9)[name]
+    module.load_state_dict(STATE_DICTS[name])
+    assert_is_the_stored_one(module, name)
+
+
+def test_gas_files():
+    gas = td.read_sparta(write.FOLDER / "gas.species", write.FOLDER / "gas.vss", ["He", "Ar"])
+    expected = RESULTS["learned mixture"]["output"]
+    torch.testing.assert_close(write.results(gas)["output"], expected, rtol=0, atol=0.01)

@@ -92,3 +92,60 @@ def test_the_tolerance_is_students_quantile(runs):
     assert check.tolerance / check.difference_error == pytest.approx(
         stats.t.isf(5e-4, runs - 1), rel=0.002
     )
+
+
+def test_check_gradient_reaches_a_closure_over_the_modules_own_parameter():
+    class Model(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.rate = torch.nn.Parameter(torch.tensor(0.5))
+            self.kernel = td.SeparableKernel(lambda speed: self.rate * speed.tanh())
+            self.register_buffer("calls", torch.zeros(()))
+
+        def forward(self):
+            self.calls += 1
+            v0 = torch.randn(5000, 3) * torch.tensor([1, 1, 0.1])
+            return td.temperature(td.dsmc(v0, self.kernel, dt=0.5, steps=3))[2]
+
+    model = Model()
+    pending = model.rate.square()
+    check = td.check_gradient(Model.forward, model, step=0.2)
+    assert check.verdict == "agree"
+    assert check.adjoint > 10 * check.adjoint_error
+    assert (model.rate, model.calls, model.rate.grad) == (0.5, 0, None)
+    pending.backward()
+
+
+def test_a_loss_that_ignores_its_inputs_is_inconclusive():
+    x = torch.tensor(1.0, requires_grad=True)
+    check = td.check_gradient(lambda _: x.square(), x)
+    assert check.verdict == "inconclusive"
+    assert "does not depend on the inputs" in str(check)
+
+
+def within_range(shares, velocity, wrong=False):
+    if shares.min() < 0 or shares.max() > 1 or velocity[..., 0].any():
+        raise ValueError("out of range")
+    factor = shares.detach() if wrong else shares
+    return ((1 + shares) * (1 + factor)).sum() + (1 + velocity).square().sum()
+
+
+def test_check_gradient_at_the_ends_of_a_range():
+    inputs = torch.tensor([0, 0.5, 0.98, 1]).double(), torch.tensor([0.0, 0, 2]).double()
+    check = td.check_gradient(within_range, inputs)
+    assert check
+    assert ["one-sided" in name for name in check.names] == [True, False, True, True, False, False]
+    torch.testing.assert_close(check.finite_difference, check.adjoint)  # exact for a parabola
+    assert check.skipped == ("input1[0]",)
+    assert "neither way: input1[0]" in str(check)
+    with pytest.raises(ValueError, match="refuses every step"):
+        td.check_gradient(lambda x: within_range(inputs[0], x), torch.zeros(1))
+
+
+@pytest.mark.parametrize("values", [[0.0], [1.0], [0.0, 0.5, 1.0]])
+def test_check_gradient_on_large_tensors_at_the_ends_of_a_range(values):
+    inputs = torch.tensor(values).double().repeat(12), torch.zeros(12, 3).double()
+    check = td.check_gradient(within_range, inputs)
+    assert check
+    assert all(name.startswith("input1") and name.endswith("0]") for name in check.skipped)
+    assert td.check_gradient(lambda *x: within_range(*x, wrong=True), inputs).verdict == "disagree"

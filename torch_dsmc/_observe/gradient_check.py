@@ -1,8 +1,8 @@
 """Compare the adjoint gradient of a user's own loss with central differences."""
 
-import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks
+from .._support.physical import on_host
+from .differences import Row, choose_rows
 
 # The chance that a correct gradient is called wrong, over all rows.
 _LEVEL = 1e-3
@@ -28,7 +30,9 @@ class GradientCheck:
         adjoint, finite_difference: Means over the runs.
         adjoint_error, finite_difference_error, difference_error: Their standard errors.
         tolerance: The largest difference that counts as agreement.
-        verdict: "agree", "disagree", or "inconclusive" if noise would hide an error of 15 %.
+        verdict: "agree", "disagree", or "inconclusive" if noise would hide an error of 15 %,
+            or if the loss does not depend on the inputs.
+        skipped: The entries that the loss lets move neither way, which were not checked.
     """
 
     names: tuple[str, ...]
@@ -39,6 +43,7 @@ class GradientCheck:
     difference_error: Tensor
     tolerance: Tensor
     verdict: str
+    skipped: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
         return self.verdict == "agree"
@@ -57,6 +62,13 @@ class GradientCheck:
             "disagree": ". If a smaller step changes the differences, they were the ones off.",
             "inconclusive": ". Use more particles, more runs or a larger step.",
         }
+        if not (self.adjoint.any() or self.finite_difference.any()):
+            advice["inconclusive"] = (
+                ". The loss does not depend on the inputs. Compute it from its own arguments, "
+                "not from the originals or from tensors made earlier."
+            )
+        if self.skipped:
+            lines.append(f"skipped, as they can move neither way: {', '.join(self.skipped)}")
         return "\n".join([*lines, f"verdict: {self.verdict}{advice.get(self.verdict, '')}"])
 
 
@@ -75,8 +87,11 @@ def check_gradient(
     and the generator's state are left as they were. A tensor of up to 8 numbers is checked entry
     by entry; a larger one along its gradient and along a random direction.
 
+    Where the loss refuses a step with a ValueError, as at the end of a number's range, the
+    differences are one-sided and of second order. An entry that cannot move is skipped.
+
     Args:
-        loss: Called as `loss(*inputs)`; or as `loss(module)`, on a copy of the module.
+        loss: Called as `loss(*inputs)`; or as `loss(module)`.
         inputs: Float tensors, or a module whose trainable parameters are checked.
         runs: How many seeds to average over, at least 4.
         step: Relative to each number; absolute for a zero and for a `log_` parameter.
@@ -92,10 +107,12 @@ def check_gradient(
     runs = checks.whole_number("runs", runs, least=4)
     checks.POSITIVE.check("step", step)
     checks.NON_NEGATIVE.check("rtol", rtol)
-    leaves, arguments = _copies(inputs)
+    leaves, arguments = _leaves(inputs)
 
     def evaluate(run: int) -> Tensor:
         torch.manual_seed(seed + run)
+        for k, generator in enumerate(generators):
+            generator.manual_seed(seed + run + (k + 1) * (runs + 1))
         value = loss(*arguments)
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
@@ -106,49 +123,49 @@ def check_gradient(
         with torch.enable_grad():
             value = evaluate(run)
         if not value.requires_grad:
-            return {name: torch.zeros_like(leaf) for name, leaf in leaves.items()}
+            return {name: on_host(torch.zeros_like(leaf)) for name, leaf in leaves.items()}
         found = torch.autograd.grad(value, list(leaves.values()), materialize_grads=True)
-        return dict(zip(leaves, found, strict=True))
+        return dict(zip(leaves, map(on_host, found), strict=True))
 
-    def difference(run: int, leaf: Tensor, move: Tensor) -> float:
-        original, values = leaf.detach().clone(), []
-        with torch.no_grad():
-            for sign in (1, -1):
-                leaf.copy_(original + sign * move)
-                values.append(float(evaluate(run)))
-            leaf.copy_(original)
-        return (values[0] - values[1]) / 2
+    def difference(run: int, row: Row) -> float:
+        leaf, change = leaves[row.name], 0.0
+        original = leaf.data
+        try:
+            for steps, weight in row.stencil.items():
+                # Through `.data`, graphs and optimisers that hold the parameter notice nothing.
+                leaf.data = original + steps * row.move
+                with torch.no_grad():
+                    change += weight * float(evaluate(run))
+        finally:
+            leaf.data = original
+        return change
 
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(), _restoring(inputs) as generators:
         # A separate run chooses the directions, so that they are independent of the noise below.
-        rows = [
-            row
-            for name, pilot in gradient(runs).items()
-            for row in _moves(name, leaves[name], pilot, step)
-        ]
+        pilots = gradient(runs)
+        rows, first_differences, skipped = choose_rows(
+            leaves, pilots, step, lambda row: difference(0, row)
+        )
         table = []
         for run in range(runs):
             found = gradient(run)
-            table.append(
-                [
-                    (float((found[name] * move).sum()), difference(run, leaves[name], move))
-                    for _, name, move in rows
-                ]
-            )
-    lengths = [float(move.double().norm()) for _, _, move in rows]
-    return _judge(tuple(row[0] for row in rows), table, lengths, rtol)
+            adjoints = [float((found[row.name] * on_host(row.move)).sum()) for row in rows]
+            changes = [difference(run, row) for row in rows] if run else first_differences
+            table.append(list(zip(adjoints, changes, strict=True)))
+    lengths = [float(on_host(row.move).norm()) for row in rows]
+    return _judge(tuple(row.label for row in rows), table, lengths, rtol, skipped)
 
 
-def _copies(inputs: Any) -> tuple[dict[str, Tensor], list[Any]]:
+def _leaves(inputs: Any) -> tuple[dict[str, Tensor], list[Any]]:
     """The tensors to differentiate by, and the arguments of the loss."""
     if isinstance(inputs, nn.Module):
-        module = copy.deepcopy(inputs)
-        leaves: dict[str, Tensor] = {n: p for n, p in module.named_parameters() if p.requires_grad}
+        # A copy would not do: its closures would still read the original's parameters.
+        leaves: dict[str, Tensor] = {n: p for n, p in inputs.named_parameters() if p.requires_grad}
         if not leaves:
             raise ValueError(
                 "inputs has no trainable parameters. Make some, for instance by learn()."
             )
-        return leaves, [module]
+        return leaves, [inputs]
     tensors = [inputs] if isinstance(inputs, Tensor) else list(inputs)
     if not tensors or not all(isinstance(t, Tensor) and t.is_floating_point() for t in tensors):
         raise TypeError(f"inputs must be float tensors or an nn.Module, got {inputs!r}.")
@@ -156,29 +173,30 @@ def _copies(inputs: Any) -> tuple[dict[str, Tensor], list[Any]]:
     return {f"input{k}": tensor for k, tensor in enumerate(copies)}, list(copies)
 
 
-def _moves(name: str, leaf: Tensor, pilot: Tensor, step: float) -> list[tuple[str, str, Tensor]]:
-    """The rows of one tensor: a label, the tensor's name, and the change to make to it."""
-    values = leaf.detach()
-    absolute = name.rpartition(".")[2].startswith(("log_", "logits"))
-    if values.numel() > 8:
-        size = step * (1.0 if absolute else float(values.square().mean().sqrt()) or 1.0)
-        moves = [(f"{name} (random direction)", name, size * torch.randn_like(values))]
-        if pilot.any() and pilot.isfinite().all():
-            scaled = pilot / pilot.abs().max()
-            moves.append(
-                (f"{name} (along gradient)", name, size * scaled / scaled.square().mean().sqrt())
-            )
-        return moves
-    moves = []
-    for k, value in enumerate(values.flatten().tolist()):
-        move = values.new_zeros(values.numel())
-        move[k] = step * (1.0 if absolute else abs(value) or 1.0)
-        moves.append((f"{name}[{k}]" if values.ndim else name, name, move.view(values.shape)))
-    return moves
+@contextmanager
+def _restoring(inputs: Any) -> Iterator[list[torch.Generator]]:
+    """Gives a module's generators; then puts them back, with its attributes and buffers."""
+    modules = list(inputs.modules()) if isinstance(inputs, nn.Module) else []
+    stores = [vars(module) for module in modules]
+    stores += [value for store in stores for value in store.values() if isinstance(value, dict)]
+    contents = [dict(store) for store in stores]
+    buffers = [(b, b.detach().clone()) for module in modules for b in module.buffers(recurse=False)]
+    held = (value for store in stores for value in store.values())
+    generators = {value: value.get_state() for value in held if isinstance(value, torch.Generator)}
+    try:
+        yield list(generators)
+    finally:
+        for store, content in zip(stores, contents, strict=True):
+            store.clear()
+            store.update(content)
+        for buffer, values in buffers:
+            buffer.data = values
+        for generator, state in generators.items():
+            generator.set_state(state)
 
 
 def _judge(
-    names: tuple[str, ...], table: list[Any], lengths: list[float], rtol: float
+    names: tuple[str, ...], table: list[Any], lengths: list[float], rtol: float, skipped: list[str]
 ) -> GradientCheck:
     """`table` holds changes of the loss, which unlike derivatives share one unit."""
     adjoint, difference = torch.tensor(table, dtype=torch.float64, device="cpu").unbind(-1)
@@ -189,7 +207,7 @@ def _judge(
 
     norm = difference.mean(0).norm()
     noise = _student_quantile(_LEVEL / len(names), runs - 1) * error(adjoint - difference)
-    verdict = "agree" if (noise <= _RESOLUTION * norm).all() else "inconclusive"
+    verdict = "agree" if norm > 0 and (noise <= _RESOLUTION * norm).all() else "inconclusive"
     if not ((adjoint - difference).mean(0).abs() <= noise + rtol * norm).all():
         verdict = "disagree"
     return GradientCheck(
@@ -201,6 +219,7 @@ def _judge(
         difference_error=error(adjoint - difference) / length,
         tolerance=(noise + rtol * norm) / length,
         verdict=verdict,
+        skipped=tuple(skipped),
     )
 
 

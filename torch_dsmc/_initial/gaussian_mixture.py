@@ -1,20 +1,20 @@
 """A mixture of Gaussians, whose weights get gradients too."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from .._support import checks
-from .._support.checks import FINITE, POSITIVE
+from .._support import checks, readings
+from .._support.checks import FINITE, POSITIVE, Range
 from .._support.eager import eager
-from .._support.physical import LOG_LIMIT
+from .._support.physical import LOG_LIMIT, Physical
 from .mixture_weights import attach_weight_gradient
-from .noise import as_numbers, generator_for, is_tracked, standard_normal, whiten
+from .noise import Seed, as_numbers, device_of, generator_for, is_tracked, standard_normal, whiten
 
 
-class GaussianMixture(nn.Module):
+class GaussianMixture(Physical):
     """K Gaussians, such as beams. `forward(n)` samples n particles, shape (n, 3).
 
     Numbers become the parameters `means`, `log_cholesky` and `logits`, so that covariances stay
@@ -35,6 +35,10 @@ class GaussianMixture(nn.Module):
     torch.Size([1000, 3])
     """
 
+    _ranges: ClassVar[dict[str, Range]] = dict.fromkeys(
+        ("means", "given_covariances", "given_weights"), FINITE
+    )
+
     def __init__(
         self,
         means: Tensor | Sequence[Any],
@@ -44,11 +48,14 @@ class GaussianMixture(nn.Module):
         moment_matching: bool = False,
     ) -> None:
         super().__init__()
-        centres, spreads = as_numbers("means", means), as_numbers("covariances", covariances)
+        device = device_of(means, covariances, weights)
+        centres = as_numbers("means", means, device)
+        spreads = as_numbers("covariances", covariances, device)
         if centres.ndim != 2 or centres.shape[1] != 3 or not len(centres):
             raise ValueError(f"means must have shape (K, 3), got {tuple(centres.shape)}.")
         count = len(centres)
-        shares = as_numbers("weights", centres.new_ones(count) if weights is None else weights)
+        weights = centres.new_ones(count) if weights is None else weights
+        shares = as_numbers("weights", weights, device)
         if spreads.shape not in ((count,), (count, 3), (count, 3, 3)) or shares.shape != (count,):
             raise ValueError(
                 f"For {count} means, covariances must have shape ({count},), ({count}, 3) or "
@@ -57,23 +64,20 @@ class GaussianMixture(nn.Module):
             )
         FINITE.check("means", centres)
         POSITIVE.check("weights", shares)
-        factor = _cholesky(spreads.detach())
-        log_diagonal = factor.diagonal(dim1=1, dim2=2).log().diag_embed()
         self._keep("means", centres, "means", centres)
-        self._keep("given_covariances", spreads, "log_cholesky", factor.tril(-1) + log_diagonal)
+        self._keep("given_covariances", spreads, "log_cholesky", _log_cholesky(spreads.detach()))
         self._keep("given_weights", shares, "logits", shares.log())
         self.moment_matching = moment_matching
 
     def _keep(self, name: str, given: Tensor, own_name: str, own: Tensor) -> None:
-        if isinstance(given, nn.Parameter):
-            self.register_parameter(name, given)
-        elif is_tracked(given):
-            self.register_buffer(name, given)
+        if is_tracked(given):
+            setattr(self, name, given)
         else:
             self.register_parameter(own_name, nn.Parameter(own.detach().clone()))
 
     def _factors(self) -> Tensor:
-        if hasattr(self, "given_covariances"):
+        readings.write_back(self, "covariances")
+        if self._has("given_covariances"):
             return _cholesky(self._tensor("given_covariances"))
         stored = self._tensor("log_cholesky")
         FINITE.check("log_cholesky", stored)
@@ -84,27 +88,48 @@ class GaussianMixture(nn.Module):
         return getattr(self, name)
 
     @property
+    @eager
     def covariances(self) -> Tensor:
-        return self._factors() @ self._factors().mT
+        factors = self._factors()
+        value = factors @ factors.mT
+        if self._has("given_covariances"):
+            return value
+        return readings.remember(self, "covariances", value, self.log_cholesky, _log_cholesky)
 
     @property
+    @eager
     def weights(self) -> Tensor:
-        if hasattr(self, "given_weights"):
-            POSITIVE.check("weights", self.given_weights)
-            return self._tensor("given_weights") / self._tensor("given_weights").sum()
-        FINITE.check("logits", self.logits)
-        return self._tensor("logits").softmax(0)
+        readings.write_back(self, "weights")
+        if self._has("given_weights"):
+            given = self._tensor("given_weights")
+            POSITIVE.check("weights", given)
+            total = given.sum()
+            return readings.remember(self, "weights", given / total, given, total.detach().mul)
+        logits = self._tensor("logits")
+        FINITE.check("logits", logits)
+        log_total = logits.detach().logsumexp(0)
+        return readings.remember(
+            self, "weights", logits.softmax(0), logits, lambda weights: weights.log() + log_total
+        )
+
+    def _needs_probes(self, weights: Tensor) -> bool:
+        # Reentrant checkpointing samples twice, and both samples must be the same. The first is
+        # drawn inside an autograd Function, which unlike `no_grad` turns forward mode off too.
+        if not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled()):
+            stored = self._tensor("given_weights" if self._has("given_weights") else "logits")
+            return stored.requires_grad or not isinstance(stored, nn.Parameter)
+        return checks.needs_gradient(weights)
 
     @eager
-    def forward(self, n: int, *, seed: int | None = None) -> Tensor:
-        """Sample, from torch's global generator unless a `seed` is given."""
+    def forward(self, n: int, *, seed: Seed = None) -> Tensor:
+        """Sample, from torch's global generator unless `seed` is an int or a Generator."""
         n = checks.whole_number("n", n, least=1)
         FINITE.check("means", self.means)
         parts = self._tensor("means"), self._factors(), self.weights
         dtype = torch.promote_types(
             torch.promote_types(parts[0].dtype, parts[1].dtype), parts[2].dtype
         )
-        means, factors, weights = (part.to(dtype) for part in parts)
+        means, factors, weights = (part.to(device_of(*parts), dtype) for part in parts)
 
         generator = generator_for(seed, means.device)
         noise = standard_normal((n,), means, generator, matched=False)
@@ -121,7 +146,7 @@ class GaussianMixture(nn.Module):
                 if self.moment_matching and own.sum() >= 8:
                     noise = noise.index_put((own,), whiten(noise[own]))
                 v = torch.where(own[:, None], torch.addmm(means[k], noise, factors[k].mT), v)
-        if not checks.needs_gradient(weights) or len(weights) == 1:
+        if not self._needs_probes(weights) or len(weights) == 1:
             return v
         if any(checks.values_of(part).ndim > part.ndim for part in (*parts, uniform)):
             raise NotImplementedError(
@@ -132,6 +157,11 @@ class GaussianMixture(nn.Module):
 
     def extra_repr(self) -> str:
         return f"components={len(self._tensor('means'))}"
+
+
+def _log_cholesky(covariances: Tensor) -> Tensor:
+    factors = _cholesky(covariances)
+    return factors.tril(-1) + factors.diagonal(dim1=1, dim2=2).log().diag_embed()
 
 
 def _cholesky(covariances: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from .._support.checks import FINITE, NON_NEGATIVE, POSITIVE, Number, Range
 from .._support.eager import eager
 from .._support.physical import BOLTZMANN, Physical
 from .._support.warnings import GradientWarning
-from .noise import as_numbers, generator_for, is_tracked, standard_normal
+from .noise import Seed, as_numbers, device_of, generator_for, is_tracked, standard_normal
 
 
 class Maxwellian(Physical):
@@ -38,6 +38,7 @@ class Maxwellian(Physical):
         "mean": FINITE,
         "mass": POSITIVE,
     }
+    _optional: ClassVar[tuple[str, ...]] = ("mass",)
 
     def __init__(
         self,
@@ -48,7 +49,9 @@ class Maxwellian(Physical):
         moment_matching: bool = False,
     ) -> None:
         super().__init__()
-        temperatures, means = as_numbers("temperature", temperature), as_numbers("mean", mean)
+        device = device_of(temperature, mean)
+        temperatures = as_numbers("temperature", temperature, device)
+        means = as_numbers("mean", mean, device)
         for name, value in (("temperature", temperatures), ("mean", means)):
             if value.shape[-1:] not in ((), (1,), (3,)):
                 raise ValueError(
@@ -59,24 +62,21 @@ class Maxwellian(Physical):
         if not is_tracked(temperatures):
             self._learn("temperature", temperatures, logarithmic=True)
         if not is_tracked(means):
-            means = means.to(
-                temperatures.device, torch.promote_types(means.dtype, temperatures.dtype)
-            )
+            means = means.to(torch.promote_types(means.dtype, temperatures.dtype))
             self._learn("mean", means.expand(*means.shape[:-1], 3), logarithmic=False)
-        if mass is None:
-            self.__dict__["mass"] = None
-        else:
-            self.mass = mass
+        self.mass = mass
         self.moment_matching = moment_matching
 
     @eager
-    def forward(self, n: int, *, seed: int | None = None) -> Tensor:
-        """Sample, from torch's global generator unless a `seed` is given."""
+    def forward(self, n: int, *, seed: Seed = None) -> Tensor:
+        """Sample, from torch's global generator unless `seed` is an int or a Generator."""
         n = checks.whole_number("n", n, least=1)
         for name, value, allowed in self._numbers():
             allowed.check(name, value)
+        numbers = {"temperature": self.temperature, "mean": self.mean}
+        device = device_of(*numbers.values()) or self._like().device
         temperature, mean = torch.broadcast_tensors(
-            as_numbers("temperature", self.temperature), as_numbers("mean", self.mean)
+            *(as_numbers(name, value).to(device) for name, value in numbers.items())
         )
         spread = _root(temperature.to(torch.promote_types(temperature.dtype, mean.dtype)))
         spread, shape = spread.expand(*spread.shape[:-1], 3), (*spread.shape[:-1], n)

@@ -9,10 +9,20 @@ from .._support import checks
 from .._support.random import draw_seed, rank
 from .._support.tensors import long_product
 
+Seed = int | torch.Generator | None
 
-def generator_for(seed: int | None, device: torch.device) -> torch.Generator | None:
+
+def generator_for(seed: Seed, device: torch.device) -> torch.Generator | None:
     """None, for torch's global generator, unless a seed or a rank asks for another stream."""
-    if seed is not None:
+    if isinstance(seed, torch.Generator):
+        if torch._C._current_graph_task_id() != -1:
+            raise RuntimeError(
+                "seed is a torch.Generator, which activation checkpointing does not rewind, so "
+                "backward would see another sample. Pass an integer drawn from it outside the "
+                "checkpoint, or no seed."
+            )
+        seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
+    elif seed is not None:
         seed = checks.whole_number("seed", seed)
     elif torch.distributed.is_available() and torch.distributed.is_initialized():
         # The CPU generator reads only the low 32 bits of a seed.
@@ -42,21 +52,30 @@ def whiten(noise: Tensor) -> Tensor:
         return noise @ torch.linalg.cholesky(covariance).inverse().mT
 
 
-def as_numbers(name: str, value: Any) -> Tensor:
-    """A float tensor from a tensor, a number or nested lists; a float tensor passes unchanged."""
+def device_of(*values: Any) -> torch.device | None:
+    """That of the tensors among the values, also in lists; the host only if all are there."""
+    devices = [tensor.device for tensor in _tensors_in(values)]
+    return max(devices, key=lambda device: device.type != "cpu", default=None)
+
+
+def as_numbers(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """A float tensor from a tensor, a number or nested lists. A tracked one is not moved."""
     try:
-        if isinstance(value, list | tuple) and _holds_tensor(value):
-            tensors = (x if isinstance(x, Tensor) else as_numbers(name, x) for x in value)
-            return torch.stack(list(tensors))  # as_tensor would cut them from their graphs.
+        if isinstance(value, list | tuple) and _tensors_in(value):
+            device = device or device_of(value)
+            tensors = [as_numbers(name, x, device).to(device) for x in value]
+            return torch.stack(tensors)  # as_tensor would cut them from their graphs.
         tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a number, a list or a tensor, got {value!r}.") from None
-    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+    tensor = tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+    return tensor if device is None or is_tracked(tensor) else tensor.to(device)
 
 
-def _holds_tensor(value: Any) -> bool:
-    nested = isinstance(value, list | tuple)
-    return any(map(_holds_tensor, value)) if nested else isinstance(value, Tensor)
+def _tensors_in(value: Any) -> list[Tensor]:
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in _tensors_in(item)]
+    return [value] if isinstance(value, Tensor) else []
 
 
 def is_tracked(value: Tensor) -> bool:

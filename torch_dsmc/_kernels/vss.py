@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from .._physics.law import Modes, channels_of
 from .._support.checks import POSITIVE, Number, Range
+from .._support.eager import eager
+from .._support.host_tensor import for_any_index
 from .._support.physical import BOLTZMANN, Physical, on_host
 from .base import Coefficients, Kernel
 
@@ -86,6 +88,10 @@ class _CrossPair(Physical):
     """The numbers given for two unlike species. One that is left out is the mean of theirs."""
 
     _ranges: ClassVar[dict[str, Range]] = PAIR_RANGES
+
+    def _is_empty(self) -> bool:
+        stored = self._parameters or self._given or self._modules or self._buffers
+        return not stored and PAIR_RANGES.keys().isdisjoint(self.__dict__.keys())
 
 
 class Mixture(Kernel):
@@ -175,9 +181,13 @@ class Mixture(Kernel):
         return int(key)
 
     @property
+    @eager
     def mass(self) -> Tensor:
-        """The species' masses in kg, as a float64 tensor of shape (..., S)."""
-        return _stack([gas.mass for gas in self])
+        """The species' masses in kg, as a float64 tensor of shape (..., S) on the CPU.
+
+        `mixture.mass[species]` is on the device of `species`.
+        """
+        return for_any_index(self._masses())
 
     def pair(self, first: str | int, second: str | int) -> dict[str, Number]:
         """The diameter, omega, t_ref and alpha that collisions of these two species use."""
@@ -189,19 +199,20 @@ class Mixture(Kernel):
                 values = on_host(values[0]), on_host(values[1])
             return (values[0] + values[1]) / 2
 
-        return {
-            name: getattr(own, name) if hasattr(own, name) else mean(name) for name in PAIR_RANGES
-        }
+        return {name: getattr(own, name) if own._has(name) else mean(name) for name in PAIR_RANGES}
 
     def learn(self, *names: str, pair: tuple[str | int, str | int] | None = None) -> Self:
         """Turn the named numbers of every species into parameters; or those of one `pair`.
 
         A pair without numbers of its own starts from the means, and no longer follows them.
         """
+        like = self._like()
         for module in self if pair is None else [self[pair]]:
             for name in names:
-                if pair is not None and name in PAIR_RANGES and not hasattr(module, name):
+                if pair is not None and name in PAIR_RANGES and not module._has(name):
                     value = self.pair(*pair)[name]
+                    if like.device.type != "cpu":
+                        value = on_host(value).to(like.dtype).to(like.device)
                     setattr(module, name, value.detach() if isinstance(value, Tensor) else value)
             module.learn(*names)
         return self
@@ -250,17 +261,33 @@ class Mixture(Kernel):
         return len(self)
 
     def _masses(self) -> Tensor:
-        return self.mass
+        return _stack([gas.mass for gas in self.species])
 
     def _modes(self) -> tuple[Modes, ...]:
         return tuple(gas._modes()[0] for gas in self)
 
     def _coefficients(self) -> Coefficients:
-        channels = channels_of(len(self))
-        pairs = [self.pair(s, t) for s, t in channels.tolist()]
-        numbers = (_stack([pair[name] for pair in pairs]) for name in PAIR_RANGES)
-        first, second = (self.mass[..., torch.from_numpy(side)] for side in channels.T)
-        return _vss_coefficients(first, second, *numbers)
+        first, second = torch.from_numpy(channels_of(len(self))).T
+        unlike = (first != second).nonzero()[:, 0].tolist()
+        pairs = [x for x in zip(unlike, self.cross.values(), strict=True) if not x[1]._is_empty()]
+        columns = []
+        for name in PAIR_RANGES:
+            of_species = _stack([getattr(gas, name) for gas in self.species])
+            column = (of_species[..., first] + of_species[..., second]) / 2
+            if own := {c: getattr(pair, name) for c, pair in pairs if pair._has(name)}:
+                column = _overwrite(column, list(own), _stack(list(own.values())))
+            columns.append(column)
+        mass = self._masses()
+        return _vss_coefficients(mass[..., first], mass[..., second], *columns)
+
+    def _numbers(self, prefix: str = "") -> Iterator[tuple[str, Number, Range]]:
+        """Most pairs hold nothing, and a hundred species have five thousand."""
+        start = f"{prefix}." if prefix else ""
+        for index, gas in enumerate(self.species):
+            yield from gas._numbers(f"{start}species.{index}")
+        for key, pair in self.cross.items():
+            if not pair._is_empty():
+                yield from pair._numbers(f"{start}cross.{key}")
 
     def extra_repr(self) -> str:
         return f"names={self.names}"
@@ -274,7 +301,15 @@ def _vss_coefficients(mass: Tensor, mass1: Tensor, *numbers: Tensor) -> Coeffici
     return log_rate, 2 - 2 * omega, alpha - 1, share
 
 
+def _overwrite(column: Tensor, channels: list[int], values: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(column.shape[:-1], values.shape[:-1])
+    index = torch.tensor(channels, device="cpu")
+    return column.expand(*batch, -1).index_copy(-1, index, values.expand(*batch, -1))
+
+
 def _stack(values: list[Number]) -> Tensor:
+    if not any(isinstance(value, Tensor) for value in values):
+        return torch.tensor(values, dtype=torch.float64, device="cpu")
     return torch.stack(torch.broadcast_tensors(*map(on_host, values)), -1)
 
 

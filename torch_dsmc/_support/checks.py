@@ -35,7 +35,7 @@ def needs_gradient(tensor: Tensor) -> bool:
 
 
 @eager
-def _warn_if_stale(name: str, tensor: Tensor) -> None:
+def warn_if_stale(name: str, tensor: Tensor) -> None:
     """A tensor computed from a parameter does not follow it when an optimiser moves it."""
     if tensor.grad_fn is None or not torch.is_grad_enabled():
         return
@@ -71,7 +71,7 @@ class Range:
                 raise TypeError(
                     f"{name} must be real, got a {value.dtype} tensor. Use a float one."
                 )
-            _warn_if_stale(name, value)
+            warn_if_stale(name, value)
             values = values_of(value)
             extremes = [float(x) for x in values.aminmax()] if values.numel() else []
         elif isinstance(value, numbers.Real) and not isinstance(value, bool):

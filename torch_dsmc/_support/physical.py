@@ -1,24 +1,61 @@
 """Modules whose physical numbers may be floats, tensors or parameters."""
 
-from collections.abc import Iterator
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
-from .checks import Number, Range, values_of
+from . import readings
+from .checks import Number, Range, values_of, warn_if_stale
+from .eager import eager
+from .warnings import GradientWarning
 
 BOLTZMANN = 1.380649e-23  # J/K, exact in the SI
 
 # exp of a logarithm within these limits is positive and finite in float32.
 LOG_LIMIT = 85.0
 
+# For the value of a learned number, the logarithm it was computed from.
+_logarithms = WeakIdKeyDictionary()
 
+
+@eager
 def on_host(value: Number) -> Tensor:
     """A number as a float64 CPU tensor, still differentiable. Constants are formed this way."""
-    if isinstance(value, Tensor):
-        return value.cpu().double()
-    return torch.tensor(value, dtype=torch.float64, device="cpu")
+    if not isinstance(value, Tensor):
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
+    if value.dtype == torch.float64:
+        return value.cpu()
+    if (logarithm := _logarithms.get(value)) is not None:
+        # In SI units the derivative by the value may not fit float32. That by its logarithm does.
+        logarithm = logarithm.cpu().double()
+        return value.detach().cpu().double() * (logarithm - logarithm.detach()).exp()
+    wide = value.cpu().double()
+    if wide.requires_grad:
+        wide.register_hook(partial(_warn_if_lost, value.dtype, wide.detach()))
+    return wide
+
+
+def _warn_if_lost(dtype: torch.dtype, value: Tensor, gradient: Tensor | None) -> None:
+    """Only where the number's unit is the cause: a gradient may well be rounding noise."""
+    if gradient is None or not gradient.numel():
+        return
+    largest, limits = float(values_of(gradient).abs().max()), torch.finfo(dtype)
+    if 100 * limits.eps * limits.tiny <= largest <= limits.max:
+        return
+    if limits.tiny < largest * float(values_of(value).abs().max()) < limits.max:
+        warnings.warn(
+            f"The gradient of a {dtype} number is {largest:.3g}, which that dtype cannot hold. "
+            "Give the number as a float64 tensor, train its logarithm with learn(), or rescale "
+            "the loss.",
+            GradientWarning,
+            stacklevel=2,
+        )
 
 
 def describe(value: Number) -> str:
@@ -33,35 +70,113 @@ def describe(value: Number) -> str:
 
 
 class Physical(nn.Module):
-    """Holds the numbers named in `_ranges`.
+    """Holds the numbers named in `_ranges`. Those in `_optional` may be None.
 
-    A float stays a plain attribute, a tensor becomes a buffer and a Parameter is registered.
-    A positive number that is being learned is stored as the parameter `log_<name>`.
+    A float is a plain attribute, and a Parameter is registered. A positive number that is being
+    learned is stored as the parameter `log_<name>`.
+
+    Any other tensor stays the caller's. It is in the `state_dict`, but it is no buffer, because
+    DistributedDataParallel overwrites those and `.to()` cuts them off from an optimiser.
     """
 
     _ranges: ClassVar[dict[str, Range]] = {}
+    _optional: ClassVar[tuple[str, ...]] = ()
+    _arrays: ClassVar[tuple[str, ...]] = ()  # whose axes are not batch axes; `_numbers` skips them
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._given: dict[str, Tensor] = {}
+        # Empty tensors with the dtype and device that `.to()` asked for: for each given tensor
+        # that needs a gradient, and under None for the module.
+        self._formats: dict[str | None, Tensor] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self._ranges:
             super().__setattr__(name, value)
             return
-        self._ranges[name].check(name, value)
-        self._forget(name)
-        if isinstance(value, nn.Parameter):
+        if value is not None or name not in self._optional:
+            self._ranges[name].check(name, value)
+        if self._is_parametrized(name):
+            object.__setattr__(self, name, torch.as_tensor(value).to(getattr(self, name)))
+        elif (source := readings.source_of(self, name, value)) is not None:
+            self._put_back(name, value, source)
+        elif isinstance(value, nn.Parameter):
+            self._forget(name)
             self._parameters[name] = value
         elif isinstance(value, Tensor):
-            self._buffers[name] = value
+            self._forget(name)
+            self._given[name] = value
         else:
-            self.__dict__[name] = float(value)
+            self._forget(name)
+            self.__dict__[name] = None if value is None else float(value)
+
+    def _put_back(self, name: str, value: Tensor, source: Tensor) -> None:
+        """`gas.diameter *= 2` and `functional_call` assign what they have read."""
+        readings.write_back(self, name)
+        if self._is_parametrized(f"log_{name}"):
+            return
+        self._forget(name)
+        if isinstance(source, nn.Parameter):
+            self._parameters[f"log_{name}"] = source
+        else:
+            self._given[name], self._formats[name] = source, value.detach().new_empty(0)
 
     def __getattr__(self, name: str) -> Any:
-        logarithm = self.__dict__.get("_parameters", {}).get(f"log_{name}")
-        if logarithm is None:
-            return super().__getattr__(name)
-        return logarithm.clamp(-LOG_LIMIT, LOG_LIMIT).exp()
+        if name in self._ranges and name not in self._parameters:
+            return self._read(name)
+        if name.startswith("log_") and name[4:] in self._ranges:
+            readings.write_back(self, name[4:])
+        return super().__getattr__(name)
+
+    @eager
+    def _read(self, name: str) -> Tensor:
+        readings.write_back(self, name)
+        if name in self._given:
+            source = self._given[name]
+            if name not in self._formats:
+                return source
+            warn_if_stale(name, source)
+            value = source.to(self._formats[name])
+            return readings.remember(self, name, value, source, lambda value: value)
+        if self._is_parametrized(name):  # Its AttributeError led here; let it be seen.
+            return self.get_submodule("parametrizations").get_submodule(name)()
+        if not self._has(name):
+            return super().__getattr__(name)  # type: ignore[return-value]
+        source = getattr(self, f"log_{name}")
+        logarithm = source.clamp(-LOG_LIMIT, LOG_LIMIT)
+        value = logarithm.exp()
+        _logarithms[value] = logarithm
+        return readings.remember(self, name, value, source, partial(_logarithm, name))
+
+    def __delattr__(self, name: str) -> None:
+        if name in self._ranges and self._has(name):
+            self._forget(name)
+        else:
+            super().__delattr__(name)
+
+    def _is_parametrized(self, name: str) -> bool:
+        return name in (self._modules.get("parametrizations") or ())  # type: ignore[operator]
+
+    def _is_learned(self, name: str) -> bool:
+        stored = (name, f"log_{name}")
+        return any(each in self._parameters or self._is_parametrized(each) for each in stored)
+
+    def _has(self, name: str) -> bool:
+        """Whether the number has a value. Unlike `hasattr`, this hides no error."""
+        if self.__dict__.get(name) is not None or name in self._given:
+            return True
+        # Pruning and `remove_parametrizations` leave tensors in these two places.
+        elsewhere = f"log_{name}" in self.__dict__ or name in self._buffers
+        return elsewhere or self._is_learned(name)
 
     def _forget(self, name: str) -> None:
-        for store in (self.__dict__, self._parameters, self._buffers):
+        if self._is_parametrized(f"log_{name}"):
+            raise ValueError(
+                f"{name} cannot be replaced while log_{name} has a parametrization. Assign to "
+                f"log_{name}, or call torch.nn.utils.parametrize.remove_parametrizations first."
+            )
+        stores: Any = (self.__dict__, self._parameters, self._buffers, self._given, self._formats)
+        for store in stores:
             store.pop(name, None)
         self._parameters.pop(f"log_{name}", None)
 
@@ -70,13 +185,20 @@ class Physical(nn.Module):
         for path, module in self.named_modules(prefix=prefix):
             if isinstance(module, Physical):
                 for name, allowed in module._ranges.items():
-                    if (value := getattr(module, name, None)) is not None:
-                        yield f"{path}.{name}" if path else name, value, allowed
+                    if name not in module._arrays and module._has(name):
+                        yield f"{path}.{name}" if path else name, getattr(module, name), allowed
+
+    def _like(self) -> Tensor:
+        """An empty tensor with the dtype and device for a new parameter."""
+        if None in self._formats:
+            return self._formats[None]
+        tensors = itertools.chain(self.parameters(), self._given.values())
+        return torch.empty(0, device=next((tensor.device for tensor in tensors), None))
 
     def _learn(self, name: str, value: Tensor, logarithmic: bool) -> None:
         self._forget(name)
         if logarithmic:
-            name, value = f"log_{name}", value.log().clamp_min(-LOG_LIMIT)
+            name, value = f"log_{name}", _logarithm(name, value.detach())
         self._parameters[name] = nn.Parameter(
             value.detach().clone(memory_format=torch.contiguous_format)
         )
@@ -93,17 +215,71 @@ class Physical(nn.Module):
                     f"{type(self).__name__} has no number {name!r} to learn. "
                     f"Choose from: {', '.join(self._ranges) or 'none'}."
                 )
-            if name not in self._parameters and f"log_{name}" not in self._parameters:
-                if getattr(self, name, None) is None:
-                    raise ValueError(
-                        f"{name} has no value to start from. Set it first; for a pair of species, "
-                        f"use mixture.learn({name!r}, pair=...)."
-                    )
-                value = torch.as_tensor(getattr(self, name))
-                value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
-                self._learn(name, value, self._ranges[name].is_scale)
+            if self._is_learned(name):
+                continue
+            if not self._has(name):
+                raise ValueError(
+                    f"{name} has no value to start from. Set it first; for a pair of species, "
+                    f"use mixture.learn({name!r}, pair=...)."
+                )
+            value, like = getattr(self, name), self._like()
+            dtype = torch.promote_types(like.dtype, torch.float32)
+            if not isinstance(value, Tensor):
+                value = torch.tensor(value, dtype=dtype, device=like.device)
+            value = value if value.is_floating_point() else value.to(dtype)
+            self._learn(name, value, self._ranges[name].is_scale)
         return self
 
     def extra_repr(self) -> str:
-        present = [name for name in self._ranges if getattr(self, name, None) is not None]
-        return ", ".join(f"{name}={describe(getattr(self, name))}" for name in present)
+        with torch.no_grad():
+            present = filter(self._has, self._ranges)
+            return ", ".join(f"{name}={describe(getattr(self, name))}" for name in present)
+
+    # What nn.Module does for buffers, for the given tensors.
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        readings.write_back(self)
+        self._formats[None] = fn(self._like())
+        for name, tensor in self._given.items():
+            if not tensor.requires_grad and name not in self._formats:
+                self._given[name] = fn(tensor)
+                continue
+            wanted = fn(self._formats.pop(name, tensor.detach().new_empty(0)))
+            if (wanted.dtype, wanted.device) != (tensor.dtype, tensor.device):
+                self._formats[name] = wanted
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        readings.write_back(self)
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, tensor in self._given.items():
+            tensor = tensor.to(self._formats.get(name, tensor))
+            destination[prefix + name] = tensor if keep_vars else tensor.detach()
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        readings.write_back(self)
+        lent = list(self._given)
+        self._buffers.update(self._given)
+        try:
+            super()._load_from_state_dict(*arguments, **options)
+        finally:
+            for name in lent:
+                self._buffers.pop(name, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        readings.write_back(self)
+        return super().__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_given": {}, "_formats": {}} | state)
+        for name in [name for name in self._buffers if name in self._ranges]:  # as 0.1.0 held them
+            self._given[name] = self._buffers.pop(name)  # type: ignore[assignment]
+
+
+def _logarithm(name: str, value: Tensor) -> Tensor:
+    if not value.is_meta and not (values_of(value) >= 0).all():
+        raise ValueError(
+            f"{name} is learned through its logarithm, so it cannot be {describe(value)}. "
+            "Keep it positive."
+        )
+    return value.log().clamp_min(-LOG_LIMIT)

@@ -10,12 +10,16 @@ from ._initial.gaussian_mixture import GaussianMixture
 from ._initial.maxwellian import Maxwellian, ParticleCloud
 from ._kernels.base import Kernel
 from ._kernels.custom import CustomKernel, SeparableKernel
+from ._kernels.modes import MillikanWhite, Parker, Rotation, Vibration
+from ._kernels.molecule import Molecule
 from ._kernels.power_law import PowerLaw
+from ._kernels.tabulated import ELEMENTARY_CHARGE, TabulatedKernel
 from ._kernels.vss import VSS, Mixture
 from ._observe.gradient_check import GradientCheck, check_gradient
 from ._observe.moments import heat_flux, mean_velocity, moment, stress, temperature
 from ._observe.monitors import ProgressBar, TensorBoardMonitor
 from ._observe.ranks import mean_across_ranks
+from ._physics.tables import TableRangeWarning
 from ._relaxation.call import adjoint_terms
 from ._relaxation.problem import StepInfo
 from ._relaxation.solver import DSMC, dsmc, expectation
@@ -27,6 +31,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BOLTZMANN",
     "DSMC",
+    "ELEMENTARY_CHARGE",
     "VSS",
     "CustomKernel",
     "GaussianMixture",
@@ -36,14 +41,21 @@ __all__ = [
     "Kernel",
     "MajorantWarning",
     "Maxwellian",
+    "MillikanWhite",
     "Mixture",
+    "Molecule",
+    "Parker",
     "ParticleCloud",
     "PowerLaw",
     "ProgressBar",
     "RelaxationCurve",
+    "Rotation",
     "SeparableKernel",
     "StepInfo",
+    "TableRangeWarning",
+    "TabulatedKernel",
     "TensorBoardMonitor",
+    "Vibration",
     "adjoint_terms",
     "check_gradient",
     "dsmc",

@@ -3,6 +3,8 @@
 import importlib
 import sys
 
+from ._kernels import mixture, vss
+
 _MOVED = {
     "_call": "_relaxation.call",
     "_distributed": "_observe.ranks",
@@ -16,3 +18,6 @@ _MOVED = {
 
 for _old, _new in _MOVED.items():
     sys.modules[f"{__package__}.{_old}"] = importlib.import_module(f".{_new}", __package__)
+
+for _name in ("Mixture", "_CrossPair"):
+    setattr(vss, _name, getattr(mixture, _name))

@@ -1,5 +1,7 @@
+import io
 import re
 
+import numpy as np
 import pytest
 import torch
 from support import DATA
@@ -8,14 +10,15 @@ import torch_dsmc as td
 
 CLEAN = (DATA / "argon_hot.csv").read_text()
 HEAD, BODY = CLEAN[: CLEAN.index("0.0000e+00")], CLEAN[CLEAN.index("0.0000e+00") :]
+TITLES = "t_s,Ar_Tx_K,Ar_Ty_K,Ar_Tz_K"
 
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content):
+    def read(content, **options):
         path = tmp_path / "curve.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return td.read_curve(path)
+        return td.read_curve(path, **options)
 
     return read
 
@@ -48,6 +51,14 @@ SAVED_AS = {
     "upper case": CLEAN.upper(),
     "other titles": CLEAN.replace("t_s,Ar_Tx_K,Ar_Ty_K,Ar_Tz_K", "Time (s), Tx [K], T_y, Tz/K"),
     "other columns": re.sub(r"(?m)^(?=[t\d])", "note,", CLEAN),
+    "spaces": CLEAN.replace(",", "   "),
+    "spaces and decimal commas": HEAD.replace(",", " ") + continental(BODY).replace(";", " "),
+    "spaces within titles": HEAD.replace(TITLES, "Time (s) Tx [K] Ty [K] Tz [K]")
+    + BODY.replace(",", " "),
+    "spaces under a sentence": "# time of Tx decay\n" + CLEAN.replace(",", " "),
+    "spaces under commas": HEAD + BODY.replace(",", " "),
+    "commas under spaces": HEAD.replace(",", " ") + BODY,
+    "a quote in a comment": CLEAN.replace("\n4.0000e-06", '\n# x,"y\n4.0000e-06'),
 }
 
 
@@ -84,9 +95,104 @@ def test_columns_go_by_name_and_time_by_its_unit(read):
         (CLEAN.replace("Ar_Tz_K", "other"), "line 4: the column Ar_Tz_K is missing"),
         (CLEAN.replace("Ar_Tz_K", "Ar_Tx_K"), "line 4: .*repeats"),
         (CLEAN.replace("t_s", "t_min"), "line 4: 't_min' has an unknown unit"),
+        ("Step,Tx,Ty,Tz,T\n0,4,4,1,3\n10,4,3,3,3.3\n", "t_s is missing.* Step, .*time_unit="),
+        ("step,tx,ty,tz,t\n0,4,4,1,3\n10,4,3,3,3.3\n", "t_s is missing"),
+        ("Step,Tx,Ty,Tz,T\n0,4,4,1,300\n10,4,3,3,310\n", "t_s is missing"),
+        ("t,T\n0,4\n1,3\n", "Tx_K is missing. The file has: t, T. .*temperature="),
+        ("t_s,Tx,Ty,Tz\n# ms,K,K,K\n0,1,2,3\n5,4,5,6\n", "line 2: 't_s' is in ms here, but in s"),
+        ("t,Tx,Ty,Tz\n# min,K,K,K\n0,1,2,3\n5,4,5,6\n", "line 2: 't' has an unknown unit, min"),
+        ("t,Tx,Ty,Tz\n# s,°C,°C,°C\n0,1,2,3\n5,4,5,6\n", "line 2: 'Tx' is not in kelvin"),
+        ("t Tx Ty Tz n\n0 1 2 3 9\n5 4 6 9\n", "line 3: 4 fields"),
         (CLEAN.replace("Tx_K", "Tx_C"), "not in kelvin"),
     ],
 )
 def test_what_is_wrong_is_named(content, message, read):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def assert_is_the_small_curve(curve, unit=1.0):
+    assert curve.time.tolist() == pytest.approx([0, 5 * unit], rel=1e-12, abs=0)
+    assert curve.temperature.tolist() == [[[1, 2, 3]], [[4, 5, 6]]]
+
+
+@pytest.mark.parametrize(
+    "title",
+    ["T", "T_K", "T_rot_K", "Tx_err", "err_Tx", "Tx_C", "Tx (std)", "time step", "T_s", "t_wall"],
+)
+@pytest.mark.parametrize("delimiter", [",", "   "])
+def test_another_column_is_ignored_on_either_side(title, delimiter, read):
+    for text in (
+        f"t,Tx,Ty,Tz,{title}\n0,1,2,3,7\n5,4,5,6,8",
+        f"{title},t,Tx,Ty,Tz\n7,0,1,2,3\n8,5,4,5,6",
+    ):
+        assert_is_the_small_curve(read(text.replace(",", delimiter)))
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "t,Tx,Ty,Tz\n# ms,K,K,K",
+        "t,Tx,Ty,Tz\nms,K,K,K",
+        "T,TX,TY,TZ\n\n[ms],[K],[K],[K]",
+        "# units: ms, K, K, K\nt,Tx,Ty,Tz",
+        "# Time in ms\nt,Tx,Ty,Tz",
+        "t_ms,Tx,Ty,Tz\n(ms),,,",
+    ],
+)
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+def test_a_row_of_units_counts(head, delimiter, read):
+    text = (head + "\n0,1,2,3\n5,4,5,6\n").replace(",", delimiter)
+    assert_is_the_small_curve(read(text), 1e-3)
+    assert_is_the_small_curve(read(text, time=0, temperature=[1, 2, 3]), 1e-3)
+
+
+def test_what_numpy_saves(read):
+    def saved(**options):
+        np.savetxt(text := io.StringIO(), [[0, 1, 2, 3], [5, 4, 5, 6]], **options)
+        return text.getvalue()
+
+    assert_is_the_small_curve(read(saved(header="t Tx Ty Tz")))
+    assert_is_the_small_curve(read(saved(header="t Tx Ty Tz", fmt="%8.3f")))
+    assert_is_the_small_curve(read(saved(), time=0, temperature=[1, 2, -1], time_unit="us"), 1e-6)
+
+
+def test_columns_under_any_names(read):
+    text = "Zeit [µs];Ttr;Trot;He;x\n0;1;2;3;9\n5;4;5;6;8\n"
+    assert_is_the_small_curve(read(text, time="Zeit [µs]", temperature=["ttr", "Trot", 3]), 1e-6)
+    assert read(text, time=0, temperature="Trot").temperature.tolist() == [[[2]], [[5]]]
+    curve = read(text, time=0, temperature={"He": "He", "N2": "Ttr"})
+    assert (curve.species, curve.temperature[1].tolist()) == (("He", "N2"), [[6], [4]])
+    assert read("t,T\n0,4\n1,3\n", temperature="T").temperature.flatten().tolist() == [4, 3]
+
+
+def test_a_log_of_two_runs_of_sparta(read):
+    log = (
+        "stats_style step c_t[1] c_t[2] c_t[3]\nrun 2\nMemory usage per proc in Mbytes:\n"
+        "Step c_t[1] c_t[2] c_t[3] \n   0  1  2  3 \nWARNING: Something\n   2  7  7  7 \n"
+        "Loop time of 0.1 on 1 procs for 2 steps with 9 particles\n\nMove | 0.1 | 0.2\nrun 3\n"
+        "Step c_t[1] c_t[2] c_t[3] \n   2  7  7  7 \n   5  4  5  6 \nLoop time of 0.2 on 1 procs\n"
+    )
+    options = {"time": "Step", "temperature": ["c_t[1]", "c_t[2]", "c_t[3]"]}
+    curve = read(log, **options, time_unit=0.5)
+    assert (curve.time.tolist(), curve.temperature[:, 0, 0].tolist()) == ([0, 1, 2.5], [1, 7, 4])
+    with pytest.raises(ValueError, match=r"line 4: 'Step' .*the time step"):
+        read(log, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"temperature": "Tvib"}, "no columns are 'Tvib'. The file has: t, T, T_C"),
+        ({"temperature": 3}, "no columns are 3"),
+        ({"temperature": "T_C"}, "'T_C' is not in kelvin"),
+        ({"temperature": 0, "time": 0}, "both the time and a temperature"),
+        ({"temperature": {"a": [1], "b": [1, 2]}}, "equally many"),
+        ({"temperature": 1.5}, "title or its place, got 1.5"),
+        ({"temperature": 1, "time_unit": "day"}, "time_unit must be"),
+        ({"temperature": 1, "time_unit": 0}, "time_unit must be"),
+    ],
+)
+def test_a_wrong_choice_of_columns_is_named(options, message, read):
+    with pytest.raises((ValueError, TypeError), match=message):
+        read("t,T,T_C\n0,300,27\n1,310,37\n", **options)

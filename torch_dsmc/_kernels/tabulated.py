@@ -12,13 +12,13 @@ from .._physics.law import Table
 from .._support.checks import NON_NEGATIVE, POSITIVE, Number, Range, needs_gradient, values_of
 from .._support.physical import on_host
 from .._support.warnings import GradientWarning
-from .base import Kernel
 from .interpolation import table_of
+from .transport import ByQuadrature, Rates, rates_of_table
 
 ELEMENTARY_CHARGE = 1.602176634e-19  # C, and J per eV; exact in the SI
 
 
-class TabulatedKernel(Kernel):
+class TabulatedKernel(ByQuadrature):
     """A total cross-section at given relative speeds, with an optional table of angles.
 
     Values are interpolated in log-log, and linearly next to a zero. Beyond the ends, the values at
@@ -144,6 +144,12 @@ class TabulatedKernel(Kernel):
         for name in self._arrays:
             _warn_of_zeros(name, getattr(self, name, None))
         return {0: table_of(*self._checked())}
+
+    def _rates(self, speed: Tensor) -> Rates:
+        return rates_of_table(self._tables()[0], speed)
+
+    def _kinks(self) -> list[float]:
+        return table_of(*self._checked()).log_speed.tolist()
 
     def _masses(self) -> Tensor | None:
         mass = getattr(self, "mass", None)

@@ -72,6 +72,28 @@ def test_without_numba_auto_warns_once():
     """)
 
 
+def test_a_damaged_cache_index_is_replaced(tmp_path):
+    code = """
+        import sys, torch
+        from pathlib import Path
+        from torch_dsmc._compile.jit import entry
+        from torch_dsmc._relaxation.fused import state
+
+        def loads_from_the_cache():
+            function = state._counting_sort.__wrapped__.py_func
+            function.__qualname__ = function.__name__
+            state._counting_sort = entry(function)
+            state.group(torch.zeros(1, 2, dtype=torch.int64), 1)
+            return bool(state._counting_sort.__wrapped__.stats.cache_hits)
+
+        found = [loads_from_the_cache()]
+        (index,) = Path(sys.argv[1]).rglob("*.nbi")
+        index.write_bytes(index.read_bytes()[:40])
+        print(*found, loads_from_the_cache(), loads_from_the_cache())
+    """
+    assert run_python(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == "False False True\n"
+
+
 def copy_of_the_package(folder):
     shutil.copytree(
         ROOT / "torch_dsmc", folder / "torch_dsmc", ignore=shutil.ignore_patterns("__pycache__")
@@ -101,7 +123,7 @@ def test_the_cache_sees_an_edit_to_the_collision_rule(tmp_path):
     code = """
         import sys; sys.path.insert(0, sys.argv[1])
         from torch_dsmc._relaxation.fused import forward
-        print(forward._advance._cache._impl.filename_base)
+        print(forward._advance.__wrapped__._cache._impl.filename_base)
     """
     rule = copy_of_the_package(tmp_path) / "_physics" / "collision.py"
     before = run_python(code, tmp_path)

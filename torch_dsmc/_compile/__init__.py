@@ -1,1 +1,1 @@
-"""Tools of the fused backends. Only `threads` may be imported without Numba."""
+"""Tools of the fused backends. Only `fallback` and `threads` may be imported without Numba."""

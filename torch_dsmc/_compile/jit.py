@@ -5,7 +5,7 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,6 +17,7 @@ from numba.extending import register_jitable
 
 from .._physics import collision
 from .._support import random
+from .fallback import CompileError, summary
 from .tracing import traced
 
 # Nothing compiled here allocates, so reference counting, which makes threads contend, is off.
@@ -61,20 +62,35 @@ def entry(function: Compiled) -> Compiled:
                 gc.enable()
 
     dispatcher.compile = compile_without_gc
-    return dispatcher
+
+    @wraps(dispatcher, updated=())
+    def call(*args: Any) -> Any:
+        try:
+            return dispatcher(*args)
+        except Exception as error:  # Compiled code raises nothing, so it was never reached.
+            raise CompileError(
+                f"Numba {numba.__version__} cannot compile {function.__name__} ({summary(error)})"
+            ) from error
+
+    return call
 
 
 class _OptionalCache(caching.FunctionCache):
-    """A full disk or a damaged file costs a compilation, not the run."""
+    """A full disk or a damaged file costs one compilation, not the run."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # The inherited method first imports all of Numba's library, which loading does not need.
+        load = getattr(self, "_load_overload", super().load_overload)
         with suppress(Exception):
-            return self._load_overload(signature, context)
+            return load(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(Exception):
+        try:
             super().save_overload(signature, compiled)
+        except Exception:  # Saving reads the index first, so a damaged one would stay for good.
+            with suppress(Exception):
+                self.flush()
+                super().save_overload(signature, compiled)
 
 
 def scratch(kind: np.dtype, count: int = 1) -> np.ndarray:

@@ -17,6 +17,7 @@ from .._support.functions import FirstOrderFunction, slices, stack_results
 from .backward import run_backward
 from .forward import run_forward
 from .problem import Settings
+from .set_up import Inputs
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Relaxation(FirstOrderFunction):
         settings: Settings,
         v0: Tensor,
         coefficients: Tensor,
+        times: Tensor | None,
         dt: Tensor,
         seed: Tensor,
         labels: Tensor | None,
@@ -45,27 +47,26 @@ class Relaxation(FirstOrderFunction):
     ) -> tuple[Tensor, Tensor | None, _Opaque]:
         with torch.autocast(v0.device.type, enabled=False):
             plain = tuple(tensor.detach() for tensor in law_tensors)
-            saved, tape = run_forward(
-                settings, v0.detach(), coefficients.detach(), dt, seed, labels, plain
-            )
+            inputs = Inputs(v0.detach(), coefficients.detach(), times, dt, seed, labels, plain)
+            saved, tape = run_forward(settings, inputs)
         weights = None if settings.estimator == "potential" else torch.ones_like(saved[..., 0])
         return saved, weights, _Opaque(tape)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         saved, _, opaque = output
-        ctx.settings, law_tensors = inputs[0], inputs[6:]
+        ctx.settings, law_tensors = inputs[0], inputs[7:]
         record: list[Tensor] = []
         ctx.skeleton = _Opaque(_map_tensors(opaque.content, record.append))
         ctx.save_for_backward(saved, *law_tensors, *record)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
-        wanted = (ctx.needs_input_grad[2], *ctx.needs_input_grad[6:])
-        v0, coefficients, *law = _AdjointRelaxation.apply(
+        wanted = (*ctx.needs_input_grad[2:4], *ctx.needs_input_grad[7:])
+        v0, coefficients, times, *law = _AdjointRelaxation.apply(
             ctx.settings, _Opaque(wanted), ctx.skeleton, *cotangents[:2], *ctx.saved_tensors
         )
-        return None, v0, coefficients, None, None, None, *law
+        return None, v0, coefficients, times, None, None, None, *law
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> Any:
@@ -85,7 +86,7 @@ class _AdjointRelaxation(FirstOrderFunction):
         saved: Tensor,
         *others: Tensor,
     ) -> tuple[Tensor | None, ...]:
-        law_count = len(wanted.content) - 1
+        law_count = len(wanted.content) - 2
         record = iter(others[law_count:])
         tape = _map_tensors(skeleton.content, lambda _: next(record))
         with torch.autocast(saved.device.type, enabled=False):
@@ -105,7 +106,7 @@ class _AdjointRelaxation(FirstOrderFunction):
         forward_was_mapped = in_dims[5] is not None
         if forward_was_mapped:  # else it is jacrev: many cotangents for one tape
             _, wanted, skeleton = inputs[:3]
-            record_start = 5 + len(wanted.content)
+            record_start = 4 + len(wanted.content)
             record = iter(inputs[record_start:])
             for call, tapes in zip(calls, skeleton.content, strict=True):
                 own: list[Tensor] = []

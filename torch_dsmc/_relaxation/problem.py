@@ -17,6 +17,7 @@ from torch import Tensor
 from .._physics.law import Law, LawFactory
 from .._support.random import ROUNDS_PER_STEP
 from .._support.tensors import upload
+from .timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class StepInfo:
     Attributes:
         step: Steps done, from 1 to `steps`.
         steps: Steps in the whole run.
-        time: `step * dt`; a tensor if `dt` differs between batch members.
+        time: At the step's end; a tensor if it differs between batch members.
         velocities: A detached copy of the velocities, shaped like `v0`.
         initial_velocities: `v0`, detached but not copied.
         substeps: The parts this step was split into, the largest number in the batch.
@@ -49,8 +50,7 @@ class Settings:
     """Everything about a call that is not a tensor, already checked."""
 
     shape: torch.Size
-    steps: int
-    save_at: tuple[int, ...]
+    timeline: Timeline | None  # None if it follows from `times`
     species_count: int
     max_relative_speed: float | None
     backend: "Backend"
@@ -62,6 +62,7 @@ class Settings:
     keep_record: bool
     with_score: bool
     with_b_tilde: bool | None
+    seed_is_fixed: bool
 
 
 class Gas(NamedTuple):
@@ -83,6 +84,7 @@ class Problem:
     settings: Settings
     gas: Gas
     dt: np.ndarray  # (B,)
+    timeline: Timeline
     order: Tensor | None  # particle indices grouped by member and species; None if they are so
     law: Law | None
 
@@ -156,7 +158,7 @@ class Adjoint:
 
 
 class Backend(Protocol):
-    """The modules `_torch` and `_fused`. States have shape (B·N, 3)."""
+    """The modules `torch` and `fused`. States have shape (B·N, 3)."""
 
     def empty(self, shape: tuple[int, ...], like: Tensor) -> Tensor: ...
 

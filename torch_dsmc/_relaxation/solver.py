@@ -4,14 +4,17 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from .._kernels.base import Kernel
 from .._support import checks
 from .._support.checks import NON_NEGATIVE, Number, Range
-from .._support.physical import Physical
+from .._support.physical import Physical, describe
 from .._support.warnings import GradientWarning
-from .call import as_labels, check_kernel, plain_options, solve, step_numbers
+from .call import solve
+from .options import as_labels, check_kernel, output_times, plain_options, step_numbers
 from .problem import StepInfo
 
 Observer = Callable[[StepInfo], object]
@@ -22,12 +25,13 @@ def dsmc(
     kernel: Kernel,
     *,
     dt: Number,
-    steps: int,
+    steps: int | None = None,
+    times: Number | Sequence[float] | np.ndarray | None = None,
     density: Number = 1.0,
     max_relative_speed: float | None = None,
     species: Tensor | Sequence[int] | None = None,
     save_at: Iterable[int] | None = None,
-    seed: int | None = None,
+    seed: int | torch.Generator | None = None,
     backend: str = "auto",
     on_step: Observer | Sequence[Observer] | None = None,
     checkpoint_every: int | None = None,
@@ -35,19 +39,22 @@ def dsmc(
 ) -> Tensor:
     """Solve the homogeneous Boltzmann equation ∂f/∂t = Q(f, f) with particles, differentiably.
 
-    The gradient is that of the expected loss, accept/reject step included. It is right for any
-    loss of the particles' distribution; the loss must not depend on which particle is which.
+    The gradient is that of the expected loss, accept/reject step included. The loss must be one of
+    the particles' distribution: one that follows single particles gives a `GradientWarning`.
 
     Args:
         v0: Initial velocities, shape (..., N, 3). Leading dimensions are independent gases.
         kernel: The collision law.
-        dt: The time step. A step with dt·mu > 1 is split.
+        dt: The time step; with `times`, the longest. A step with dt·mu > 1 is split.
         steps: The number of steps.
+        times: In place of `steps` and `save_at`: the times whose states are returned, in any
+            order and spacing, with `v0` at time 0. Steps end on each. A tensor gets its gradient.
         density: The number density, of all species together.
         max_relative_speed: Sets the majorant. By default, a bound that always holds.
         species: Each particle's index into a `Mixture`, shape (N,) or (..., N).
         save_at: Step numbers from 0 to `steps`, whose states are returned.
-        seed: Fixes the run. By default it is drawn from torch's global generator.
+        seed: An integer fixes the run; a call that continues from such a run's output draws new
+            collisions. A `torch.Generator` advances. By default, torch's global one is used.
         backend: "fused" (Numba, CPU, built-in kernels), "torch" (anything) or "auto".
         on_step: One or several functions, called with a `StepInfo` after each step.
         checkpoint_every: Keep a state every so many steps in place of the collision record,
@@ -56,8 +63,8 @@ def dsmc(
             refines it where a quartic fits the loss badly.
 
     Returns:
-        The final velocities, shaped like `v0`; with `save_at`, those states stacked in a new
-        first dimension.
+        The final velocities, shaped like `v0`; with `save_at` or `times`, those states stacked
+        in a new first dimension.
 
     >>> v0 = torch.randn(1000, 3, requires_grad=True)
     >>> v = td.dsmc(v0, td.PowerLaw(beta=1.0), dt=0.05, steps=10)
@@ -71,6 +78,7 @@ def dsmc(
         "potential",
         dt=dt,
         steps=steps,
+        times=times,
         density=density,
         max_relative_speed=max_relative_speed,
         species=species,
@@ -149,31 +157,46 @@ class DSMC(Physical):
         options = _complete(options)
         check_kernel(kernel)
         self.kernel = kernel
-        species = options.pop("species")
-        # The labels describe the input, not the model, so they stay out of the state_dict.
-        self.register_buffer("species", as_labels(species), persistent=False)
-        if options["save_at"] is not None:
-            options["save_at"] = step_numbers(options["save_at"], options["steps"])
+        # The labels describe the input. As a buffer, rank 0's would overwrite the other ranks'.
+        options["species"] = as_labels(options["species"])
+        if options["times"] is not None:
+            output_times(options)
+        elif options["steps"] is not None or options["save_at"] is not None:
+            _, save_at = step_numbers(options["steps"], options["save_at"])
+            options["save_at"] = None if options["save_at"] is None else save_at
         plain_options(options)
         for name, value in options.items():
             setattr(self, name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier pickles have no `times`, and hold `species` as a buffer."""
+        if "species" in state["_buffers"]:
+            state |= {"species": state["_buffers"].pop("species"), "times": None}
+        super().__setstate__(state)
+
     def forward(self, v0: Tensor, **overrides: Any) -> Tensor:
-        options = {name: getattr(self, name) for name in ("dt", "steps", *_DEFAULTS)}
+        options = {name: getattr(self, name) for name in ("dt", *_DEFAULTS)}
+        if overrides.get("times") is not None:
+            options |= {"steps": None, "save_at": None}
+        elif overrides.get("steps") is not None:
+            options["times"] = None
         return dsmc(v0, self.kernel, **options | overrides)
 
     def extra_repr(self) -> str:
-        names = [name for name in _DEFAULTS if name not in ("density", "species")]
-        changed = [name for name in names if getattr(self, name) != _DEFAULTS[name]]
-        others = (f"{name}={getattr(self, name)!r}" for name in ("steps", *changed))
-        return ", ".join([super().extra_repr(), *others])
+        shown = [super().extra_repr()]
+        for name, default in _DEFAULTS.items():
+            value = getattr(self, name)
+            if name == "times" and value is not None:
+                shown.append(f"times={describe(output_times({'times': value}))}")
+            elif name not in ("density", "species") and value != default:
+                shown.append(f"{name}={value!r}")
+        return ", ".join(shown)
 
 
 def _complete(options: dict[str, Any]) -> dict[str, Any]:
-    known = ("dt", "steps", *_DEFAULTS)
+    known = ("dt", *_DEFAULTS)
     for name in options.keys() - known:
         raise TypeError(f"Unknown option {name!r}. The options are: {', '.join(known)}.")
-    for name in ("dt", "steps"):
-        if name not in options:
-            raise TypeError(f"The option {name} is missing. Pass both dt= and steps=.")
+    if "dt" not in options:
+        raise TypeError("The option dt is missing. Pass dt=, and steps= or times=.")
     return _DEFAULTS | options

@@ -43,3 +43,13 @@ def stack_results(results: list[tuple[Tensor | None, ...]]) -> tuple[tuple[Any, 
     columns = zip(*results, strict=True)
     outputs = tuple(None if column[0] is None else torch.stack(column) for column in columns)
     return outputs, tuple(None if output is None else 0 for output in outputs)
+
+
+def backward_pass() -> int:
+    """A number for the backward pass that this thread is in, or -1."""
+    return torch._C._current_graph_task_id()  # type: ignore[attr-defined]
+
+
+def is_recomputing() -> bool:
+    """Whether a forward run is a repeat, as activation checkpointing makes during `backward`."""
+    return backward_pass() != -1

@@ -11,6 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .functions import is_recomputing
+
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MIX = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
 SHIFTS = (np.uint64(30), np.uint64(27), np.uint64(31))
@@ -48,7 +50,7 @@ def member_keys(seed: int, members: int) -> np.ndarray:
 
 def streams(keys: np.ndarray, clock: int, purpose: int, count: int) -> np.ndarray:
     """`stream` for every member and each of `count` indices, shape (members, count)."""
-    return stream(keys[:, None], np.array([clock]), purpose, np.arange(count))
+    return stream(keys[:, None], np.array([clock], np.int64), purpose, np.arange(count))
 
 
 def words(key: Tensor, counter: Tensor) -> Tensor:
@@ -64,6 +66,20 @@ def words(key: Tensor, counter: Tensor) -> Tensor:
 def draw_seed() -> Tensor:
     """A seed from torch's global generator, different on each rank of a distributed job."""
     return torch.randint(2**62, (), device="cpu") + (rank() << 40)
+
+
+def seed_of(seed: int | torch.Generator | None) -> Tensor:
+    """A call's seed, as int64 on the host. A generator advances."""
+    if seed is None:
+        return draw_seed()
+    if not isinstance(seed, torch.Generator):
+        return torch.tensor((int(seed) + 2**63) % 2**64 - 2**63, device="cpu")
+    if is_recomputing() and seed is not torch.default_generator:
+        raise RuntimeError(
+            "seed is a torch.Generator, which torch.utils.checkpoint does not rewind, so the "
+            "recomputed run would differ. Pass an integer seed, or None."
+        )
+    return torch.randint(2**62, (), generator=seed, device=seed.device).cpu()
 
 
 def rank() -> int:

@@ -1,0 +1,111 @@
+"""Operator splitting: the solver is called on its own output, with other things in between."""
+
+import pytest
+import torch
+from support import assert_mean, assert_mean_differs, cloud, noble_gases
+from torch.utils.checkpoint import checkpoint
+
+import torch_dsmc as td
+from torch_dsmc._support import lineage
+
+SHEAR = torch.tensor([[1.0, 0, 0], [0.02, 1, 0], [0, 0, 1]])
+
+BETWEEN = {
+    "nothing": lambda v: v,
+    "shear": lambda v: v @ SHEAR,
+    "numpy": lambda v: torch.tensor(v.numpy() + 0.1),
+    "thermostat": lambda v: 0.99 * v + 0.14 * torch.randn_like(v),
+    "drag": lambda v: v - 0.002 * v * v.norm(dim=-1, keepdim=True),
+}
+
+
+def chain(step, v, calls, between=BETWEEN["nothing"]):
+    for _ in range(calls):
+        v = between(step(v))
+    return v
+
+
+def stepper(seed, **options):
+    return td.DSMC(td.PowerLaw(1.0, 0.0, 10.0), dt=0.3, steps=1, seed=seed, **options)
+
+
+def excess_temperature(between):
+    """Of a chain with a fixed seed over one with new seeds, for 16 gases."""
+    v0 = torch.randn(16, 1000, 3) * torch.tensor([1.5, 1, 0.5]).sqrt()
+    fixed, fresh = (td.temperature(chain(stepper(seed), v0, 40, between)) for seed in (1, None))
+    return fixed - fresh
+
+
+@pytest.mark.parametrize("between", BETWEEN)
+def test_a_fixed_seed_relaxes_the_gas(between):
+    assert_mean(excess_temperature(BETWEEN[between]), 0)
+
+
+def test_it_would_not_without_generations(monkeypatch):
+    monkeypatch.setattr(lineage._Family, "generation_of", lambda *_: 0)
+    assert_mean_differs(excess_temperature(BETWEEN["shear"]), 0)
+
+
+def test_a_chain_repeats_on_either_backend_and_for_nearby_input():
+    v0 = cloud(2000)
+    first = chain(stepper(2), v0, 10)
+    assert torch.equal(chain(stepper(2), v0, 10), first)
+    torch.testing.assert_close(chain(stepper(2, backend="torch"), v0, 10), first)
+    nearby = chain(stepper(2), 1.001 * v0, 10) / 1.001
+    assert ((nearby - first).norm(dim=-1) < 1e-9).double().mean() > 0.95
+
+
+def test_unrelated_input_and_interleaved_chains_do_not_disturb_each_other():
+    starts = [cloud(300) for _ in range(5)]
+    states = starts
+    for _ in range(6):
+        states = [1.01 * stepper(3)(v) for v in states]
+    for v0, v in zip(starts, states, strict=True):
+        lineage._families.clear()
+        lineage._generations.clear()
+        assert torch.equal(chain(stepper(3), v0, 6, lambda v: 1.01 * v), v)
+
+
+def test_a_call_without_collisions_does_not_stall_the_chain():
+    step, v0 = td.DSMC(td.PowerLaw(beta=0.0), dt=0.02, steps=1, seed=4), cloud(10)
+    assert (chain(step, v0, 300) != v0).any(-1).sum() >= 8
+    with pytest.warns(UserWarning, match="torch.Generator"):
+        chain(lambda v: step(v, dt=1e-9), cloud(10), 20, torch.clone)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_checkpointing_repeats_a_chain_and_reports_it_once(reentrant):
+    v0, seen, gradients = cloud(500).requires_grad_(), [], []
+    step = stepper(5, on_step=seen.append).learn("density").double()
+
+    def segment(v):
+        return chain(lambda v: step(v, steps=2, dt=0.1), v, 2, lambda v: v @ SHEAR.double())
+
+    for run in (segment, lambda v: checkpoint(segment, v, use_reentrant=reentrant)):
+        v0.grad = None
+        chain(run, v0, 3).pow(4).sum().backward()
+        gradients.append(v0.grad)
+    torch.testing.assert_close(*gradients)
+    assert len(seen) == 2 * 12
+
+
+def test_a_generator_advances():
+    v0, generator = cloud(200).requires_grad_(), torch.Generator().manual_seed(1)
+    step, state = stepper(generator), torch.get_rng_state()
+    first, second = step(v0), step(v0)
+    assert not torch.equal(first, second)
+    generator.manual_seed(1)
+    assert torch.equal(step(v0), first)
+    assert torch.equal(state, torch.get_rng_state())
+    with pytest.raises(RuntimeError, match="does not rewind"):
+        checkpoint(step, v0, use_reentrant=True).sum().backward()
+
+
+def test_an_si_gas_without_a_density_is_reported():
+    with pytest.warns(UserWarning, match="Pass the number density"):
+        td.dsmc(300 * cloud(1000), noble_gases("Ar"), dt=1e-6, steps=3)
+
+
+def test_labels_are_no_buffer():
+    """DistributedDataParallel would overwrite a buffer with rank 0's."""
+    assert not list(td.DSMC(noble_gases("He", "Ar"), dt=1e-6, steps=1, species=[0, 1]).buffers())

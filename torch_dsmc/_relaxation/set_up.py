@@ -1,0 +1,91 @@
+"""Turn the tensors of a call into the constants of its run."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._physics.law import SHARE, channels_of
+from .._support.random import member_keys
+from .problem import Gas, Problem, Settings
+from .schedule import round_up
+from .timeline import Timeline
+
+# A smaller species fits in the cache, and is paired particle by particle.
+_TILED_FROM = 2**16
+
+
+class Inputs(NamedTuple):
+    v0: Tensor  # (B, N, 3)
+    coefficients: Tensor  # (B, C, 4)
+    times: Tensor | None  # (T,) sorted
+    dt: Tensor  # (B,)
+    seed: Tensor
+    labels: Tensor | None  # (B, N)
+    law_tensors: tuple[Tensor, ...]
+
+
+def set_up(
+    settings: Settings, inputs: Inputs, timeline: Timeline, seed: int, state: Tensor
+) -> tuple[Problem, np.ndarray]:
+    """Copy v0 into `state`, and return the problem and each species' radius in `Gas.unit`."""
+    v0, labels = inputs.v0, inputs.labels
+    members, particles = v0.shape[:2]
+    numbers = np.array(inputs.coefficients.numpy(), order="C")
+    sizes, order = np.full((members, 1), particles, np.int64), None
+    if labels is not None:
+        sizes, order = settings.backend.group(labels, settings.species_count)
+
+    centre = _centre(v0, labels, numbers[:, : settings.species_count, SHARE])
+    radius = settings.backend.load(state, v0, centre, labels, settings.species_count)
+    if not np.isfinite(radius).all():
+        raise _not_finite(v0.reshape(settings.shape))
+
+    # Speeds are squared in this unit, so that neither 1e-25 nor 1e25 leaves float32's range.
+    octaves = np.frexp(radius.max(1) * 1.0001)[1]
+    if v0.dtype == torch.float32:
+        octaves = np.clip(octaves, -120, 120)
+    tiles = 2 * (sizes >> 7) * (sizes >= _TILED_FROM)
+    column_bits = np.maximum(np.frexp(np.where(tiles, tiles, sizes))[1] // 2, 1)
+    gas = Gas(
+        keys=member_keys(seed, members),
+        coefficients=numbers,
+        channels=channels_of(settings.species_count),
+        sizes=sizes,
+        starts=sizes.cumsum().reshape(sizes.shape) - sizes,
+        tiles=tiles,
+        # Each double round shrinks the error in a pair's chance by the side of the grid.
+        shuffles=np.maximum(2, -(-14 // column_bits)).astype(np.int64),
+        centre=centre,
+        unit=np.ldexp(1.0, octaves),
+    )
+    law = settings.make_law(inputs.law_tensors, True) if settings.make_law else None
+    problem = Problem(settings, gas, inputs.dt.numpy().copy(), timeline, order, law)
+    return problem, round_up(radius / gas.unit[:, None])
+
+
+def _centre(v0: Tensor, labels: Tensor | None, share_of_first: np.ndarray) -> np.ndarray:
+    """The mass centre of a few particles. Any point gives a valid bound; this one a tight one."""
+    stride = min(v0.shape[1] // 64, 1009) | 1
+    few = v0[:, ::stride].cpu().numpy()
+    mass = np.ones(few.shape[:2])
+    if labels is not None:
+        mass = np.take_along_axis(1 / share_of_first - 1, labels[:, ::stride].cpu().numpy(), 1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        offset = np.einsum("bn,bnx->bx", mass / mass.sum(1, keepdims=True), few - few[:, :1])
+        return (few[:, 0] + offset).astype(few.dtype).astype(np.float64)
+
+
+def _not_finite(v0: Tensor) -> ValueError:
+    bad = (~v0.isfinite()).nonzero()
+    if len(bad) == 0:
+        return ValueError(
+            f"v0 holds speeds up to {float(v0.abs().max()):.3g}, too large for {v0.dtype}. "
+            "Use a larger unit of velocity."
+        )
+    index = tuple(bad[0].tolist())
+    return ValueError(
+        f"v0 must be finite, but v0{list(index)} is {float(v0[index])} ({len(bad)} such entries). "
+        "Check what produced it; in training, a lower learning rate often helps."
+    )

@@ -1,0 +1,144 @@
+"""Step through time on a backend, in as few calls as the schedule allows."""
+
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support import memory
+from .._support.random import ROUNDS_PER_STEP
+from .._support.warnings import MajorantWarning
+from .problem import Outcome, Plan, Problem, Span, StepInfo
+from .schedule import Schedule, round_up
+
+# A backend returns to Python after about this many pairs, so that Ctrl-C is heard.
+_PAIRS_PER_CALL = 2**21
+_ROUNDS_PER_CALL = 2**12
+
+
+class Stepper:
+    """Advances a state in place. Given `v0` it is the user's run, and reports to `on_step`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        state: Tensor,
+        radius: np.ndarray,
+        step: int,
+        steps_in_record: int = 0,
+        v0: Tensor | None = None,
+    ) -> None:
+        self.radius, self.drawn, self.collided = radius, 0, 0
+        self._problem, self._state, self._step, self._v0 = problem, state, step, v0
+        self._observers = problem.settings.on_step if v0 is not None else ()
+        self._schedule = Schedule(problem)
+        self._length = np.ones(problem.gas.coefficients.shape[:2])  # of a step, in dt
+        self._opening: tuple[Plan, np.ndarray, int] | None = None
+        self._too_fast, self._fastest = 0, 0.0
+        self._steps_in_record = steps_in_record
+        self._record_bytes = self._granted_bytes = 0.0
+
+    def run_to(self, stop: int, record: bool) -> list[Span]:
+        spans: list[Span] = []
+        while self._step < stop:
+            end, length = self._problem.timeline.stretch(self._step)
+            if (self._length != length).any():
+                self._length[:], self._opening = length, None
+            most = 1 if self._observers else min(stop, end) - self._step
+            self._run_steps(most, spans if record else None)
+        return spans
+
+    def _run_steps(self, most: int, spans: list[Span] | None) -> None:
+        """Run one step, or up to `most` if they are one round each."""
+        if self._opening is None:
+            self._opening = self._schedule.plan(self.radius, self._length)
+        plan, left, substeps = self._opening
+        per_round = max(int(plan.pairs.sum()), plan.pairs.size)
+        repeats = 1 if left.any() else min(most, _PAIRS_PER_CALL // per_round + 1, _ROUNDS_PER_CALL)
+        drawn, collided, rounds = self.drawn, self.collided, 0
+        while True:
+            clock = self._step * ROUNDS_PER_STEP + rounds
+            outcome = self._problem.settings.backend.advance(
+                self._problem, self._state, plan, clock, repeats, spans is not None
+            )
+            if spans is not None and outcome.span is not None:
+                spans.append(outcome.span)
+            self._take_note(plan, outcome, left, held=spans is not None)
+            rounds += 1
+            if not left.any():
+                break
+            plan, left, more = self._schedule.plan(self.radius, left)
+            if more > 1:
+                substeps = max(substeps, rounds + more)
+        self._step += len(outcome.real)
+        if self._observers:
+            self._report(substeps, self.drawn - drawn, self.collided - collided)
+
+    def _take_note(self, plan: Plan, outcome: Outcome, left: np.ndarray, held: bool) -> None:
+        self.drawn += int(plan.pairs.sum()) * len(outcome.real)
+        self.collided += int(outcome.real.sum())
+        self._too_fast += outcome.too_fast
+        self._fastest = max(self._fastest, outcome.fastest)
+        grown = outcome.reach > plan.radius
+        if grown.any():
+            self.radius = np.where(grown, round_up(outcome.reach), self.radius)
+            self._opening = None
+        if self._steps_in_record:
+            self._require_room_for_record(plan, outcome, left, held)
+
+    def _require_room_for_record(
+        self, plan: Plan, outcome: Outcome, left: np.ndarray, held: bool
+    ) -> None:
+        """Project the record's size from the collisions so far."""
+        rounds, number = len(outcome.real), self._state.element_size()
+        if self._problem.settings.estimator == "potential":
+            self._record_bytes += outcome.real.sum() * (8 + 3 * number)
+        else:
+            self._record_bytes += rounds * plan.pairs.sum() * (9 + 4 * number)
+        self._record_bytes += outcome.real.nbytes
+        steps_done = self._step + rounds - min(left.min(), 0.9999)
+        projected = self._record_bytes * self._steps_in_record / steps_done
+        if projected <= max(self._granted_bytes, memory.WORTH_CHECKING):
+            return
+        state_bytes = self._state.numel() * number
+        total = self._problem.timeline.save_at[-1]
+        balanced = np.sqrt(total * state_bytes * steps_done / self._record_bytes)
+        memory.require(
+            projected + 3 * state_bytes,
+            self._state.device,
+            f"The collision record of {self._steps_in_record} steps",
+            f"Pass checkpoint_every={max(1, round(balanced))} to recompute it by segments, use "
+            "fewer particles or steps, or run under torch.no_grad() if no gradient is needed.",
+            held=self._record_bytes if held else 0,
+        )
+        self._granted_bytes = 1.1 * projected
+
+    def _report(self, substeps: int, virtual: int, real: int) -> None:
+        assert self._v0 is not None
+        settings, timeline = self._problem.settings, self._problem.timeline
+        time = timeline.time(self._step) * self._problem.dt
+        shared = np.allclose(time, time[0], rtol=1e-14, atol=0)
+        info = StepInfo(
+            step=self._step,
+            steps=timeline.steps,
+            time=float(time[0]) if shared else torch.from_numpy(time).view(settings.shape[:-2]),
+            velocities=self._state.clone().view(settings.shape),
+            initial_velocities=self._v0.reshape(settings.shape),
+            substeps=substeps,
+            virtual_collisions=virtual,
+            real_collisions=real,
+        )
+        for observer in self._observers:
+            observer(info)
+
+    def warn_of_broken_majorant(self) -> None:
+        if self._too_fast:
+            warnings.warn(
+                f"{self._too_fast} drawn pairs were faster than max_relative_speed="
+                f"{self._problem.settings.max_relative_speed:g}, up to {self._fastest:.4g}, so "
+                f"they collided too rarely. Use max_relative_speed={1.25 * self._fastest:.3g}, "
+                "or None for a bound that always holds.",
+                MajorantWarning,
+                stacklevel=2,
+            )

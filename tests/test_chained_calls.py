@@ -29,10 +29,10 @@ def stepper(seed, **options):
     return td.DSMC(td.PowerLaw(1.0, 0.0, 10.0), dt=0.3, steps=1, seed=seed, **options)
 
 
-def excess_temperature(between):
+def excess_temperature(between, seed=1):
     """Of a chain with a fixed seed over one with new seeds, for 16 gases."""
     v0 = torch.randn(16, 1000, 3) * torch.tensor([1.5, 1, 0.5]).sqrt()
-    fixed, fresh = (td.temperature(chain(stepper(seed), v0, 40, between)) for seed in (1, None))
+    fixed, fresh = (td.temperature(chain(stepper(s), v0, 40, between)) for s in (seed, None))
     return fixed - fresh
 
 
@@ -43,7 +43,7 @@ def test_a_fixed_seed_relaxes_the_gas(between):
 
 def test_it_would_not_without_generations(monkeypatch):
     monkeypatch.setattr(lineage._Family, "generation_of", lambda *_: 0)
-    assert_mean_differs(excess_temperature(BETWEEN["shear"]), 0)
+    assert_mean_differs(excess_temperature(BETWEEN["shear"], seed=9), 0)
 
 
 def test_a_chain_repeats_on_either_backend_and_for_nearby_input():

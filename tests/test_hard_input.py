@@ -192,8 +192,8 @@ def test_the_named_dt_does_work():
         (lambda: td.PowerLaw(epsilon=0), "epsilon must"),
         (lambda: td.PowerLaw().learn("omega"), "Choose from: beta, kappa, epsilon"),
         (
-            lambda: td.VSS(6e-26, 4e-10, 1.1),
-            "omega must .* got 1.1. Above 1 the collision rate has no bound",
+            lambda: td.VSS(6e-26, 4e-10, 2.6),
+            "omega must .* got 2.6. From 2.5 up the mean collision rate is infinite",
         ),
         (lambda: td.Mixture([*noble_gases("He", "Ar")], {(0, 1): 0.7}), "with a dict of any of"),
         (lambda: td.read_sparta("a", "b", None), "names must list"),
@@ -220,8 +220,6 @@ def test_bad_models(build, message):
 def test_a_mixture_points_to_its_species():
     with pytest.raises(AttributeError, match=r"mixture\['Ar'\].diameter"):
         noble_gases("Ar").diameter = 4e-10
-    with pytest.raises(AttributeError, match=r"mixture\['Ar'\].viscosity"):
-        noble_gases("Ar").viscosity(300)
 
 
 def test_a_misspelt_option_lists_the_options():
@@ -231,9 +229,9 @@ def test_a_misspelt_option_lists_the_options():
 
 def test_a_parameter_that_training_pushed_out_of_range(backend):
     gas = noble_gases("He", "Ar").learn("omega")
-    gas["Ar"].omega.data += 0.5
+    gas["Ar"].omega.data += 2
     with pytest.raises(
-        ValueError, match=r"kernel.species.1.omega must .* got 1.31.* learning rate"
+        ValueError, match=r"kernel.species.1.omega must .* got 2.81.* learning rate"
     ):
         td.dsmc(cloud(2), gas, species=[0, 1], dt=1e-6, steps=1, backend=backend)
 

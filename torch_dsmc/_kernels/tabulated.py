@@ -9,13 +9,23 @@ import torch
 from torch import Tensor
 
 from .._physics.law import Table
-from .._support.checks import NON_NEGATIVE, POSITIVE, Number, Range, needs_gradient, values_of
+from .._support.checks import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    Number,
+    Range,
+    needs_gradient,
+    values_of,
+)
 from .._support.physical import on_host
 from .._support.warnings import GradientWarning
 from .interpolation import table_of
 from .transport import ByQuadrature, Rates, rates_of_table
 
 ELEMENTARY_CHARGE = 1.602176634e-19  # C, and J per eV; exact in the SI
+
+_GRIDS = {"speed", "angle"}
 
 
 class TabulatedKernel(ByQuadrature):
@@ -45,11 +55,14 @@ class TabulatedKernel(ByQuadrature):
     """
 
     _ranges: ClassVar[dict[str, Range]] = {
+        "speed": FINITE,
         "cross_section": NON_NEGATIVE,
+        "angle": FINITE,
         "angular": NON_NEGATIVE,
         "mass": POSITIVE,
     }
-    _arrays: ClassVar[tuple[str, ...]] = ("cross_section", "angular")
+    _arrays: ClassVar[tuple[str, ...]] = ("speed", "cross_section", "angle", "angular")
+    _optional: ClassVar[tuple[str, ...]] = ("angle", "angular", "mass")
 
     speed: Tensor
     angle: Tensor | None
@@ -64,19 +77,8 @@ class TabulatedKernel(ByQuadrature):
         mass: Number | None = None,
     ) -> None:
         super().__init__()
-        if (angle is None) != (angular is None):
-            given, missing = ("angular", "angle") if angle is None else ("angle", "angular")
-            raise TypeError(
-                f"{given} was given without {missing}. Pass the angles as angle=, and the "
-                "differential cross-section at them as angular=."
-            )
-        self.register_buffer("speed", _fixed("speed", speed))
-        self.register_buffer("angle", None if angle is None else _fixed("angle", angle))
-        self.cross_section = cross_section
-        if angular is not None:
-            self.angular = angular
-        if mass is not None:
-            self.mass = mass
+        self.speed, self.cross_section = speed, cross_section
+        self.angle, self.angular, self.mass = angle, angular, mass
         self._checked()
 
     @classmethod
@@ -109,21 +111,37 @@ class TabulatedKernel(ByQuadrature):
         kilograms = on_host(_fixed(name, value)) / (1 if mass is None else 2)
         if kilograms.numel() != 1:
             raise ValueError(f"{name} must be one number, got shape {tuple(kilograms.shape)}.")
-        energies = _fixed("energy", energy)
-        joules = torch.from_numpy(_grid("energy", energies)) * ELEMENTARY_CHARGE
-        speed = (2 * joules / kilograms.reshape(())).sqrt().to(energies.device, energies.dtype)
+        joules = torch.from_numpy(_grid("energy", _fixed("energy", energy))) * ELEMENTARY_CHARGE
+        speed = (2 * joules / kilograms.reshape(())).sqrt()
+        if isinstance(energy, Tensor) and energy.is_floating_point():
+            speed = speed.to(energy)
         return cls(speed, cross_section, angle=angle, angular=angular, mass=mass)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, _as_tensor(name, value) if name in self._arrays else value)
+        if name in self._arrays and value is not None:
+            value = (_fixed if name in _GRIDS else _as_tensor)(name, value)
+        super().__setattr__(name, value)
+
+    def learn(self, *names: str) -> Self:
+        """Turn any of "cross_section", "angular" and "mass" into parameters, by their logarithms."""
+        for name in _GRIDS & set(names):
+            raise ValueError(
+                f"{name} places the table's nodes, and cannot be learned. Choose from: "
+                "cross_section, angular, mass."
+            )
+        return super().learn(*names)
 
     def _checked(self) -> tuple[np.ndarray, Tensor, np.ndarray | None, Tensor | None]:
         """The four arrays, as they are now: training or an assignment may have changed them."""
         speed = _grid("speed", self.speed)
         cross_section = _entries("cross_section", self.cross_section, [speed.shape], "speed")
+        if (self.angle is None) != (self.angular is None):
+            given, missing = ("angular", "angle") if self.angle is None else ("angle", "angular")
+            raise ValueError(
+                f"{given} was given without {missing}. Pass the angles as angle=, and the "
+                "differential cross-section at them as angular=."
+            )
         if self.angle is None:
-            if getattr(self, "angular", None) is not None:
-                raise ValueError("angular was set without angle. Set the angles too.")
             return speed, cross_section, None, None
         angle = _grid("angle", self.angle)
         if angle[-1] > math.pi * (1 + 1e-6):
@@ -141,8 +159,8 @@ class TabulatedKernel(ByQuadrature):
         return speed, cross_section, angle.clip(0, math.pi), angular
 
     def _tables(self) -> dict[int, Table]:
-        for name in self._arrays:
-            _warn_of_zeros(name, getattr(self, name, None))
+        for name in ("cross_section", "angular"):
+            _warn_of_zeros(name, getattr(self, name))
         return {0: table_of(*self._checked())}
 
     def _rates(self, speed: Tensor) -> Rates:
@@ -152,8 +170,7 @@ class TabulatedKernel(ByQuadrature):
         return table_of(*self._checked()).log_speed.tolist()
 
     def _masses(self) -> Tensor | None:
-        mass = getattr(self, "mass", None)
-        return None if mass is None else on_host(mass)[..., None]
+        return None if self.mass is None else on_host(self.mass)[..., None]
 
     def extra_repr(self) -> str:
         low, high = (float(x) for x in self.speed[[0, -1]])
@@ -186,7 +203,7 @@ def _fixed(name: str, value: Any) -> Tensor:
             f"{name} needs a gradient, but it places the table's nodes, which get none. Pass "
             f"{name}.detach(), and let the entries depend on your parameters."
         )
-    return tensor.detach().clone() if tensor.is_floating_point() else tensor.double()
+    return tensor.detach().clone()
 
 
 def _grid(name: str, tensor: Tensor) -> np.ndarray:

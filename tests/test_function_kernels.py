@@ -249,3 +249,133 @@ def test_function_kernels_stay_finite_at_rest(dtype):
     for estimator in ("potential", "exact"):
         mean = td.expectation(torch.square, v0, kernel, estimator=estimator, dt=0.1, steps=5)
         assert all(g.isfinite().all() for g in torch.autograd.grad(mean[0], (v0, power)))
+
+
+HBAR, MASS = 1.0546e-34, 1.44e-25
+
+
+@pytest.mark.parametrize(
+    ("speed", "message"),
+    [
+        (lambda s: s * math.nan, "is nan at"),
+        (lambda s: s * math.inf, "is inf at"),
+        (lambda s: -s, "is -.* not negative"),
+        (lambda s: (s < 0.1) * 1e-30 - (s >= 0.1) * s, "is -.* not negative"),
+        (lambda s: s / (1 + 2 * MASS * (MASS * s**2) / HBAR**2), "is nan .* SI constants"),
+        (lambda s: (HBAR * s) ** 2 * 1e34 * 1e33, "off by 100% in float32.* SI constants"),
+    ],
+)
+@pytest.mark.parametrize("form", ["separable", "bounded", "custom"])
+def test_a_law_that_would_never_collide_is_reported(speed, message, form):
+    kernel = td.SeparableKernel(speed, bound=0.0 if form == "bounded" else None)
+    if form == "custom":
+        kernel = td.CustomKernel(lambda s, _: speed(s), 0.0)
+    with pytest.raises(ValueError, match=message):
+        relax(kernel, cloud(500, dtype=torch.float32))
+
+
+def test_a_bound_of_zero_must_hold_too():
+    v0 = cloud(500)
+    assert relax(td.SeparableKernel(torch.zeros_like), v0) == v0[:, 2].square().mean()
+    with pytest.raises(ValueError, match="above its bound 0"):
+        relax(td.CustomKernel(lambda s, _: s, 0.0), v0)
+
+
+def test_a_function_that_couples_its_elements_is_refused():
+    layers = [nn.Unflatten(0, (-1, 1)), nn.BatchNorm1d(1), nn.Dropout(), nn.Sigmoid()]
+    network, v0 = nn.Sequential(*layers, nn.Flatten(0)).double(), cloud(500)
+    for kernel in (
+        td.SeparableKernel(network),
+        td.SeparableKernel(torch.tanh, network),
+        td.SeparableKernel(lambda s: s / s.max()),
+        td.CustomKernel(lambda s, c: (c - c.mean()).square() / 100, 0.1),
+    ):
+        with pytest.raises(ValueError, match=r"not elementwise.*\.eval\(\)"):
+            relax(kernel, v0)
+    relax(td.SeparableKernel(network.eval()), v0).backward()
+
+
+def screened(eta):
+    """Its integral is 1."""
+    return lambda c: eta * (1 + eta) / (math.pi * (1 - c + 2 * eta) ** 2)
+
+
+@pytest.mark.parametrize("side", [1, -1], ids=["forward", "backward"])
+@pytest.mark.parametrize(
+    ("eta", "dtype"), [(1e-6, torch.float32), (1e-8, torch.float64), (1e-13, torch.float64)]
+)
+def test_a_narrow_angular_peak_keeps_its_rate(eta, dtype, side):
+    kernel, seen = td.SeparableKernel(torch.ones_like, lambda c: screened(eta)(side * c)), []
+    td.dsmc(cloud(20_000, dtype=dtype), kernel, dt=0.5, steps=1, on_step=seen.append)
+    assert seen[0].real_collisions == pytest.approx(5000, rel=3e-3)  # All drawn pairs collide.
+
+
+@pytest.mark.parametrize(
+    "angular",
+    [
+        screened(1e-8),
+        lambda c: (1 - c) ** -2,
+        lambda c: 1 + 1e10 * ((c - 1) * 1e10).exp(),
+        lambda c: 1 / (1e-8 + (c - 0.3) ** 2),
+    ],
+)
+def test_an_angular_peak_that_is_too_narrow_is_refused(angular):
+    with pytest.raises(ValueError, match=r"too narrow to integrate.*tabulate"):
+        relax(td.SeparableKernel(torch.ones_like, angular), cloud(500, dtype=torch.float32))
+
+
+def test_integrable_singularities_and_edges_are_accepted():
+    for angular in (lambda c: (1 - (1 + c) / 2).rsqrt() / 30, lambda c: (c > 0.99).float()):
+        relax(td.SeparableKernel(torch.ones_like, angular), cloud(500, dtype=torch.float32))
+
+
+def by_autograd(potential, speed, **options):
+    speed = speed.requires_grad_()
+    return torch.autograd.grad(potential(speed).sum(), speed, **options)[0]
+
+
+@pytest.mark.parametrize(
+    "slope",
+    [
+        lambda f, s: by_autograd(f, s, create_graph=True),
+        by_autograd,
+        lambda f, s: by_autograd(f, s.detach(), create_graph=True),
+        lambda f, s: torch.func.grad(lambda s: f(s).sum())(s),
+        lambda f, s: torch.vmap(torch.func.grad(f))(s),
+    ],
+    ids=["graph", "no graph", "detached", "func.grad", "vmap"],
+)
+def test_a_function_may_take_derivatives_of_its_own(slope):
+    v0, scale = cloud(500).requires_grad_(), torch.tensor(0.2, requires_grad=True)
+
+    def outcome(speed):
+        loss = relax(td.SeparableKernel(speed), v0)
+        with torch.no_grad():
+            assert relax(td.SeparableKernel(speed), v0) == loss
+        return loss, torch.autograd.grad(loss, (scale, v0))
+
+    found = outcome(lambda s: slope(lambda x: scale * x**3, s))
+    torch.testing.assert_close(found, outcome(lambda s: 3 * scale * s**2), rtol=1e-3, atol=1e-5)
+
+
+def test_a_function_may_map_over_its_parameters():
+    v0, weights = cloud(500), torch.tensor([0.2, 0.3], requires_grad=True)
+
+    def gradient(speed):
+        return torch.autograd.grad(relax(td.SeparableKernel(speed), v0), weights)
+
+    mapped = gradient(lambda s: torch.vmap(lambda w: (w * s).tanh())(weights).sum(0))
+    torch.testing.assert_close(mapped, gradient(lambda s: (weights[:, None] * s).tanh().sum(0)))
+
+
+def test_backward_inside_a_function_is_refused():
+    scale = torch.tensor(0.2, requires_grad=True)
+
+    def speed(s):
+        s = s.detach().requires_grad_()
+        (scale * s**2).sum().backward()
+        return s.grad
+
+    with pytest.raises(ValueError, match=r"Use torch\.autograd\.grad"):
+        relax(td.SeparableKernel(speed), cloud(500))
+    assert scale.grad is None

@@ -11,7 +11,8 @@ from torch import Tensor
 from .._physics.law import LawFactory
 from .._support.checks import values_of
 from .base import Kernel
-from .laws import RejectionLaw, SeparableLaw, evaluate, one_number
+from .function_checks import evaluate
+from .laws import RejectionLaw, SeparableLaw, one_number
 from .user_functions import UserFunctions
 
 Bound = Callable[[Tensor], Any] | float
@@ -97,16 +98,32 @@ def _law_factory(
     some = values_of(like)[..., :64, :].nan_to_num(0, 0, 0)
     typical_speed = float((some.amax(-2) - some.amin(-2)).max()) or 1.0
 
-    def trial() -> Tensor:
+    pair_speeds = _some_pair_speeds(like)
+
+    def points() -> tuple[Tensor, Tensor]:
         ranks = torch.arange(1, 33, **options)
-        return q(typical_speed / 32 * ranks, (2.4 * ranks).cos())
+        # Not round numbers, at which a law may jump.
+        return typical_speed / 32.0137 * ranks, (2.4 * ranks).cos()
 
     def make_law(tensors: tuple[Tensor, ...], forward: bool) -> Any:
-        return law(kernel, functions.bind(tensors, forward), torch.zeros((), **options))
+        made = law(kernel, functions.bind(tensors, forward), torch.zeros((), **options))
+        if forward:
+            made.check(*points(), torch.tensor(pair_speeds, **options))
+        return made
 
     with torch.autocast(like.device.type, enabled=False):
-        functions = UserFunctions(type(kernel).__name__, trial)
+        functions = UserFunctions(type(kernel).__name__, lambda: q(*points()))
     return make_law, functions.tensors
+
+
+def _some_pair_speeds(v: Tensor) -> list[float]:
+    """Up to 32, from all over the gases. None under vmap, which hides what the axes are."""
+    values = values_of(v)
+    if values.shape != v.shape:
+        return []
+    some = values[..., :: max(v.shape[-2] // 32, 1), :]
+    speeds = (some[..., 1:, :] - some[..., :-1, :]).norm(dim=-1).flatten()
+    return [x for x in speeds[:: len(speeds) // 33 + 1].tolist()[:32] if 0 < x < math.inf]
 
 
 def _isotropic(cos_theta: Tensor) -> Tensor:

@@ -10,32 +10,64 @@ from torch import Tensor
 
 from .._support.checks import NON_NEGATIVE
 from .._support.tensors import upload
+from .angular_cells import cell_edges, integral_errors, middles, without_finest
+from .function_checks import bad_value, check_function, evaluate
 
-# Cells of equal θ in a SeparableKernel's table. With more, cos θ would be ±1 in float32.
-_ANGLE_CELLS = 2048
+# Of a SeparableKernel's table of angles; see `cell_edges`.
+_ANGLE_CELLS, _ANGLE_RATIO = 2048, 1.06
 
 
 class _FunctionLaw:
     """A `Law` whose functions are run through `call`."""
 
+    _area = 4 * math.pi  # the majorant over the bound
+
     def __init__(self, kernel: Any, call: Callable[..., Any], zero: Tensor) -> None:
         self._kernel, self._call, self._zero = kernel, call, zero
-        self._bounds: dict[float, float] = {}
+        self._majorants: dict[float, float] = {}
         self._smooth, self._smooth_up_to = True, 0.0
+        self._sample = np.zeros((0, 3))  # of speed, cos θ and rate
+
+    def check(self, speed: Tensor, cos_theta: Tensor, pair_speeds: Tensor) -> None:
+        """Look for mistakes at trial points, and keep the rates of some of the gas's own pairs.
+
+        A run checks only the pairs that it draws, and under a bound of 0 it draws none.
+        """
+        self._check_functions(speed, cos_theta)
+        if len(pair_speeds):
+            cosines = cos_theta[: len(pair_speeds)]
+            with torch.no_grad():
+                table = torch.stack([pair_speeds, cosines, self.rate(pair_speeds, cosines)], 1)
+            self._sample = table.cpu().numpy()
+
+    def majorant(self, max_speed: float) -> float:
+        if max_speed not in self._majorants:
+            majorant = self._majorants[max_speed] = self._area * self._bound(max_speed)
+            speed, _, rate = self._sample.T
+            is_above = (rate > 1.001 * majorant) & (speed <= max_speed)
+            for pair in self._sample[~(np.isfinite(rate) & (rate >= 0)) | is_above][:1]:
+                raise self.refuse(*pair.tolist(), majorant)  # type: ignore[call-arg]
+        return self._majorants[max_speed]
 
     def _bound(self, max_speed: float) -> float:
-        if max_speed not in self._bounds:
-            with torch.no_grad():
-                value = self._find_bound(self._zero + max_speed)
-            name = f"The kernel's bound at speed {max_speed:.4g}"
-            self._bounds[max_speed] = one_number(name, value)
-        return self._bounds[max_speed]
+        with torch.no_grad():
+            value = self._find_bound(self._zero + max_speed)
+        return one_number(f"The kernel's bound at speed {max_speed:.4g}", value)
 
     def _find_bound(self, max_speed: Tensor) -> Any:
         bound = self._kernel.bound
         return self._call(bound, max_speed, differentiable=False) if callable(bound) else bound
 
     def q(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def rate(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def refuse(self, speed: float, cos_theta: float, rate: float, majorant: float) -> ValueError:
+        raise NotImplementedError
+
+    def _check_functions(self, speed: Tensor, cos_theta: Tensor) -> None:
         raise NotImplementedError
 
     def autograd_sees_slope(self, max_speed: float) -> bool:
@@ -57,20 +89,20 @@ class _FunctionLaw:
             self._smooth = bool(missed.nansum() <= 3e-3 * q.nan_to_num(0, 0, 0).amax(1).sum())
         return self._smooth
 
-    @staticmethod
-    def _refusal(name: str, value: float, bound: float, where: str) -> ValueError:
-        if value > bound and math.isfinite(value):
-            problem = f"above its bound {bound:.6g}. Pass a bound that holds up to max_speed."
-        else:
-            problem = "but it must be finite and not negative. Pass it through softplus or exp."
-        return ValueError(f"The kernel's {name} is {value:.6g} at {where}, {problem}")
+    def _refusal(self, name: str, value: float, bound: float, where: str) -> ValueError:
+        if not (value > bound and math.isfinite(value)):
+            return bad_value(name, value, where, self._zero.dtype)
+        return ValueError(
+            f"The kernel's {name} is {value:.6g} at {where}, above its bound {bound:.6g}. Pass a "
+            "bound that holds up to max_speed."
+        )
 
 
 class RejectionLaw(_FunctionLaw):
     """The paper's Algorithm 1."""
 
-    def majorant(self, max_speed: float) -> float:
-        return 4 * math.pi * self._bound(max_speed)
+    def _check_functions(self, speed: Tensor, cos_theta: Tensor) -> None:
+        check_function("q", self.q, speed, cos_theta)
 
     def cos_theta(self, uniform: Tensor) -> Tensor:
         return 2 * uniform - 1
@@ -91,16 +123,17 @@ class SeparableLaw(_FunctionLaw):
 
     def __init__(self, kernel: Any, call: Callable[..., Any], zero: Tensor) -> None:
         super().__init__(kernel, call, zero)
-        theta = np.linspace(np.pi, 0, 2 * _ANGLE_CELLS + 1)
-        edges = np.cos(theta[::2])
-        self._middles = upload(np.cos(theta[1::2]), zero)
-        self._solid_angles = upload(2 * np.pi * np.diff(edges), zero)
-        self._edges = upload(edges, zero)
-        with torch.no_grad():
-            values = self._angular(self._middles).cpu().numpy().astype(np.float64)
+        edges = cell_edges(zero.dtype, _ANGLE_CELLS, _ANGLE_RATIO)
+        values = self._angular_on_host(middles(edges))
+        if not np.isfinite(values).all():  # A formula may round to 0/0 this close to an end.
+            edges = without_finest(edges, 1e-6, 1e-6)
+            values = self._angular_on_host(middles(edges))
         for cell in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
-            where = f"cos_theta={np.cos(theta[1 + 2 * cell]):.6g}"
+            where = f"cos_theta={middles(edges)[cell]:.6g}"
             raise self._refusal("angular factor", values[cell], np.inf, where)
+        self._table = edges, values
+        self._edges, self._middles = upload(edges, zero), upload(middles(edges), zero)
+        self._solid_angles = upload(2 * np.pi * np.diff(edges), zero)
         masses = np.concatenate([[0], (values * 2 * np.pi * np.diff(edges)).cumsum()])
         self._area = float(masses[-1])  # the paper's A_kappa
         self._cumulative = upload(masses / (self._area or 1), zero)
@@ -115,7 +148,10 @@ class SeparableLaw(_FunctionLaw):
         if self._kernel.bound is not None:
             return super()._find_bound(max_speed)
         grid = max_speed * upload(np.r_[1e-9, 1e-8, np.linspace(0, 1, 1025)[1:]], max_speed)
-        values = self._speed(grid).nan_to_num(0, 0, 0).cpu().numpy().clip(0)
+        found = self._speed(grid).cpu().numpy()
+        values = np.nan_to_num(found, posinf=0, neginf=0).clip(0)
+        if not values.any() and (found[2:] != 0).all():  # Else a bound of 0 would hide it.
+            raise self._refusal("speed factor", found[-1], np.inf, f"speed={float(max_speed):.6g}")
         if values[0] > 1.05 * values[1:].max():
             raise ValueError(
                 f"The kernel's speed factor has no bound as the speed goes to zero: it is "
@@ -123,17 +159,37 @@ class SeparableLaw(_FunctionLaw):
             )
         return float(values.max()) * (1 if (np.diff(values) >= 0).all() else 1.05)
 
-    def majorant(self, max_speed: float) -> float:
-        return self._area * self._bound(max_speed)
+    def _check_functions(self, speed: Tensor, cos_theta: Tensor) -> None:
+        check_function("speed factor", self._speed, speed)
+        check_function("angular factor", self._angular, cos_theta)
+        edges, values = self._table
+        errors, widths = integral_errors(edges, values), np.diff(edges)
+        at_ends = np.nan_to_num(self._angular_on_host(edges[[0, -1]]), posinf=0)
+        for end, inward in ((0, 1), (-1, -2)):  # A whole peak may hide beyond the last middle.
+            if at_ends[end] > 100 * values[end] and values[end] <= 1.1 * values[inward]:
+                errors[end] += at_ends[end] * widths[end]
+        if errors.sum() > 0.01 * (values * widths).sum():
+            remedy = "Use tabulate(), whose angles can be finer, or a TabulatedKernel"
+            if self._zero.dtype == torch.float32:
+                remedy += ", or float64 velocities"
+            raise ValueError(
+                f"The kernel's angular factor has a peak at cos_theta="
+                f"{middles(edges)[errors.argmax()]:.6g} that is too narrow to integrate in "
+                f"{self._zero.dtype}. {remedy}. If its integral is infinite, cut it off."
+            )
+
+    def _angular_on_host(self, cos_theta: np.ndarray) -> np.ndarray:
+        with torch.no_grad():
+            return self._angular(upload(cos_theta, self._zero)).cpu().numpy().astype(np.float64)
 
     def cos_theta(self, uniform: Tensor) -> Tensor:
-        cell = torch.searchsorted(self._cumulative, uniform).clamp(1, _ANGLE_CELLS)
+        cell = torch.searchsorted(self._cumulative, uniform).clamp(1, len(self._middles))
         low, high = self._cumulative[cell - 1], self._cumulative[cell]
         within = ((uniform - low) / (high - low)).nan_to_num(0.5).clamp(0, 1)
         return self._edges[cell - 1].lerp(self._edges[cell], within)
 
     def q(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
-        cell = torch.searchsorted(self._edges, cos_theta).clamp(1, _ANGLE_CELLS)
+        cell = torch.searchsorted(self._edges, cos_theta).clamp(1, len(self._middles))
         return self._speed(speed) * self._angular(self._middles)[cell - 1]
 
     def rate(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
@@ -143,7 +199,8 @@ class SeparableLaw(_FunctionLaw):
 
     def refuse(self, speed: float, cos_theta: float, rate: float, majorant: float) -> ValueError:
         where = f"speed={speed:.6g} (cos_theta={cos_theta:.6g})"
-        return self._refusal("speed factor", rate / self._area, majorant / self._area, where)
+        area = self._area or 1
+        return self._refusal("speed factor", rate / area, majorant / area, where)
 
 
 def one_number(name: str, value: Any) -> float:
@@ -155,21 +212,3 @@ def one_number(name: str, value: Any) -> float:
         value = value.item()
     NON_NEGATIVE.check(name, value)
     return float(value)
-
-
-def evaluate(name: str, function: Callable[..., Any], *args: Tensor) -> Tensor:
-    like = args[0]
-    values = function(*(arg.clone() for arg in args))  # It may work in place.
-    if not isinstance(values, Tensor):
-        if not isinstance(values, int | float):
-            raise TypeError(
-                f"{name} must return a tensor, got {type(values).__name__}. Write it with torch "
-                "operations, so that it can be differentiated."
-            )
-        return torch.full_like(like, values)
-    if values.shape not in (like.shape, (), (1,)):
-        raise ValueError(
-            f"{name} must return one value for each pair, shape {tuple(like.shape)}, got "
-            f"{tuple(values.shape)}. For a network's last dimension, use .squeeze(-1)."
-        )
-    return values.to(like.dtype).expand(like.shape)

@@ -1,7 +1,7 @@
 """Run a user's functions on chosen stand-ins for the tensors they read.
 
 A kernel's functions read tensors that the solver was never handed: a module's parameters, or
-whatever a closure holds. One trial call finds them, so that they become inputs of the autograd
+whatever a closure holds. Trial calls find them, so that they become inputs of the autograd
 Function and get their gradients. Later calls swap them for the tensors that the Function received.
 """
 
@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
 from .._support.checks import needs_gradient
@@ -26,12 +27,52 @@ class _Replace(TorchFunctionMode):
     def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self._replace = replace
+        self._outer_level = _level()
         self.made: dict[int, Tensor] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*_walk(args, self._replace), **_walk(kwargs or {}, self._replace))
+        kwargs = kwargs or {}
+        if func is torch.autograd.grad:  # Or the derivative would have no gradient of its own.
+            kwargs = kwargs | {"create_graph": True, "retain_graph": True}
+        if func is Tensor.backward and self.leaks(args[0]):
+            raise ValueError(
+                "The kernel's functions call backward(), which would add to the gradients of the "
+                "tensors they read. Use torch.autograd.grad there."
+            )
+        result = func(*_walk(args, self._stand_in), **_walk(kwargs, self._stand_in))
         _walk(result, lambda tensor: self.made.setdefault(id(tensor), tensor))
         return result
+
+    def _stand_in(self, tensor: Tensor) -> Tensor:
+        """Also of a tensor that the function has passed to a vmap of its own."""
+        new = self._replace(tensor)
+        if new is not tensor or not _functorch.is_batchedtensor(tensor):
+            return new
+        level, inner = _functorch.maybe_get_level(tensor), _functorch.get_unwrapped(tensor)
+        if level <= self._outer_level or id(tensor) in self.made:
+            return tensor
+        return _functorch._add_batch_dim(
+            self._stand_in(inner), _functorch.maybe_get_bdim(tensor), level
+        )
+
+    def leaks(self, tensor: Tensor) -> bool:
+        """Whether its gradient would go to any tensor that was not made in here."""
+        if tensor.grad_fn is None:
+            return tensor.requires_grad and id(tensor) not in self.made
+        nodes: list[Any] = [tensor.grad_fn]
+        seen = set(nodes)
+        for node in nodes:
+            earlier = {other for other, _ in node.next_functions if other is not None} - seen
+            nodes += earlier
+            seen |= earlier
+        return any(
+            id(node.variable) not in self.made for node in nodes if hasattr(node, "variable")
+        )
+
+
+def _level() -> int:
+    """How many `torch.func` transforms are running."""
+    return _functorch.maybe_current_level() or 0
 
 
 def _walk(tree: Any, change: Callable[[Tensor], Tensor]) -> Any:
@@ -49,9 +90,15 @@ class UserFunctions:
 
     def __init__(self, kernel_name: str, trial: Callable[[], Tensor]) -> None:
         self._name, self._trial = kernel_name, trial
-        result, found = self._run_trial(lambda _, old: old.detach() if old.requires_grad else old)
-        if result.requires_grad:
-            raise self._out_of_reach("through TorchScript or a custom autograd.Function")
+        # What NumPy or a transform makes inside looks as if from outside, but is new in each run.
+        lasting = {id(tensor): tensor for tensor in self._run_trial(lambda _, old: old)[1]}
+
+        def cut_off(_: int, old: Tensor) -> Tensor:
+            return old.detach() if id(old) in lasting and old.requires_grad else old
+
+        result, read, mode = self._run_trial(cut_off)
+        found = [tensor for tensor in read if id(tensor) in lasting]
+        self._leaks = mode.leaks(result)
         self._grad_was_enabled = torch.is_grad_enabled()
         self.tensors = tuple(found)
         self._tracked = [k for k, tensor in enumerate(found) if needs_gradient(tensor)]
@@ -62,15 +109,19 @@ class UserFunctions:
 
     def bind(self, tensors: tuple[Tensor, ...], forward: bool) -> Callable[..., Any]:
         """Returns `call(function, *args)`, in which `tensors` take the place of `self.tensors`."""
+        if self._leaks:
+            raise self._out_of_reach(
+                "through TorchScript, a custom autograd.Function or an argument of torch.func.grad"
+            )
         places = dict(self._places)
 
         def call(function: Callable[..., Any], *args: Any, differentiable: bool = True) -> Any:
-            watch = differentiable and self._grad_was_enabled and not torch.is_grad_enabled()
+            watch = differentiable and forward and self._grad_was_enabled
 
             def replace(tensor: Tensor) -> Tensor:
                 if id(tensor) in places:
                     return tensors[places[id(tensor)][1]]
-                if watch and tensor.requires_grad and id(tensor) not in mode.made:
+                if watch and id(tensor) not in mode.made and mode.leaks(tensor):
                     raise self._out_of_reach("in a branch that only some speeds take")
                 return tensor
 
@@ -80,7 +131,9 @@ class UserFunctions:
         self._probe(tensors, places, forward)
         return call
 
-    def _run_trial(self, choose: Callable[[int, Tensor], Tensor]) -> tuple[Tensor, list[Tensor]]:
+    def _run_trial(
+        self, choose: Callable[[int, Tensor], Tensor]
+    ) -> tuple[Tensor, list[Tensor], _Replace]:
         """Run with `choose(k, tensor)` for the k-th tensor from outside, and list those."""
         chosen: dict[int, tuple[Tensor, Tensor]] = {}
 
@@ -92,7 +145,7 @@ class UserFunctions:
             return chosen[id(tensor)][1]
 
         with _Replace(replace) as mode:
-            return self._trial(), [tensor for tensor, _ in chosen.values()]
+            return self._trial(), [tensor for tensor, _ in chosen.values()], mode
 
     def _probe(self, tensors: tuple[Tensor, ...], places: _Places, forward: bool) -> None:
         """Backward must see the values and derivatives that forward saw. Extends `places`."""
@@ -107,7 +160,7 @@ class UserFunctions:
             return leaves[places[id(tensor)][1]] if id(tensor) in places else tensor
 
         with torch.enable_grad():
-            q, read = self._run_trial(choose)
+            q, read, _ = self._run_trial(choose)
         tracked = [leaves[k] for k in self._tracked]
         slopes = _gradients(q, tracked, torch.ones_like(q))
         fingerprint = [q.detach(), *(q.new_zeros(1) if s is None else s for s in slopes)]
@@ -122,6 +175,20 @@ class UserFunctions:
                 "in between: bind a loop's variable as `lambda speed, k=k: ...`, and turn off "
                 "dropout with .eval()."
             )
+        self._warn_of_lost(q, tracked, slopes)
+
+    def warn_of_lost_gradients(self) -> None:
+        """For functions that autograd follows by itself, without stand-ins."""
+        if not self._tracked or self._leaks or _level():
+            return
+        leaves = {id(t): t.detach().requires_grad_(t.requires_grad) for t in self.tensors}
+        q = self._run_trial(lambda _, old: leaves.get(id(old), old))[0]
+        tracked = [leaf for leaf in leaves.values() if leaf.requires_grad]
+        self._warn_of_lost(q, tracked, _gradients(q, tracked, torch.ones_like(q)))
+
+    def _warn_of_lost(
+        self, q: Tensor, tracked: list[Tensor], slopes: Sequence[Tensor | None]
+    ) -> None:
         where_zero = _gradients(q, tracked, (q == 0).to(q.dtype))
         for tensor, slope, slope_at_zero in zip(tracked, slopes, where_zero, strict=True):
             if slope is None:

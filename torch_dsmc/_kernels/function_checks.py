@@ -1,0 +1,82 @@
+"""Call a kernel's function, and catch the mistakes that would give wrong values in silence."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Differences below this share of the values are rounding, or a slowly changing state.
+_TOLERANCE = 3e-3
+
+FLOAT32_HINT = (
+    "In float32, products of SI constants such as hbar**2 or mass**2 are 0: combine them as Python "
+    "floats first, or use float64 velocities."
+)
+
+
+def evaluate(name: str, function: Callable[..., Any], *args: Tensor) -> Tensor:
+    like = args[0]
+    with torch.enable_grad():  # It may take derivatives of its own,
+        values = function(*(arg.clone() for arg in args))  # and work in place.
+    if not isinstance(values, Tensor):
+        if not isinstance(values, int | float):
+            raise TypeError(
+                f"{name} must return a tensor, got {type(values).__name__}. Write it with torch "
+                "operations, so that it can be differentiated."
+            )
+        return torch.full_like(like, values)
+    if values.shape not in (like.shape, (), (1,)):
+        raise ValueError(
+            f"{name} must return one value for each pair, shape {tuple(like.shape)}, got "
+            f"{tuple(values.shape)}. For a network's last dimension, use .squeeze(-1)."
+        )
+    values = values if torch.is_grad_enabled() else values.detach()
+    return values.to(like.dtype).expand(like.shape)
+
+
+def check_function(name: str, function: Callable[..., Tensor], *args: Tensor) -> None:
+    """That it is elementwise, and that its dtype is wide enough. `function` evaluates it."""
+
+    def values_at(*args: Tensor) -> Tensor:
+        with torch.random.fork_rng(devices=[]), torch.no_grad():  # Dropout draws the same mask.
+            return function(*args).cpu().double()
+
+    values = values_at(*args)
+    is_kept = torch.arange(len(values), device=args[0].device) % 3 == 2
+    among_others = values_at(*(arg.where(is_kept, arg[len(arg) // 4]) for arg in args))
+    change = _difference(among_others[2::3], values[2::3])
+    if change > _TOLERANCE and change > 10 * _difference(values_at(*args), values):
+        raise ValueError(
+            f"The kernel's {name} is not elementwise: its value for one pair changed by "
+            f"{change:.1%} with the other pairs in the call. Call .eval() on BatchNorm, and scale "
+            "by fixed numbers, not by a mean or a maximum."
+        )
+    if args[0].dtype == torch.float64 or not values.isfinite().all():
+        return
+    try:
+        exact = values_at(*(arg.double() for arg in args))
+    except Exception:  # Its own tensors, or the device, are bound to float32.
+        return
+    change = _difference(values, exact)
+    if change > 0.01 and change > 10 * _difference(values_at(*args), values):
+        raise ValueError(
+            f"The kernel's {name} is off by {change:.0%} in float32, against float64. "
+            + FLOAT32_HINT
+        )
+
+
+def bad_value(name: str, value: float, where: str, dtype: torch.dtype) -> ValueError:
+    remedy = "Pass it through softplus or exp."
+    if not value < 0:
+        remedy = FLOAT32_HINT if dtype == torch.float32 else "Look for 0/0 or an overflow."
+    return ValueError(
+        f"The kernel's {name} is {value:.6g} at {where}, but it must be finite and not negative. "
+        + remedy
+    )
+
+
+def _difference(found: Tensor, expected: Tensor) -> float:
+    found, expected = found.nan_to_num(0, 0, 0), expected.nan_to_num(0, 0, 0)
+    size = max(float(found.abs().sum()), float(expected.abs().sum()))
+    return float((found - expected).abs().sum()) / size if size > 1e-37 else 0.0

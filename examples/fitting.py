@@ -111,7 +111,7 @@ def fit(
         first = [problem.linearise(combinations) for _ in range(2)]
         with torch.no_grad():
             others = [problem.residual() for _ in range(repeats - len(first))]
-        bar.update(bar.total - bar.n)
+        bar.update(iterations + 1 - bar.n)
 
     # Each repeat proposes a last step. Their mean is taken, and their spread is the solver's noise.
     residuals = torch.stack([residual for residual, _ in first] + others)

@@ -5,7 +5,8 @@ The public interface is `__all__`; every module that begins with an underscore i
 
 from . import _released  # noqa: F401
 from ._files.curves import RelaxationCurve, read_curve
-from ._files.sparta import read_sparta, write_sparta
+from ._files.sparta import read_sparta
+from ._files.sparta_writer import write_sparta
 from ._initial.gaussian_mixture import GaussianMixture
 from ._initial.maxwellian import Maxwellian, ParticleCloud
 from ._kernels.base import Kernel

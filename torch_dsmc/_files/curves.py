@@ -4,6 +4,7 @@ import numbers
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -93,7 +94,7 @@ def _check_column(name: str, column: object) -> None:
         raise TypeError(f"{name} must name a column by its title or its place, got {column!r}.")
 
 
-def _by_species(temperature: object) -> dict[str, list[Column]] | None:
+def _by_species(temperature: Any) -> dict[str, list[Column]] | None:
     if temperature is None:
         return None
     given = temperature if isinstance(temperature, Mapping) else {"": temperature}

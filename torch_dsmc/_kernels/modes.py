@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
-import torch
 from torch import Tensor, nn
 
 from .._physics.law import Mode
@@ -80,14 +79,11 @@ class InternalMode(Physical):
 
     _ranges: ClassVar[dict[str, Range]] = {"probability": _PROBABILITY}
     _form: ClassVar[type[Parker] | type[MillikanWhite]]
-    _example: Tensor
     freedom: int
 
     def __init__(self, probability: Probability) -> None:
         super().__init__()
         self.probability = probability
-        # Follows .to() and .double(), and so tells what a plain function should be given.
-        self.register_buffer("_example", torch.empty(0), persistent=False)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "probability":
@@ -98,10 +94,10 @@ class InternalMode(Physical):
                 )
             if not callable(value):
                 _PROBABILITY.check(name, value)
-            self._forget(name)
             self._modules.pop(name, None)
             self.__dict__.pop("_ranges", None)
             if callable(value):  # It is not one of this module's numbers, then.
+                self._forget(name)
                 self.__dict__["_ranges"] = {}
         super().__setattr__(name, value)
 
@@ -131,7 +127,7 @@ class InternalMode(Physical):
             return self.probability._at(energy, omega, self.freedom)
         if callable(self.probability):
             name = f"{type(self).__name__}'s probability"
-            return tabulate(name, self.probability, energy / ELECTRONVOLT, self._example)
+            return tabulate(name, self.probability, energy / ELECTRONVOLT, self._like())
         return _one_value(self, "probability").expand(energy.shape)
 
     def _describe_probability(self) -> list[str]:

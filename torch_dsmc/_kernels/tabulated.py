@@ -123,7 +123,7 @@ class TabulatedKernel(ByQuadrature):
         super().__setattr__(name, value)
 
     def learn(self, *names: str) -> Self:
-        """Turn any of "cross_section", "angular" and "mass" into parameters, by their logarithms."""
+        """Turn any of "cross_section", "angular" and "mass" into parameters, as logarithms."""
         for name in _GRIDS & set(names):
             raise ValueError(
                 f"{name} places the table's nodes, and cannot be learned. Choose from: "

@@ -1,0 +1,149 @@
+"""What test_second_device.py runs on the emulated device, all in one process.
+
+To try some alone: python tests/device_cases.py README.md mixture
+"""
+
+import ast
+import json
+import os
+import re
+import sys
+import tempfile
+import traceback
+import warnings
+from contextlib import contextmanager, redirect_stdout
+from functools import partial
+from unittest.mock import patch
+
+import pytest
+import torch
+from emulated_device import emulate
+from support import ROOT, noble_gases
+
+import torch_dsmc as td
+from torch_dsmc._relaxation import solver
+
+# Emulated operations are slow, and a tensor on the wrong device shows in the first step.
+STEPS = 1
+
+
+def the_device_keeps_its_rules(device):
+    x = torch.ones(3, device="gpu")
+    for mistake in (x.numpy, x.double, lambda: x + torch.ones(3), lambda: torch.ones(3)[x.long()]):
+        with pytest.raises((TypeError, RuntimeError)):
+            mistake()
+    assert float(x.sum()) == 3
+    assert device.counts["waits"] == 1
+
+
+def _run_on(place, kernel, v0, **options):
+    """The final state, and the gradients of v0 and of the kernel's parameters."""
+    leaf = v0.detach().to(place).requires_grad_()
+    parameters = list(kernel.to(place).parameters())
+    v = td.dsmc(leaf, kernel, steps=STEPS, seed=1, backend="torch", **options)
+    gradients = torch.autograd.grad((v[:, 0] / v0.std()).pow(4).sum(), [leaf, *parameters])
+    assert {x.device.type for x in (v, *gradients)} == {place}
+    return [x.detach().cpu() for x in (v, *gradients)]
+
+
+def _assert_as_on_the_host(kernel, v0, **options):
+    on_host, on_device = (_run_on(place, kernel, v0, **options) for place in ("cpu", "gpu"))
+    for found, expected in zip(on_device, on_host, strict=True):
+        torch.testing.assert_close(found, expected, rtol=0, atol=1e-4 * float(expected.abs().max()))
+
+
+def power_law(device):
+    _assert_as_on_the_host(td.PowerLaw(1.0, 5.0).learn("beta"), torch.randn(500, 3), dt=0.05)
+    assert not device.counts["non-blocking uploads"]  # Apple's GPUs may read freed memory.
+
+
+def cold_beams_under_tf32(device):
+    v0 = 0.02 * torch.randn(2000, 3) + torch.tensor([[1.0, 0, 0], [-1.0, 0, 0]]).repeat(1000, 1)
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    try:
+        _assert_as_on_the_host(td.PowerLaw(1.0).learn("epsilon"), v0, dt=0.05)
+    finally:
+        torch.backends.cuda.matmul.fp32_precision = "none"
+
+
+def mixture(device):
+    gas, species = noble_gases("He", "Ar").to("gpu"), torch.arange(500).to("gpu") % 2
+    gas.learn("diameter", pair=("He", "Ar"))
+    assert {x.device.type for x in gas.parameters()} == {"gpu"}
+    v = td.dsmc(
+        500 * torch.randn(500, 3).to("gpu"), gas, species=species, density=1e20, dt=1e-6, steps=1
+    )
+    td.temperature(v, gas.mass[species])[0].backward()
+
+
+def samplers(device):
+    mean = torch.tensor([1.0, 0, 0], device="gpu")
+    for gas in (td.Maxwellian(1.0, mean=mean), td.GaussianMixture(mean[None], [1.0])):
+        assert gas(10, seed=1).device.type == "gpu"
+
+
+def gradient_check(device):
+    def loss(temperature):
+        v = td.dsmc(td.Maxwellian(temperature)(200), td.PowerLaw(), dt=0.05, steps=1)
+        return td.temperature(v)[0]
+
+    td.check_gradient(loss, torch.tensor(1.0, device="gpu"))
+
+
+def page(path, device):
+    """Its Python blocks with the device as the default: one pass of each loop, and short runs."""
+    script = ast.parse("\n".join(re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)))
+    script.body = [line for line in script.body if not isinstance(line, ast.Assert)]
+    for line in script.body:
+        if isinstance(line, ast.For) and ast.unparse(line.iter).startswith("range("):
+            line.body.append(ast.Break())
+    with _short_runs(), torch.device("gpu"):
+        exec(compile(ast.fix_missing_locations(script), path, "exec"), {})
+
+
+@contextmanager
+def _short_runs():
+    def shortened(run):
+        def call(*args, **options):
+            for name in ("steps", "average"):
+                if options.get(name) is not None:
+                    options[name] = min(options[name], STEPS)
+            if options.get("save_at") is not None:
+                options["save_at"] = [min(int(step), STEPS) for step in options["save_at"]]
+            if options.get("times") is not None:
+                longest = STEPS * float(torch.as_tensor(options["dt"]).detach().min())
+                options["times"] = torch.as_tensor(options["times"]).clamp_max(longest)
+            return run(*args, **options)
+
+        return call
+
+    with patch.object(solver, "solve", shortened(solver.solve)):
+        yield
+
+
+# These run without float64, as on Apple's GPUs.
+CASES = [the_device_keeps_its_rules, power_law, cold_beams_under_tf32, mixture, samplers]
+CASES += [gradient_check]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NAMES = [case.__name__ for case in CASES] + [path.name for path in PAGES]
+
+
+def failures(names):
+    runs = dict(zip(NAMES, [*CASES, *(partial(page, path) for path in PAGES)], strict=True))
+    found = {}
+    for name in names:
+        torch.manual_seed(0)
+        try:
+            with emulate(float64=name.endswith(".md")) as device, redirect_stdout(sys.stderr):
+                runs[name](device)
+        except (Exception, pytest.fail.Exception):
+            found[name] = traceback.format_exc()
+    return found
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # Shortened runs give cause for some.
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        print(json.dumps(failures(sys.argv[1:] or NAMES)))
+        os.chdir(ROOT)

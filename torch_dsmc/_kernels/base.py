@@ -1,20 +1,71 @@
 """What every kernel tells the solver."""
 
+from functools import partial
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from .._physics.law import LawFactory, Modes, Table
-from .._support.physical import Physical, on_host
+from .._support.checks import POSITIVE, Number, values_of
+from .._support.eager import eager
+from .._support.physical import BOLTZMANN, Physical, on_host
+from . import transport
+from .transport import Equilibrium, Rates
 
 # LOG_RATE (for unit density and dt), BETA, KAPPA and SHARE: float64 on the host, shape (..., C).
 Coefficients = tuple[Tensor, Tensor, Tensor, Tensor]
 
 
 class Kernel(Physical):
-    """The base class of all kernels, for type annotations. `CustomKernel` takes new laws."""
+    """The base class of all kernels, for type annotations. `CustomKernel` takes new laws.
+
+    Transport properties are differentiable float64 tensors on the CPU. They are in SI units for a
+    kernel with a mass. Without one, the mass and Boltzmann's constant are 1.
+    """
 
     _built_in: ClassVar[bool] = True
+
+    def viscosity(self, temperature: Number) -> Tensor:
+        """In the first Chapman-Enskog approximation."""
+        return self._equilibrium(temperature).viscosity()
+
+    def collision_frequency(self, temperature: Number, density: Number) -> Tensor:
+        """Collisions of one molecule per unit of time, in equilibrium at a number density."""
+        return self._equilibrium(temperature).frequency(density)[..., 0]
+
+    def mean_free_path(self, temperature: Number, density: Number) -> Tensor:
+        """The mean thermal speed over the collision frequency."""
+        return self._equilibrium(temperature).free_path(density)[..., 0]
+
+    @eager
+    def _equilibrium(self, temperature: Number, fractions: Tensor | None = None) -> Equilibrium:
+        for name, value, allowed in (("temperature", temperature, POSITIVE), *self._numbers()):
+            allowed.check(name, value)
+        mass, energy = self._masses(), on_host(temperature)[..., None]
+        mass, energy = (on_host(1.0)[None], energy) if mass is None else (mass, BOLTZMANN * energy)
+        means = self._thermal_means(transport.thermal_speeds(mass, energy))
+        return Equilibrium(
+            mass, on_host(1.0)[None] if fractions is None else fractions, energy, means
+        )
+
+    def _thermal_means(self, thermal_speed: Tensor) -> Rates:
+        """Of each channel, shape (..., C): in closed form for a power law, else by quadrature."""
+        *law, least = torch.broadcast_tensors(*self._coefficients()[:3], self._least_speed())
+        means = transport.means_of_power_law(law[0], law[1], law[2], thermal_speed)
+        tables, count = self._tables(), least.shape[-1]
+        is_held = values_of(least).reshape(-1, count).any(0).tolist()
+        for channel in (c for c in range(count) if c in tables or is_held[c]):
+            if channel in tables:
+                rates = partial(transport.rates_of_table, tables[channel])
+                kinks = tables[channel].log_speed
+            else:
+                rates = partial(_held_rates, [x[..., channel, None] for x in (*law, least)])
+                kinks = values_of(least[..., channel]).unique().log()
+            own = transport.thermal_means(rates, thermal_speed[..., channel], kinks.tolist())
+            is_own = torch.arange(count, device="cpu") == channel
+            means = Rates(*(x[..., None].where(is_own, y) for x, y in zip(own, means, strict=True)))
+        return means
 
     @property
     def _species_count(self) -> int:
@@ -43,3 +94,8 @@ class Kernel(Physical):
     def _law(self, like: Tensor) -> tuple[LawFactory | None, tuple[Tensor, ...]]:
         """For a kernel made of functions: the tensors they read, and how to get a Law of those."""
         return None, ()
+
+
+def _held_rates(numbers: list[Tensor], speed: Tensor) -> Rates:
+    log_rate, beta, kappa, least = numbers
+    return transport.rates_of_power_law(log_rate, beta, kappa, speed.maximum(least))

@@ -1,24 +1,102 @@
-"""Kernels made of the user's own functions. They run on the torch backend."""
+"""Kernels made of the user's own functions. Until tabulated, they run on the torch backend."""
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._physics.law import LawFactory
-from .._support.checks import values_of
+from .._support.checks import Number, values_of
+from .._support.physical import on_host
 from .base import Kernel
-from .function_checks import evaluate
+from .function_cells import Functions, integrate
+from .function_checks import evaluate, trial_points
 from .laws import RejectionLaw, SeparableLaw, one_number
-from .user_functions import UserFunctions
+from .tabulation import Tabulation
+from .transport import Rates, rates_of_cells, thermal_means
+from .user_functions import UserFunctions, transform_level
 
 Bound = Callable[[Tensor], Any] | float
 
 
-class CustomKernel(Kernel):
+class _FunctionKernel(Kernel):
+    _built_in: ClassVar[bool] = False
+    _sampler: ClassVar[Any]
+
+    def tabulate(
+        self,
+        min_speed: float,
+        max_speed: float,
+        *,
+        speeds: int = 128,
+        angles: int = 128,
+        mass: Number | None = None,
+        rtol: float = 0.02,
+    ) -> Tabulation:
+        """This kernel as a table, which runs on the fused backend, in `Flow` and in a `Mixture`.
+
+        The table is filled anew at every use, so it follows the functions as they train, and all
+        that they read gets its gradient. Its `error()` is its largest relative error. Beyond its
+        speeds it behaves as a `TabulatedKernel` does. The kernel's `bound` is not used.
+
+        Args:
+            min_speed, max_speed: The relative speeds that it spans.
+            speeds: How many, evenly spaced in their logarithm.
+            angles: Cells of equal θ. Finer ones are added for a peak at 0 or π.
+            mass: Of one molecule, in kg. With it all units are SI, as `Mixture` needs.
+            rtol: A run warns if `error()` is above this.
+
+        >>> kernel = td.SeparableKernel(lambda speed: speed / (1 + speed**2)).tabulate(0.01, 20.0)
+        >>> kernel.error() < 1e-3
+        True
+        """
+        return Tabulation(self, min_speed, max_speed, speeds, angles, mass, rtol)
+
+    def _q(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _functions(self) -> Functions:
+        raise NotImplementedError
+
+    def _law(self, like: Tensor) -> tuple[LawFactory, tuple[Tensor, ...]]:
+        options: dict[str, Any] = {"dtype": like.dtype, "device": like.device}
+        some = values_of(like)[..., :64, :].nan_to_num(0, 0, 0)
+        typical_speed = float((some.amax(-2) - some.amin(-2)).max()) or 1.0
+        pair_speeds = _some_pair_speeds(like)
+
+        def trial() -> Tensor:
+            return self._q(*trial_points(typical_speed, torch.zeros((), **options)))
+
+        def make_law(tensors: tuple[Tensor, ...], forward: bool) -> Any:
+            zero = torch.zeros((), **options)
+            law = self._sampler(self, functions.bind(tensors, forward), zero)
+            if forward:
+                law.check(*trial_points(typical_speed, zero), torch.tensor(pair_speeds, **options))
+            return law
+
+        with torch.autocast(like.device.type, enabled=False):
+            functions = UserFunctions(type(self).__name__, trial)
+        return make_law, functions.tensors
+
+    def _thermal_means(self, thermal_speed: Tensor) -> Rates:
+        def rates(speed: Tensor) -> Rates:
+            cells = integrate(self._functions(), np.array(speed.tolist()), angles=256)
+            if not transform_level():
+                typical = (speed / thermal_speed.detach().mean()).log().abs() < 1
+                if (cells.errors()[typical] > 0.02).any():
+                    raise ValueError(
+                        "The kernel has a peak in angle that is too narrow to integrate. Use "
+                        "tabulate() with more angles, and ask the table."
+                    )
+            return rates_of_cells(*cells)
+
+        return thermal_means(rates, thermal_speed)
+
+
+class CustomKernel(_FunctionKernel):
     """Any kernel q(|u|, cos θ). The angle is proposed uniformly, and q decides on acceptance.
 
     Every tensor that `q` reads gets its gradient, in a module or in a closure.
@@ -36,20 +114,26 @@ class CustomKernel(Kernel):
     torch.Size([1000, 3])
     """
 
-    _built_in: ClassVar[bool] = False
+    _sampler: ClassVar[Any] = RejectionLaw
 
     def __init__(self, q: Callable[[Tensor, Tensor], Tensor], bound: Bound) -> None:
         super().__init__()
         self.q, self.bound = _function("q", q), _bound(bound)
 
-    def _law(self, like: Tensor) -> tuple[LawFactory, tuple[Tensor, ...]]:
-        return _law_factory(self, RejectionLaw, partial(evaluate, "q", self.q), like)
+    def _q(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
+        return evaluate("q", self.q, speed, cos_theta)
+
+    def _functions(self) -> Functions:
+        def on_grid(speed: Tensor, cos_theta: Tensor) -> Tensor:
+            return self._q(*torch.cartesian_prod(speed, cos_theta).T).reshape(len(speed), -1)
+
+        return Functions(type(self).__name__, self._q, on_grid, False, self._like().device)
 
     def extra_repr(self) -> str:
         return _describe(self, "q", "bound")
 
 
-class SeparableKernel(Kernel):
+class SeparableKernel(_FunctionKernel):
     """q = speed(|u|) · angular(cos θ), per steradian. The angle is drawn by inverse transform.
 
     So only the speed factor decides on acceptance, which makes this cheaper than a `CustomKernel`.
@@ -66,7 +150,7 @@ class SeparableKernel(Kernel):
     torch.Size([1000, 3])
     """
 
-    _built_in: ClassVar[bool] = False
+    _sampler: ClassVar[Any] = SeparableLaw
 
     def __init__(
         self,
@@ -79,41 +163,21 @@ class SeparableKernel(Kernel):
         self.angular = _isotropic if angular is None else _function("angular", angular)
         self.bound = None if bound is None else _bound(bound)
 
-    def _law(self, like: Tensor) -> tuple[LawFactory, tuple[Tensor, ...]]:
-        def q(speed: Tensor, cos_theta: Tensor) -> Tensor:
-            return evaluate("speed", self.speed, speed) * evaluate(
-                "angular", self.angular, cos_theta
-            )
+    def _q(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
+        return torch.mul(*self._factors(speed, cos_theta))
 
-        return _law_factory(self, SeparableLaw, q, like)
+    def _factors(self, speed: Tensor, cos_theta: Tensor) -> tuple[Tensor, Tensor]:
+        return evaluate("speed", self.speed, speed), evaluate("angular", self.angular, cos_theta)
+
+    def _functions(self) -> Functions:
+        def on_grid(speed: Tensor, cos_theta: Tensor) -> Tensor:
+            return torch.outer(*map(on_host, self._factors(speed, cos_theta)))
+
+        is_isotropic = self.angular is _isotropic
+        return Functions(type(self).__name__, self._q, on_grid, is_isotropic, self._like().device)
 
     def extra_repr(self) -> str:
         return _describe(self, "speed", "angular", "bound")
-
-
-def _law_factory(
-    kernel: Any, law: Callable[..., Any], q: Callable[[Tensor, Tensor], Tensor], like: Tensor
-) -> tuple[LawFactory, tuple[Tensor, ...]]:
-    options: dict[str, Any] = {"dtype": like.dtype, "device": like.device}
-    some = values_of(like)[..., :64, :].nan_to_num(0, 0, 0)
-    typical_speed = float((some.amax(-2) - some.amin(-2)).max()) or 1.0
-
-    pair_speeds = _some_pair_speeds(like)
-
-    def points() -> tuple[Tensor, Tensor]:
-        ranks = torch.arange(1, 33, **options)
-        # Not round numbers, at which a law may jump.
-        return typical_speed / 32.0137 * ranks, (2.4 * ranks).cos()
-
-    def make_law(tensors: tuple[Tensor, ...], forward: bool) -> Any:
-        made = law(kernel, functions.bind(tensors, forward), torch.zeros((), **options))
-        if forward:
-            made.check(*points(), torch.tensor(pair_speeds, **options))
-        return made
-
-    with torch.autocast(like.device.type, enabled=False):
-        functions = UserFunctions(type(kernel).__name__, lambda: q(*points()))
-    return make_law, functions.tensors
 
 
 def _some_pair_speeds(v: Tensor) -> list[float]:

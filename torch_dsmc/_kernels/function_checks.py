@@ -35,6 +35,12 @@ def evaluate(name: str, function: Callable[..., Any], *args: Tensor) -> Tensor:
     return values.to(like.dtype).expand(like.shape)
 
 
+def trial_points(top_speed: float, like: Tensor) -> tuple[Tensor, Tensor]:
+    """32 speeds and cosines. They are not round numbers, at which a law may jump."""
+    ranks = torch.arange(1, 33, dtype=like.dtype, device=like.device)
+    return top_speed / 32.0137 * ranks, (2.4 * ranks).cos()
+
+
 def check_function(name: str, function: Callable[..., Tensor], *args: Tensor) -> None:
     """That it is elementwise, and that its dtype is wide enough. `function` evaluates it."""
 

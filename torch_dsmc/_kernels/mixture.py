@@ -1,25 +1,26 @@
 """Several species as one kernel. Each pair of them is a variable soft sphere or a table."""
 
 import itertools
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._physics.law import Modes, Table, channels_of
-from .._support.checks import POSITIVE, Number, Range, values_of
+from .._support.checks import Number, Range, values_of
 from .._support.eager import eager
 from .._support.host_tensor import for_any_index
-from .._support.physical import BOLTZMANN, Physical, describe, on_host
+from .._support.physical import Physical, describe, on_host
 from .base import Coefficients, Kernel
 from .tabulated import TabulatedKernel
+from .tabulation import Tabulation
 from .vss import PAIR_RANGES, VSS, least_speed, vss_coefficients
 
 Key = str | int
+Fractions = Sequence[Number] | Tensor | None
 
-_TABLES = (TabulatedKernel,)
+_TABLES = (TabulatedKernel, Tabulation)
 
 
 class _CrossPair(Physical):
@@ -64,7 +65,8 @@ class Mixture(Kernel):
         if not (isinstance(species, Mapping) and species and all(map(_is_gas, species.values()))):
             raise TypeError(
                 "species must be a dict or list of one or more VSS kernels, or tables with a "
-                f"mass, got {species!r}. For a function, use its tabulate(..., mass=)."
+                f"mass, got {species!r}. For a function, use its tabulate(..., mass=). A Coulomb "
+                "kernel holds its own species."
             )
         self.names = tuple(map(str, species))
         self.species = nn.ModuleList(species.values())
@@ -107,7 +109,7 @@ class Mixture(Kernel):
         super().__setattr__(name, value)
 
     def _refuse_if_of_a_species(self, name: str) -> None:
-        if name in (*VSS._ranges, "viscosity"):
+        if name in VSS._ranges:
             raise AttributeError(
                 f"{name} belongs to each species of a Mixture. "
                 f"Use mixture[{self.names[0]!r}].{name}."
@@ -180,44 +182,36 @@ class Mixture(Kernel):
             module.learn(*(name for name in names if name in module._ranges or name not in others))
         return self
 
-    def collision_frequency(
-        self,
-        temperature: Number,
-        density: Number,
-        fractions: Sequence[float] | Tensor | None = None,
-    ) -> Tensor:
-        """Collisions per second of one molecule of each species in equilibrium, shape (..., S).
+    def viscosity(self, temperature: Number, fractions: Fractions = None) -> Tensor:
+        """In Pa s, in the first Chapman-Enskog approximation. Mole `fractions` default to equal."""
+        return self._equilibrium(temperature, self._shares(fractions)).viscosity()
 
-        `density` is the total, and the mole `fractions` are equal by default.
-        """
-        count = len(self)
-        shares = torch.as_tensor([1] * count if fractions is None else fractions, device="cpu")
-        if shares.shape[-1:] != (count,) or not (shares.min() >= 0 and shares.sum(-1).min() > 0):
-            raise ValueError(
-                f"fractions must be {count} numbers >= 0, not all 0, got {fractions!r}."
-            )
-        shares = on_host(shares) / on_host(shares).sum(-1, keepdim=True)
-        log_rate, beta, _, a = self._coefficients()
-        first, second = torch.from_numpy(channels_of(count)).T
-        thermal = 2 * BOLTZMANN * _positive("temperature", temperature)[..., None]
-        thermal = thermal / (a * self.mass[..., second])
-        mean_power = thermal ** (beta / 2) * torch.lgamma((3 + beta) / 2).exp() * 2 / math.pi**0.5
-        rate = _positive("density", density)[..., None] * log_rate.exp() * mean_power
-        members = torch.eye(count, dtype=torch.float64, device="cpu")
-        unlike = (rate * shares[..., first] * (first != second)) @ members[second]
-        return (rate * shares[..., second]) @ members[first] + unlike
+    def collision_frequency(
+        self, temperature: Number, density: Number, fractions: Fractions = None
+    ) -> Tensor:
+        """Per second, of one molecule of each species, shape (..., S). `density` is the total."""
+        return self._equilibrium(temperature, self._shares(fractions)).frequency(density)
 
     def mean_free_path(
-        self,
-        temperature: Number,
-        density: Number,
-        fractions: Sequence[float] | Tensor | None = None,
+        self, temperature: Number, density: Number, fractions: Fractions = None
     ) -> Tensor:
         """Of each species in m, shape (..., S): mean thermal speed over collision frequency."""
-        frequency = self.collision_frequency(temperature, density, fractions)
-        return (
-            8 * BOLTZMANN * on_host(temperature)[..., None] / (math.pi * self.mass)
-        ).sqrt() / frequency
+        return self._equilibrium(temperature, self._shares(fractions)).free_path(density)
+
+    def _shares(self, fractions: Fractions) -> Tensor:
+        given = [1.0] * len(self) if fractions is None else fractions
+        shares = (
+            on_host(given)
+            if isinstance(given, Tensor)
+            else _stack(list(given) if isinstance(given, Iterable) else [given])
+        )
+        values = values_of(shares)
+        has_shape = shares.shape[-1:] == (len(self),)
+        if not (has_shape and values.min() >= 0 and values.sum(-1).min() > 0):
+            raise ValueError(
+                f"fractions must be {len(self)} numbers >= 0, not all 0, got {fractions!r}."
+            )
+        return shares / shares.sum(-1, keepdim=True)
 
     @property
     def _species_count(self) -> int:
@@ -320,8 +314,3 @@ def _stack(values: list[Number]) -> Tensor:
     if not any(isinstance(value, Tensor) for value in values):
         return torch.tensor(values, dtype=torch.float64, device="cpu")
     return torch.stack(torch.broadcast_tensors(*map(on_host, values)), -1)
-
-
-def _positive(name: str, value: Number) -> Tensor:
-    POSITIVE.check(name, value)
-    return on_host(value)

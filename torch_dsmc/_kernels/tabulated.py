@@ -20,15 +20,15 @@ from .._support.checks import (
 )
 from .._support.physical import on_host
 from .._support.warnings import GradientWarning
+from .base import Kernel
 from .interpolation import table_of
-from .transport import ByQuadrature, Rates, rates_of_table
 
 ELEMENTARY_CHARGE = 1.602176634e-19  # C, and J per eV; exact in the SI
 
 _GRIDS = {"speed", "angle"}
 
 
-class TabulatedKernel(ByQuadrature):
+class TabulatedKernel(Kernel):
     """A total cross-section at given relative speeds, with an optional table of angles.
 
     Values are interpolated in log-log, and linearly next to a zero. Beyond the ends, the values at
@@ -162,12 +162,6 @@ class TabulatedKernel(ByQuadrature):
         for name in ("cross_section", "angular"):
             _warn_of_zeros(name, getattr(self, name))
         return {0: table_of(*self._checked())}
-
-    def _rates(self, speed: Tensor) -> Rates:
-        return rates_of_table(self._tables()[0], speed)
-
-    def _kinks(self) -> list[float]:
-        return table_of(*self._checked()).log_speed.tolist()
 
     def _masses(self) -> Tensor | None:
         return None if self.mass is None else on_host(self.mass)[..., None]

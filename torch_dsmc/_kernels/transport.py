@@ -1,4 +1,4 @@
-"""Viscosity, collision frequency and mean free path of any collision law, by quadrature.
+"""Viscosity, collision frequency and mean free path, from the thermal means of a law's rates.
 
 The speeds of the quadrature are constants. So a derivative by temperature or mass passes through
 the Maxwellian alone, and is right even for a law that jumps. Everything is float64 on the host.
@@ -12,74 +12,109 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._physics.law import Table
+from .._physics.law import Table, channels_of
 from .._support.checks import POSITIVE, Number, values_of
-from .._support.physical import BOLTZMANN, on_host
-from .base import Kernel
+from .._support.physical import on_host
 
 # The quadrature spans these multiples of the thermal speed, in panels this wide in log speed.
 _SLOWEST, _FASTEST, _PANEL = 1e-4, 8.0, 0.05
 
+# A thermal mean weighs each of the `Rates` by this power of |u|, as the decay of a number, of a
+# drift and of a stress does.
+_POWERS = (0, 2, 4)
+
 
 class Rates(NamedTuple):
-    """Per unit density, at relative speeds (n,); shape (..., n)."""
+    """Per unit density: cross-sections times the relative speed."""
 
-    total: Tensor  # ∫ q dΩ, which is cross-section times speed
+    total: Tensor  # ∫ q dΩ
+    diffusive: Tensor  # ∫ q (1 - cos θ) dΩ
     viscous: Tensor  # ∫ q sin²θ dΩ
 
 
-class ByQuadrature(Kernel):
-    """A kernel of one species whose transport follows from `_rates`. Without a mass, m = k = 1."""
+class Equilibrium(NamedTuple):
+    """A gas of S species. The mean rates are of its C channels."""
 
-    def _rates(self, speed: Tensor) -> Rates:
-        raise NotImplementedError
+    mass: Tensor  # (..., S)
+    fractions: Tensor  # (..., S)
+    energy: Tensor  # (..., 1) kT
+    means: Rates  # (..., C)
 
-    def _kinks(self) -> Sequence[float]:
-        """The log speeds at which `_rates` is not smooth."""
-        return ()
-
-    def viscosity(self, temperature: Number) -> Tensor:
-        """In the first Chapman-Enskog approximation; with a mass, in Pa s at a temperature in K."""
-        mass, energy = self._mass_and_energy(temperature)
-        return 4 * energy / (3 * self._means(mass, energy).viscous)
-
-    def collision_frequency(self, temperature: Number, density: Number) -> Tensor:
-        """Collisions of one molecule per unit of time, in equilibrium at a number density."""
+    def frequency(self, density: Number) -> Tensor:
+        """Of one molecule of each species, shape (..., S)."""
         POSITIVE.check("density", density)
-        return on_host(density) * self._means(*self._mass_and_energy(temperature)).total
+        rate = (self._matrix(self.means.total) * self.fractions[..., None, :]).sum(-1)
+        return on_host(density)[..., None] * rate
 
-    def mean_free_path(self, temperature: Number, density: Number) -> Tensor:
-        """The mean thermal speed over the collision frequency."""
-        mass, energy = self._mass_and_energy(temperature)
-        mean_speed = (8 * energy / (math.pi * mass)).sqrt()
-        return mean_speed / self.collision_frequency(temperature, density)
+    def free_path(self, density: Number) -> Tensor:
+        return (8 * self.energy / (math.pi * self.mass)).sqrt() / self.frequency(density)
 
-    def _mass_and_energy(self, temperature: Number) -> tuple[Tensor, Tensor]:
-        POSITIVE.check("temperature", temperature)
-        masses = self._masses()
-        if masses is None:
-            return on_host(1.0), on_host(temperature)
-        return masses[..., 0], BOLTZMANN * on_host(temperature)
+    def viscosity(self) -> Tensor:
+        """The first Chapman-Enskog approximation; for one species it is 4kT/(3·viscous)."""
+        diffusive, viscous = map(self._matrix, self.means[1:])
+        a = self.mass[..., None] / (self.mass[..., None] + self.mass[..., None, :])
+        weight = 2 * a * (1 - a) * self.fractions[..., None, :]
+        # How fast species i loses its stress to species j, and gains from j's.
+        loss = weight * (diffusive + 0.75 * viscous * (1 - a) / a)
+        gain = weight * (diffusive - 0.75 * viscous)
+        times = torch.linalg.inv(loss.sum(-1).diag_embed() - gain).sum(-1)
+        return (self.energy * self.fractions * times).sum(-1)
 
-    def _means(self, mass: Tensor, energy: Tensor) -> Rates:
-        return thermal_means(self._rates, (4 * energy / mass).sqrt(), self._kinks())
+    def _matrix(self, by_channel: Tensor) -> Tensor:
+        count = self.mass.shape[-1]
+        first, second = channels_of(count).T
+        channel = np.empty((count, count), np.int64)
+        channel[first, second] = channel[second, first] = np.arange(len(first))
+        return by_channel[..., torch.from_numpy(channel)]
+
+
+def thermal_speeds(mass: Tensor, energy: Tensor) -> Tensor:
+    """sqrt(2kT/m_r) of each channel, shape (..., C)."""
+    first, second = torch.from_numpy(channels_of(mass.shape[-1])).T
+    return (2 * energy * (1 / mass[..., first] + 1 / mass[..., second])).sqrt()
 
 
 def thermal_means(
     rates: Callable[[Tensor], Rates], thermal_speed: Tensor, kinks: Sequence[float] = ()
 ) -> Rates:
-    """Means over pairs in equilibrium, for `thermal_speed` = sqrt(2kT/m_r); shape (...).
-
-    The viscous rate is weighted by |u|⁴, as the decay of a stress is.
-    """
+    """Of `rates`, which maps speeds (n,) to (..., n), smoothly but for the log speeds `kinks`."""
     low, high = (math.log(float(x)) for x in values_of(thermal_speed).aminmax())
     low, high = low + math.log(_SLOWEST), high + math.log(_FASTEST)
     inside = [kink for kink in kinks if low < kink < high]
     log_speed, weight = _panels(np.union1d(np.arange(low, high + _PANEL, _PANEL), inside), 2)
-    total, viscous = rates(log_speed.exp())
-    square = (log_speed.exp() / thermal_speed[..., None]).square()
-    chance = 4 / math.pi**0.5 * square**1.5 * (-square).exp() * weight
-    return Rates((chance * total).sum(-1), (chance * square**2 * viscous).sum(-1) * 4 / 15)
+    ratio = log_speed.exp() / thermal_speed[..., None]
+    chance = 2 * ratio**3 * (-ratio.square()).exp() * weight
+    means = (
+        (chance * ratio**power * rate).sum(-1) / math.gamma((3 + power) / 2)
+        for power, rate in zip(_POWERS, rates(log_speed.exp()), strict=True)
+    )
+    return Rates(*means)
+
+
+def means_of_power_law(
+    log_rate: Tensor, beta: Tensor, kappa: Tensor, thermal_speed: Tensor
+) -> Rates:
+    """`thermal_means` of `rates_of_power_law`, in closed form."""
+    means = (
+        rate * (torch.lgamma((3 + power + beta) / 2) - math.lgamma((3 + power) / 2)).exp()
+        for power, rate in zip(
+            _POWERS, rates_of_power_law(log_rate, beta, kappa, thermal_speed), strict=True
+        )
+    )
+    return Rates(*means)
+
+
+def rates_of_power_law(log_rate: Tensor, beta: Tensor, kappa: Tensor, speed: Tensor) -> Rates:
+    total = (log_rate + beta * speed.log()).exp()
+    diffusive = total * 2 / (2 + kappa)
+    return Rates(total, diffusive, diffusive * 2 * (1 + kappa) / (3 + kappa))
+
+
+def rates_of_cells(edges: Tensor, totals: Tensor) -> Rates:
+    """From the rate (..., M) into each cell between `edges` of (1 - cos θ)/2."""
+    near, far = edges[:-1], edges[1:]
+    sine_squared = 2 * (near + far) - 4 / 3 * (near**2 + near * far + far**2)
+    return Rates(totals.sum(-1), totals @ (near + far), totals @ sine_squared)
 
 
 def rates_of_table(table: Table, speed: Tensor) -> Rates:
@@ -89,10 +124,9 @@ def rates_of_table(table: Table, speed: Tensor) -> Rates:
     fraction = (log_speed - nodes[above - 1]) / (nodes[above] - nodes[above - 1])
     total = table.log_rate[above - 1].lerp(table.log_rate[above], fraction).exp()
     if table.edges is None or table.shares is None:
-        return Rates(total, 2 / 3 * total)
-    near, far = table.edges[:-1], table.edges[1:]
-    sine_squared = table.shares @ (2 * (near + far) - 4 / 3 * (near**2 + near * far + far**2))
-    return Rates(total, total * sine_squared[above - 1].lerp(sine_squared[above], fraction))
+        return Rates(total, total, 2 / 3 * total)
+    rows = rates_of_cells(table.edges, table.shares)
+    return Rates(*(total * row[above - 1].lerp(row[above], fraction) for row in rows))
 
 
 def _panels(ends: np.ndarray, order: int) -> tuple[Tensor, Tensor]:

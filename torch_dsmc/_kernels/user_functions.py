@@ -27,7 +27,7 @@ class _Replace(TorchFunctionMode):
     def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self._replace = replace
-        self._outer_level = _level()
+        self._outer_level = transform_level()
         self.made: dict[int, Tensor] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -70,7 +70,7 @@ class _Replace(TorchFunctionMode):
         )
 
 
-def _level() -> int:
+def transform_level() -> int:
     """How many `torch.func` transforms are running."""
     return _functorch.maybe_current_level() or 0
 
@@ -179,7 +179,7 @@ class UserFunctions:
 
     def warn_of_lost_gradients(self) -> None:
         """For functions that autograd follows by itself, without stand-ins."""
-        if not self._tracked or self._leaks or _level():
+        if not self._tracked or self._leaks or transform_level():
             return
         leaves = {id(t): t.detach().requires_grad_(t.requires_grad) for t in self.tensors}
         q = self._run_trial(lambda _, old: leaves.get(id(old), old))[0]

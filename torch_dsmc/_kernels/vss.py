@@ -60,26 +60,6 @@ class VSS(Kernel):
         self.mass, self.diameter, self.omega = mass, diameter, omega
         self.t_ref, self.alpha = t_ref, alpha
 
-    def viscosity(self, temperature: Number) -> Tensor:
-        """In Pa s at a temperature in K, in the first Chapman-Enskog approximation."""
-        mass, diameter, omega, t_ref, alpha = (on_host(getattr(self, n)) for n in self._ranges)
-        softness = 5 * (alpha + 1) * (alpha + 2) / (4 * alpha * (5 - 2 * omega) * (7 - 2 * omega))
-        at_t_ref = softness * (mass * BOLTZMANN * t_ref / math.pi).sqrt() / diameter**2
-        POSITIVE.check("temperature", temperature)
-        return at_t_ref * (on_host(temperature) / t_ref) ** omega
-
-    def collision_frequency(self, temperature: Number, density: Number) -> Tensor:
-        """Collisions of one molecule per second, in equilibrium at a number density in 1/m³."""
-        from .mixture import Mixture
-
-        return Mixture([self]).collision_frequency(temperature, density)[..., 0]
-
-    def mean_free_path(self, temperature: Number, density: Number) -> Tensor:
-        """In m: the mean thermal speed over the collision frequency."""
-        from .mixture import Mixture
-
-        return Mixture([self]).mean_free_path(temperature, density)[..., 0]
-
     def _coefficients(self) -> Coefficients:
         return vss_coefficients(*self._columns())
 

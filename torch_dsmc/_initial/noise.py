@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks
+from .._support.functions import is_recomputing
 from .._support.random import draw_seed, rank
 from .._support.tensors import long_product
 
@@ -15,7 +16,7 @@ Seed = int | torch.Generator | None
 def generator_for(seed: Seed, device: torch.device) -> torch.Generator | None:
     """None, for torch's global generator, unless a seed or a rank asks for another stream."""
     if isinstance(seed, torch.Generator):
-        if torch._C._current_graph_task_id() != -1:
+        if is_recomputing():
             raise RuntimeError(
                 "seed is a torch.Generator, which activation checkpointing does not rewind, so "
                 "backward would see another sample. Pass an integer drawn from it outside the "

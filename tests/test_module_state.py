@@ -227,7 +227,7 @@ def test_a_generator_as_seed_advances(gas):
     assert torch.equal(first, gas(50, seed=generator.manual_seed(1)))
     assert torch.equal(state, torch.get_rng_state())
     v = checkpoint(lambda: gas(50, seed=generator), use_reentrant=False)
-    with pytest.raises(RuntimeError, match="checkpointing does not rewind"):
+    with pytest.raises(RuntimeError, match="does not rewind"):
         v.square().sum().backward()
 
 

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks
-from .._support.functions import is_recomputing
-from .._support.random import draw_seed, rank
+from .._support.random import draw_seed, rank, seed_of
 from .._support.tensors import long_product
 
 Seed = int | torch.Generator | None
@@ -16,13 +15,7 @@ Seed = int | torch.Generator | None
 def generator_for(seed: Seed, device: torch.device) -> torch.Generator | None:
     """None, for torch's global generator, unless a seed or a rank asks for another stream."""
     if isinstance(seed, torch.Generator):
-        if is_recomputing():
-            raise RuntimeError(
-                "seed is a torch.Generator, which activation checkpointing does not rewind, so "
-                "backward would see another sample. Pass an integer drawn from it outside the "
-                "checkpoint, or no seed."
-            )
-        seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
+        seed = int(seed_of(seed))
     elif seed is not None:
         seed = checks.whole_number("seed", seed)
     elif torch.distributed.is_available() and torch.distributed.is_initialized():

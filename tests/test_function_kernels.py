@@ -368,6 +368,13 @@ def test_a_function_may_map_over_its_parameters():
     torch.testing.assert_close(mapped, gradient(lambda s: (weights[:, None] * s).tanh().sum(0)))
 
 
+def test_a_parameter_may_pass_through_numpy_without_gradients():
+    scale, v0 = nn.Parameter(torch.tensor(0.2)), cloud(500)
+    with torch.no_grad():
+        found = relax(td.SeparableKernel(lambda s: torch.from_numpy((scale * s).numpy())), v0)
+        assert found == relax(td.SeparableKernel(lambda s: scale * s), v0)
+
+
 def test_backward_inside_a_function_is_refused():
     scale = torch.tensor(0.2, requires_grad=True)
 

@@ -91,7 +91,7 @@ class UserFunctions:
     def __init__(self, kernel_name: str, trial: Callable[[], Tensor]) -> None:
         self._name, self._trial = kernel_name, trial
         # What NumPy or a transform makes inside looks as if from outside, but is new in each run.
-        lasting = {id(tensor): tensor for tensor in self._run_trial(lambda _, old: old)[1]}
+        lasting = {id(tensor): tensor for tensor in self._run_trial(None)[1]}
 
         def cut_off(_: int, old: Tensor) -> Tensor:
             return old.detach() if id(old) in lasting and old.requires_grad else old
@@ -132,16 +132,22 @@ class UserFunctions:
         return call
 
     def _run_trial(
-        self, choose: Callable[[int, Tensor], Tensor]
+        self, choose: Callable[[int, Tensor], Tensor] | None
     ) -> tuple[Tensor, list[Tensor], _Replace]:
-        """Run with `choose(k, tensor)` for the k-th tensor from outside, and list those."""
+        """Run with `choose(k, tensor)` for the k-th tensor from outside, and list those.
+
+        Without `choose`, those that would pass a gradient to the outside are detached.
+        """
         chosen: dict[int, tuple[Tensor, Tensor]] = {}
 
         def replace(tensor: Tensor) -> Tensor:
             if id(tensor) not in chosen:
                 if id(tensor) in mode.made:
                     return tensor
-                chosen[id(tensor)] = tensor, choose(len(chosen), tensor)
+                if choose is None:
+                    chosen[id(tensor)] = tensor, tensor.detach() if mode.leaks(tensor) else tensor
+                else:
+                    chosen[id(tensor)] = tensor, choose(len(chosen), tensor)
             return chosen[id(tensor)][1]
 
         with _Replace(replace) as mode:

@@ -134,8 +134,9 @@ def _commands(vibrations: dict[str, Vibration], variable: bool, has_file: bool) 
             raise ValueError(
                 f"{name} has {count} discrete vibrational modes. Pass vibration_file=."
             )
-    with_file = ["species <species file> <IDs> vibfile <vibration file>", "fix modes vibmode"]
-    return with_file * several + commands
+    if several:
+        return ["species <species file> <IDs> vibfile <its file>", *commands, "fix modes vibmode"]
+    return commands
 
 
 def _forms(name: str, gas: VSS) -> list[Number]:

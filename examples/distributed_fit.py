@@ -1,4 +1,4 @@
-"""The fit of fit_temperatures.py, with each rank carrying its own particles.
+"""Recover initial temperatures from final ones, with each rank carrying its own particles.
 
 torchrun --standalone --nproc-per-node 2 examples/distributed_fit.py
 """
@@ -13,6 +13,7 @@ from tqdm import trange
 
 import torch_dsmc as td
 
+# Where (1, 1, 0.5) is after 20 steps, by a deterministic solver (tests/reference, case kappa5).
 TARGET = torch.tensor([0.9689287, 0.9689287, 0.5621427])
 
 

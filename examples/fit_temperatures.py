@@ -1,4 +1,4 @@
-"""Recover a gas's initial temperatures from its final ones, by gradient descent through DSMC."""
+"""Recover a gas's initial temperatures from later ones, by gradient descent through DSMC."""
 
 import matplotlib.pyplot as plt
 import torch
@@ -13,18 +13,28 @@ import torch_dsmc as td
 TRUTH = torch.tensor([1.0, 1.0, 0.5])
 GUESS = (0.4, 2.0, 1.4)
 
-# Where TRUTH is after 20 steps, by a deterministic solver (tests/reference, case kappa5).
-TARGET = torch.tensor([0.9689287, 0.9689287, 0.5621427])
+DT, STEPS = 0.05, 60
+
+# Where TRUTH is at these times, by the deterministic solver in tests/reference. It tends to 5/6.
+TIMES = [0.5, 1.0, 2.0, 3.0]
+TARGET = torch.tensor(
+    [
+        [0.93174, 0.93174, 0.63652],
+        [0.89148, 0.89148, 0.71704],
+        [0.85377, 0.85377, 0.79246],
+        [0.84060, 0.84060, 0.81881],
+    ]
+)
 
 
 def main(argv: list[str] | None = None) -> Tensor:
     args = parser_for(__doc__).parse_args(argv)
-    particles, iterations = (20_000, 120) if args.quick else (300_000, 150)
+    particles, iterations = (10_000, 100) if args.quick else (100_000, 150)
     folder = output_folder(args, "fit_temperatures")
     torch.manual_seed(args.seed)
 
     gas = td.Maxwellian(GUESS, moment_matching=True)
-    solver = td.DSMC(td.PowerLaw(beta=1.0, kappa=5.0, epsilon=10.0), dt=0.1, steps=20)
+    solver = td.DSMC(td.PowerLaw(beta=1.0, kappa=5.0, epsilon=1.0), dt=DT, steps=STEPS)
     optimiser = torch.optim.Adam([gas.log_temperature], lr=0.08, betas=(0.8, 0.9))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
 
@@ -32,7 +42,7 @@ def main(argv: list[str] | None = None) -> Tensor:
     with SummaryWriter(folder) as writer:
         for iteration in (bar := trange(iterations, desc="Fitting")):
             optimiser.zero_grad()
-            loss = (td.temperature(solver(gas(particles))) - TARGET).square().sum()
+            loss = (td.temperature(solver(gas(particles), times=TIMES)) - TARGET).square().sum()
             loss.backward()
             log(writer, iteration, loss, gas)
             history.append([loss.item(), *gas.temperature.tolist()])
@@ -42,7 +52,12 @@ def main(argv: list[str] | None = None) -> Tensor:
 
         with torch.no_grad():
             monitor = td.TensorBoardMonitor(writer)
-            curve = td.temperature(solver(gas(particles), save_at=range(21), on_step=monitor))
+            states = solver(gas(particles), save_at=range(STEPS + 1), on_step=monitor)
+            curve = td.temperature(states)
+        for step, values in enumerate(curve):
+            writer.add_scalars("overview/relaxation", by_axis("T", values), step)
+        for time, values in zip([0, *TIMES], [TRUTH, *TARGET], strict=True):
+            writer.add_scalars("overview/relaxation", by_axis("true_T", values), round(time / DT))
         figure = plot(torch.tensor(history), curve)
         save(figure, folder / "fit.png")
         writer.add_figure("summary", figure)
@@ -58,9 +73,15 @@ def main(argv: list[str] | None = None) -> Tensor:
     return found
 
 
+def by_axis(prefix: str, values: Tensor) -> dict[str, float]:
+    return {prefix + name: value for name, value in zip("xyz", values.tolist(), strict=True)}
+
+
 def log(writer: SummaryWriter, iteration: int, loss: Tensor, gas: td.Maxwellian) -> None:
     writer.add_scalar("fit/loss", loss.item(), iteration)
     writer.add_scalar("fit/log10_loss", loss.log10().item(), iteration)
+    together = by_axis("T", gas.temperature) | by_axis("true_T", TRUTH)
+    writer.add_scalars("overview/initial_temperature", together, iteration)
     gradient = gas.log_temperature.grad / gas.temperature
     for axis, name in enumerate("xyz"):
         writer.add_scalar(
@@ -77,10 +98,10 @@ def plot(history: Tensor, curve: Tensor) -> Figure:
         style = "--" if name == "y" else "-"
         path.plot(history[:, 1 + axis], style, label=f"$T_{name}$")
         path.axhline(float(TRUTH[axis]), color="0.5", linestyle=":", zorder=0)
-        relaxation.plot(0.1 * torch.arange(21), curve[:, axis], style, label=f"$T_{name}$")
+        relaxation.plot(DT * torch.arange(STEPS + 1), curve[:, axis], style, label=f"$T_{name}$")
     path.set(xlabel="iteration", title="Initial temperatures (dotted: truth)")
     path.legend()
-    relaxation.plot([2.0] * 3, TARGET, "ko", fillstyle="none", label="target")
+    relaxation.plot(TIMES, TARGET, "ko", fillstyle="none")[0].set_label("data")
     relaxation.set(xlabel="time", title="The fitted relaxation")
     relaxation.legend()
     return figure

@@ -3,8 +3,8 @@
 The set-up is theirs: temperatures (1, 1, 0.5), epsilon = 10, dt = 0.1, 20 steps, and central
 differences with a step of 0.1 and common seeds. They use --particles 1000000 --runs 100.
 
-Isotropic directions are drawn without reference to the pair. So in figure 1 the adjoint without
-B~ is the exact derivative of the run, and only the differences' truncation error is left.
+"Error" is the distance of the adjoint's mean from that of the differences. docs/paper.md says
+where the results differ from the paper's.
 """
 
 from collections.abc import Callable, Sequence
@@ -120,24 +120,40 @@ def draw(
     panel.set(title=title, xlabel="particles $N$")
 
 
+def draw_together(panel: Axes, x: Sequence[int], y: np.ndarray, label: str, color: str) -> None:
+    """All nine derivatives as their root mean square, in a band from the least to the largest."""
+    y = y.reshape(len(x), -1)
+    panel.loglog(x, np.sqrt(np.square(y).mean(1)), "o-", color=color, label=label)
+    panel.fill_between(x, y.min(1), y.max(1), color=color, alpha=0.15, linewidth=0)
+
+
 NOISE_TITLE = "Standard error: adjoint, differences (dashed)"
 
 
 def maxwell(study: Study) -> Figure:
-    figure, axes = panels(4, r"Figure 1. $\beta = 0$, $\kappa = 0$: $\tilde B$ averages out")
+    title = r"Figure 1. $\beta = 0$, $\kappa = 0$: for isotropic scattering, $\tilde B$ changes"
+    figure, axes = panels(3, title + " a run but not the mean")
     differences, found = study.against_size(study.differences, beta=0), []
-    for panel, word in zip(axes[:2], ("without", "with"), strict=True):
-        with td.adjoint_terms(b_tilde=word == "with"):
+    titles = {
+        False: "Error without $\\tilde B$: the run's exact derivative,\nso only truncation is left",
+        True: "Error with $\\tilde B$: noise, below the\nadjoint's standard error (dashed)",
+    }
+    for panel, included in zip(axes[:2], titles, strict=True):
+        with td.adjoint_terms(b_tilde=included):
             found.append(study.against_size(study.adjoint, beta=0))
-        draw(panel, study.sizes, error(found[-1], differences), rf"Error {word} $\tilde B$")
-    draw(axes[2], study.sizes, error(*found), "Difference between the two")
-    draw(axes[3], study.sizes, noise(found[1]), "Standard error of the adjoint")
+        dashed = noise(found[-1]) if included else None
+        draw(panel, study.sizes, error(found[-1], differences), titles[included], dashed=dashed)
+    axes[0].sharey(axes[1])
+    title = "Standard error of the adjoint: the same\nwith $\\tilde B$ as without (dashed)"
+    draw(axes[2], study.sizes, noise(found[1]), title, dashed=noise(found[0]))
     return figure
 
 
 def hard_spheres(study: Study) -> Figure:
     figure, axes = panels(2, r"Figure 2. $\beta = 1$, $\kappa = 0$")
     adjoint, differences = study.against_size(study.adjoint), study.against_size(study.differences)
+    ratio = np.sqrt(np.square(noise(differences)[-1]).sum() / np.square(noise(adjoint)[-1]).sum())
+    study.bar.write(f"At N = {study.sizes[-1]}, differences have {ratio:.1f} times the noise.")
     draw(axes[0], study.sizes, error(adjoint, differences), "Error")
     draw(axes[1], study.sizes, noise(adjoint), NOISE_TITLE, dashed=noise(differences))
     return figure
@@ -150,10 +166,13 @@ def against_steps(study: Study) -> Figure:
         np.stack([method(n, beta=2, steps=m) for m in steps])
         for method in (study.adjoint, study.differences)
     )
-    draw(axes[0], steps, error(adjoint, differences), "Error", "xyz")
-    draw(axes[1], steps, noise(adjoint), NOISE_TITLE, "xyz", noise(differences))
-    for panel in axes:
-        panel.set_xlabel("steps $M$")
+    draw_together(axes[0], steps, error(adjoint, differences), "error", "C2")
+    draw_together(axes[1], steps, noise(adjoint), "adjoint", "C3")
+    draw_together(axes[1], steps, noise(differences), "differences", "C0")
+    first = np.sqrt(np.square(noise(differences)[0]).mean())
+    axes[1].loglog(steps, first * np.sqrt(steps), "k:", label=r"the paper: $\sqrt{M}$")
+    for panel, title in zip(axes, ("Error", "Standard error"), strict=True):
+        panel.set(xlabel="steps $M$", title=f"{title}: rms and range of nine derivatives")
     return figure
 
 
@@ -238,7 +257,14 @@ def main(argv: list[str] | None = None) -> None:
         study = Study(sizes, runs, args.estimator, args.seed, bar)
         figures = {name: FIGURES[name][0](study) for name in args.figures}
     for name, figure in figures.items():
-        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
+        if name != "estimators":
+            figure.suptitle(f'{figure.get_suptitle()} (estimator "{args.estimator}", {runs} runs)')
+        entries = {
+            label: handle
+            for panel in figure.axes
+            for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+        }
+        figure.legend(entries.values(), entries.keys(), loc="outside right center")
         save(figure, folder / f"figure_{name}.png")
         plt.close(figure)
 

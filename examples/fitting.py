@@ -22,7 +22,7 @@ from tqdm import tqdm
 # In units of each unknown's scale.
 LONGEST_STEP = 0.6
 SETTLED = 0.03
-PROBE = 0.2
+PROBE = 0.3
 
 
 class Unknown(NamedTuple):
@@ -98,14 +98,18 @@ def fit(
         raise ValueError(f"{measured.numel()} values cannot fix {len(problem.scale)} unknowns.")
 
     with tqdm(total=iterations + 1, desc="Fitting", disable=not progress) as bar:
+        step, reversals = torch.zeros_like(problem.scale), 0
         for iteration in range(iterations):
             combinations = problem.combinations()
             residual, slopes = problem.linearise(combinations)
-            step = problem.move(_damped_step(problem, slopes, combinations @ residual))
+            step, before = _damped_step(problem, slopes, combinations @ residual), step
+            # A step that undoes much of the last is noise. Going part of the way averages it out.
+            reversals += bool(step @ before < -0.5 * before @ before)
+            problem.move(step / (1 + reversals))
             if on_iteration:
                 on_iteration(iteration, float(residual.square().mean().sqrt()))
             bar.update()
-            if step.abs().max() < SETTLED:
+            if step.abs().max() < SETTLED * (1 + reversals) ** 2:
                 break
         combinations = problem.combinations(rounds=2)
         first = [problem.linearise(combinations) for _ in range(2)]

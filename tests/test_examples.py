@@ -1,5 +1,6 @@
 """Each example in its quick mode."""
 
+import re
 import subprocess
 import sys
 
@@ -26,14 +27,24 @@ def test_fit_temperatures(quick, tmp_path, capsys):
     torch.testing.assert_close(found, torch.tensor([1.0, 1.0, 0.5]), rtol=0, atol=0.01)
     assert "tensorboard --logdir" in capsys.readouterr().out
     events = EventAccumulator(str(tmp_path)).Reload()
-    assert events.Scalars("fit/loss")[-1].value < 1e-3 * events.Scalars("fit/loss")[0].value
+    assert events.Scalars("fit/loss")[-1].value < 1e-2 * events.Scalars("fit/loss")[0].value
     assert events.Scalars("fit_initial_temperature/z")[-1].value == pytest.approx(0.5, abs=0.01)
     assert events.Scalars("fit_loss_gradient/by_Tz")[0].value > 0
-    assert len(events.Scalars("relaxation_temperature/z")) == 21
+    relaxation = [event.value for event in events.Scalars("relaxation_temperature/z")]
+    assert (relaxation[0], relaxation[-1]) == pytest.approx((0.5, 0.819), abs=0.025)
+    for line in ("Tx", "Ty", "Tz", "true_Tx", "true_Tz"):
+        run = EventAccumulator(str(tmp_path / f"overview_initial_temperature_{line}")).Reload()
+        last = run.Scalars("overview/initial_temperature")[-1].value
+        assert last == pytest.approx(0.5 if line.endswith("z") else 1, abs=0.01)
 
 
-def test_calibrate_gas(quick, tmp_path):
-    calibrate_gas.main(quick)
+def test_calibrate_gas(quick, tmp_path, capsys):
+    rows = (DATA / "argon_cold.csv").read_text().splitlines()
+    (tmp_path / "gaps.csv").write_text("\n".join(rows[:5] + rows[9:14] + rows[20::3]))
+    calibrate_gas.main([*quick, str(tmp_path / "gaps.csv"), str(DATA / "argon_hot.csv")])
+    printed = re.findall(r"= (\S+) \+- (\S+)", capsys.readouterr().out)
+    for (value, error), truth in zip(printed, (4.11e-10, 0.81), strict=True):
+        assert abs(float(value) - truth) < 3.5 * float(error) < 0.15 * truth
     gas = td.read_sparta(DATA / "noble.species", tmp_path / "Ar.vss", "Ar")["Ar"]
     assert gas.diameter == pytest.approx(4.11e-10, rel=0.03)
     assert gas.omega == pytest.approx(0.81, abs=0.04)

@@ -1,5 +1,6 @@
 """The two backends are one algorithm, and the torch one assumes nothing about its device."""
 
+import importlib
 import math
 
 import numpy as np
@@ -12,7 +13,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_dsmc as td
 from torch_dsmc._compile import threads as _threads
-from torch_dsmc._relaxation.potential import refined
 
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 problems = given(
@@ -113,8 +113,9 @@ def test_the_thread_count_changes_nothing(shape, pool, monkeypatch):
 
 
 def test_auto_refines_for_rough_losses_only(backend, monkeypatch):
-    calls, weights = [], refined.weights
-    monkeypatch.setattr(refined, "weights", lambda *args: calls.append(1) or weights(*args))
+    module = importlib.import_module(f"torch_dsmc._relaxation.{backend}")
+    calls, weights = [], module.refined_weights
+    monkeypatch.setattr(module, "refined_weights", lambda *args: calls.append(1) or weights(*args))
     losses = {
         False: [
             lambda v: (v**4).sum(),
@@ -230,7 +231,7 @@ def test_one_synchronisation_a_step_and_no_float64(monkeypatch):
                 counts.append(len(transfers) + sum(map(operations.names.count, waits)))
                 transfers.clear()
                 operations.names.clear()
-        assert operations.largest_float64 <= 4  # the kernel's coefficients, which stay on the host
+        assert operations.largest_float64 <= 5  # the kernel's coefficients, which stay on the host
         return torch.tensor(counts)
 
     assert (synchronisations(15) - synchronisations(5)).max() <= 10

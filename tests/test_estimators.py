@@ -119,19 +119,17 @@ def histories(monkeypatch, spans):
 
     Returns the expectations of the mean of phi, and of its estimated gradient.
     """
-    decisions, schedule, draw = [], [], forward._draw
+    decisions, schedule, draws_of = [], [], forward.draws_of
 
-    def decided_draw(problem, entries, number, clock, purpose):
-        if purpose != forward.ACCEPT:
-            return draw(problem, entries, number, clock, purpose)
-        return torch.tensor([decisions.pop()])
+    def decided_draws(*arguments):
+        pair, accept = torch.tensor(schedule.pop(0)).int()[:, None], decisions.pop()
+        return draws_of(*arguments)._replace(pairs=pair, accept=torch.tensor([accept]))
 
-    monkeypatch.setattr(forward, "_draw", decided_draw)
-    monkeypatch.setattr(forward, "draw_pairs", lambda *_: torch.tensor(schedule.pop(0))[:, None])
+    monkeypatch.setattr(forward, "draws_of", decided_draws)
 
     def enumerate_all(x, estimator, pairs=TREE):
         mean, gradient, total = 0, 0, 0
-        for history in itertools.product([0, -1], repeat=len(pairs)):  # all bits clear, or all set
+        for history in itertools.product([0.0, 1.0], repeat=len(pairs)):
             decisions[:], schedule[:], spans[:] = history, pairs, []
             x = x.detach().requires_grad_()
             kernel = td.PowerLaw(beta=x[18], epsilon=x[19])

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from support import assert_conserved, assert_mean, assert_mean_differs, cloud
@@ -184,3 +185,40 @@ def test_recomputing_by_segments_gives_the_same_gradient(every, estimator, backe
         return v0.grad, kernel.beta.grad
 
     torch.testing.assert_close(gradients(checkpoint_every=every), gradients())
+
+
+def test_many_species_with_few_particles_keep_the_rate_in_few_rounds(backend):
+    """Most of the 820 channels want a small fraction of a pair in each step."""
+    gas = td.VSS(6e-26, 4e-10, omega=1.0)
+    dt, seen = 0.2 / float(gas.collision_frequency(300, 1e20)), []
+    options = {"dt": dt, "steps": 30, "density": 1e20, "backend": backend}
+    v0 = (300 * cloud(200)).requires_grad_()
+    v = td.dsmc(
+        v0, td.Mixture([gas] * 40), species=torch.arange(200) % 40, on_step=seen.append, **options
+    )
+    assert_mean(torch.tensor([info.real_collisions for info in seen]), 20)
+    assert max(info.virtual_collisions for info in seen) < 60
+    torch.testing.assert_close(torch.autograd.grad(v.square().sum(), v0)[0], 2 * v0)
+
+
+def test_sizes_are_64_bit_where_numpy_defaults_to_32(monkeypatch):
+    """As NumPy 1 does on Windows."""
+
+    def narrow(make):
+        def call(*arguments, **options):
+            array = make(*arguments, **options)
+            is_default = "dtype" not in options and not any(x is np.int64 for x in arguments)
+            fits = is_default and array.dtype == np.int64 and np.abs(array).max(initial=0) < 2**31
+            return array.astype(np.int32) if fits else array
+
+        return call
+
+    def gradient():
+        v = td.dsmc(v0, td.PowerLaw(), dt=0.02, steps=2, seed=1, backend="torch")
+        return torch.autograd.grad(v.pow(4).sum(), v0)[0]
+
+    v0 = cloud(70_000).requires_grad_()
+    expected = gradient()
+    for name in ("full", "arange", "array"):
+        monkeypatch.setattr(np, name, narrow(getattr(np, name)))
+    assert torch.equal(gradient(), expected)

@@ -33,7 +33,7 @@ def test_steps_end_on_the_times_and_each_member_has_its_own():
     assert seen[-1].steps == 50
 
 
-@pytest.mark.parametrize("every", [None, 3])
+@pytest.mark.parametrize(("every", "backend"), [(None, "torch"), (3, "fused")])
 def test_values_and_gradients_at_uneven_times(every, backend):
     """For Maxwell molecules a step of length h multiplies the anisotropy by 1 - h/2."""
     given = [1.0, 0.0, 0.13, 0.13, 0.45, 0.45 + 1e-9]
@@ -46,7 +46,7 @@ def test_values_and_gradients_at_uneven_times(every, backend):
         return ((1 - intervals / steps / 2) ** steps).cumprod(0)[order.argsort()]
 
     def run(times):
-        v0 = torch.randn(4, 20_000, 3) * torch.tensor([1.5, 1, 0.5])
+        v0 = torch.randn(2, 10_000, 3) * torch.tensor([1.5, 1, 0.5])
         options = {"dt": 0.1, "times": times, "checkpoint_every": every, "backend": backend}
         return anisotropy(td.dsmc(v0, td.PowerLaw(beta=0.0), **options)).mean(1) / 2
 

@@ -1,7 +1,7 @@
 """The physics of one collision and of its adjoint. Both backends run this very code.
 
-A vector is a tuple of three components. The torch backend passes a tensor for each component;
-the fused backend traces the same operations into machine code (see `_compile.tracing`).
+A vector is a tuple of three components. The torch backend passes a tensor for each, or one tensor
+of shape (3, n); the fused backend traces the operations into machine code (`_compile.tracing`).
 
 Notation follows Yang, Silantyev and Caflisch (arXiv:2207.11579): u = v - v1, alpha = u/|u|, and
 sigma is the direction of u after the collision. a = m/(m + m1) and b = 1 - a, both 1/2 there.
@@ -11,8 +11,11 @@ Lengths are taken of `inverse_unit`·u, whose square is safely within the range 
 import math
 from typing import Any
 
+import torch
+from torch import Tensor
+
 Scalar = Any
-Vector = tuple[Scalar, Scalar, Scalar]
+Vector = Any
 
 # In the gas's own unit, a squared relative speed below this has no direction.
 AT_REST = 1e-30
@@ -21,21 +24,33 @@ AT_REST = 1e-30
 def scatter(
     u: Vector, inverse_unit: Scalar, half: Scalar, turn: Scalar, anisotropic: Scalar
 ) -> Vector:
-    """The change |u|·sigma - u, for (1 + cos θ)/2 = `half` and an azimuth of `turn` in (0, 1].
+    """`deflect`, where (1 + cos θ)/2 = `half` is not close to 1."""
+    return deflect(u, inverse_unit, half, 1 - half, turn, anisotropic)
 
-    The angles are about alpha where `anisotropic` is 1, and about the z axis where it is 0.
+
+def deflect(
+    u: Vector, inverse_unit: Scalar, half: Scalar, away: Scalar, turn: Scalar, anisotropic: Scalar
+) -> Vector:
+    """The change |u|·sigma - u, for (1 ± cos θ)/2 = `half` and `away`, and an azimuth of `turn`.
+
+    `turn` is in (0, 1]. The angles are about alpha where `anisotropic` is 1, and about the z axis
+    where it is 0. Nothing is subtracted from 1, so a tiny angle keeps its precision.
     """
-    sin_theta, cos_theta = 2 * (half * (1 - half)).clamp_min(0).sqrt(), 2 * half - 1
+    sin_theta, drop = 2 * (half * away).clamp_min(0).sqrt(), 2 * away
     azimuth = 2 * math.pi * (turn - 0.5)
     p, q = sin_theta * azimuth.cos(), sin_theta * azimuth.sin()
 
     # The frame is carried from the nearer pole, so unlike the paper's it is nowhere singular.
     alpha, speed, _ = direction(times(inverse_unit, u))
-    x, y, z = plus(times(anisotropic, alpha), (0, 0, 1 - anisotropic))
-    lean = (p * x + q * y).where(z >= 0, -(p * x + q * y))
-    along = cos_theta - lean / (z + 1).where(z >= 0, z - 1)
-    sigma = p + along * x, q + along * y, cos_theta * z - lean
-    return minus(times(speed / inverse_unit, sigma), u)
+    isotropic, length = 1 - anisotropic, speed / inverse_unit
+    x, y, z = times(anisotropic, alpha)
+    z = z + isotropic
+    north, sideways = z >= 0, p * x + q * y
+    lean = sideways.where(north, -sideways)
+    back = drop + lean / (z + 1).where(north, z - 1)
+    # sigma - alpha; or, about the z axis, sigma itself.
+    turned = p - back * x, q - back * y, isotropic - (drop * z + lean)
+    return minus(times(length, _shaped_like(u, turned)), times(isotropic, u))
 
 
 def collide(v: Vector, v1: Vector, change: Vector, a: Scalar, b: Scalar) -> tuple[Vector, Vector]:
@@ -88,12 +103,19 @@ def score_weight(g_after: Scalar, g_before: Scalar, g1_after: Scalar, g1_before:
 
 
 def coefficient_terms(
-    gamma: Vector, gamma1: Vector, u: Vector, u_after: Vector, a: Scalar, b: Scalar, weight: Scalar
+    gamma: Vector,
+    gamma1: Vector,
+    u: Vector,
+    u_after: Vector,
+    a: Scalar,
+    b: Scalar,
+    weight: Scalar,
+    least_speed: Scalar = AT_REST**0.5,
 ) -> tuple[Scalar, Scalar, Scalar, Scalar]:
     """A collision's part of the derivatives by log rate, beta, log(1 + kappa) and a.
 
     The first two change whether it happens: they are scores. The others move its outcome, and
-    are taken along the path, at fixed random numbers.
+    are taken along the path, at fixed random numbers. Below `least_speed` the rate is constant.
     """
     alpha, speed, _ = direction(u)
     sigma, _, _ = direction(u_after)
@@ -103,10 +125,16 @@ def coefficient_terms(
     toward_alpha = dot(d, alpha) - dot(sigma, alpha) * dot(d, sigma)
     return (
         weight,
-        weight * speed.where(speed * speed > AT_REST, 1).log(),
+        weight * speed.where(speed > least_speed, least_speed).log(),
         speed * toward_alpha * half.log() / (2 * (half - 1)),
         -dot(plus(gamma, gamma1), minus(u_after, u)),
     )
+
+
+def deflection(u: Vector, u_after: Vector) -> Scalar:
+    """(1 - cos θ)/2 of a collision, precise for tiny angles too."""
+    chord = minus(direction(u_after)[0], direction(u)[0])
+    return dot(chord, chord) / 4
 
 
 def reach(offset: Vector, u: Vector, a: Scalar, b: Scalar) -> tuple[Scalar, Scalar]:
@@ -125,16 +153,25 @@ def direction(u: Vector) -> tuple[Vector, Scalar, Scalar]:
 
 
 def dot(p: Vector, q: Vector) -> Scalar:
-    return p[0] * q[0] + p[1] * q[1] + p[2] * q[2]
+    return (p * q).sum(0) if _stacked(p, q) else p[0] * q[0] + p[1] * q[1] + p[2] * q[2]
 
 
 def plus(p: Vector, q: Vector) -> Vector:
-    return p[0] + q[0], p[1] + q[1], p[2] + q[2]
+    return p + q if _stacked(p, q) else (p[0] + q[0], p[1] + q[1], p[2] + q[2])
 
 
 def minus(p: Vector, q: Vector) -> Vector:
-    return p[0] - q[0], p[1] - q[1], p[2] - q[2]
+    return p - q if _stacked(p, q) else (p[0] - q[0], p[1] - q[1], p[2] - q[2])
 
 
 def times(factor: Scalar, p: Vector) -> Vector:
-    return factor * p[0], factor * p[1], factor * p[2]
+    return factor * p if _stacked(p, p) else (factor * p[0], factor * p[1], factor * p[2])
+
+
+def _stacked(p: Vector, q: Vector) -> bool:
+    """Then one operation serves all three components, and a device is launched once."""
+    return isinstance(p, Tensor) and isinstance(q, Tensor) and p.ndim == q.ndim == 2
+
+
+def _shaped_like(p: Vector, components: Vector) -> Vector:
+    return torch.stack(components) if _stacked(p, p) else components

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._physics.law import BETA, KAPPA, LOG_RATE
+from .._physics.packing import Values
 from .._support.random import ROUNDS_PER_STEP
 from .forward import Tape
 from .potential import refined
@@ -40,12 +41,14 @@ def run_backward(
         for tensor, want in zip(law_tensors, wanted[2:], strict=True)
     )
     law = settings.make_law(leaves, False) if settings.make_law else None
-    problem = Problem(settings, gas, tape.dt, tape.timeline, tape.order, law)
+    problem = Problem(settings, gas, tape.dt, tape.timeline, tape.order, law, tape.tables)
 
     anisotropic = (gas.coefficients[..., KAPPA] != 0) | (law is not None)
+    if tape.tables is not None:
+        anisotropic |= tape.tables.tabulated == 2
     if settings.with_b_tilde is not None:
         anisotropic = np.full_like(anisotropic, settings.with_b_tilde)
-    rate_varies = law is not None or bool(gas.coefficients[..., BETA].any())
+    rate_varies = bool(law or settings.tables or gas.coefficients[..., BETA].any())
     state = Adjoint(
         v=backend.empty(saved.shape[1:], saved).copy_(saved[-1]),
         gamma=backend.empty(saved.shape[1:], saved).copy_(cotangents[-1]),
@@ -55,6 +58,8 @@ def run_backward(
         coefficient_sums=np.zeros_like(gas.coefficients) if any(wanted[:2]) else None,
         law_tensors=tuple(leaf for leaf in leaves if leaf.requires_grad),
     )
+    if settings.tables and state.law_tensors:
+        state.table_sums = Values(*(np.zeros(leaf.shape) for leaf in leaves))
 
     rough = np.zeros(len(gas.keys), bool)
     slot, save_at = len(saved), tape.timeline.save_at.tolist()
@@ -78,6 +83,8 @@ def run_backward(
         take_in_losses_after(span.clock)
         _rewind(problem, state, span, rough)
     take_in_losses_after(-1)
+    for leaf, sums in zip(leaves, state.table_sums or (), strict=False):
+        leaf.grad = torch.from_numpy(sums)
 
     return (
         state.gamma.view(len(gas.keys), -1, 3),
@@ -98,7 +105,7 @@ def _rewind(problem: Problem, state: Adjoint, span: Span, rough: np.ndarray) -> 
         backend.rewind(problem, state, smooth, None)
     for one in reversed(span.of_members(rough).rounds()):
         packed = one._replace(counts=torch.from_numpy(one.counts.numpy()[:, rough]))
-        weight = refined.weights(problem.of_members(rough), state, packed)
+        weight = backend.refined_weights(problem.of_members(rough), state, packed)
         backend.rewind(problem, state, one, weight)
 
 
@@ -166,14 +173,14 @@ class _TimeGradient:
 
 
 def finish_coefficient_gradient(problem: Problem, sums: np.ndarray | None) -> Tensor | None:
-    """From sums of `collision.coefficient_terms`, which are in `Gas.unit`."""
+    """From sums of `collision.coefficient_terms`, in `Gas.unit`. The least speed gets 0."""
     if sums is None:
         return None
     unit = problem.gas.unit[:, None]
     gradient = sums * unit[..., None]
     gradient[..., BETA] += np.log(unit) * gradient[..., LOG_RATE]
     gradient[..., KAPPA] /= 1 + problem.gas.coefficients[..., KAPPA]
-    return torch.from_numpy(gradient)
+    return torch.from_numpy(np.concatenate([gradient, np.zeros_like(gradient[..., :1])], -1))
 
 
 def _gradient_of(leaf: Tensor) -> Tensor | None:

@@ -11,14 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._compile.fallback import Backends, choose_backends, refuse_tracing
 from .._kernels.base import Kernel
+from .._physics.packing import flat_values
 from .._support import checks
 from .._support.checks import NON_NEGATIVE, POSITIVE
 from .._support.eager import eager
 from .._support.functions import is_recomputing
 from .._support.physical import on_host
 from .._support.random import seed_of
-from .backends import choose_backend
+from . import torch as torch_backend
 from .function import Relaxation
 from .options import check_kernel, labels_of, output_times, plain_options, step_numbers
 from .problem import Settings
@@ -51,6 +53,7 @@ def adjoint_terms(*, score: bool = True, b_tilde: bool | None = None) -> Iterato
 def solve(
     v0: Tensor, kernel: Kernel, estimator: str, **options: Any
 ) -> tuple[Tensor, Tensor | None]:
+    refuse_tracing("dsmc")
     checks.velocities("v0", v0)
     check_kernel(kernel)
     batch, particles = v0.shape[:-2], v0.shape[-2]
@@ -67,12 +70,18 @@ def solve(
     labels = labels_of(options["species"], kernel._species_count, v0)
     coefficients, dt = _coefficients(kernel, options, batch)
     make_law, law_tensors = kernel._law(v0)
+    if tables := kernel._tables():
+        law_tensors = flat_values(tables, coefficients.shape[1])
     inputs = (v0, coefficients, outputs.times, *law_tensors)
+    backends = _backends(options["backend"], v0, kernel, estimator)
     settings = Settings(
         shape=v0.shape,
         timeline=outputs.timeline,
         species_count=kernel._species_count,
-        backend=choose_backend(options["backend"], v0, kernel, estimator),
+        species_names=getattr(kernel, "names", ()),
+        tables=tables,
+        backends=backends,
+        backend=backends.preferred(),
         estimator=estimator,
         make_law=make_law,
         keep_record=any(checks.needs_gradient(x) for x in inputs if x is not None),
@@ -96,6 +105,17 @@ def solve(
         slots = outputs.slots.to(v0.device)
         states, weights = states[slots], None if weights is None else weights[slots]
     return states.view(*outputs.shape, *v0.shape), weights
+
+
+def _backends(name: str, v0: Tensor, kernel: Kernel, estimator: str) -> Backends:
+    obstacle = None
+    if v0.device.type != "cpu":
+        obstacle = f"v0 is on {v0.device}, and it runs on the CPU"
+    elif not kernel._built_in:
+        obstacle = f"it cannot compile a {type(kernel).__name__}"
+    elif estimator != "potential":
+        obstacle = f"it lacks the estimator {estimator!r}"
+    return choose_backends(name, f"{__package__}.fused", torch_backend, obstacle)
 
 
 class _Outputs(NamedTuple):
@@ -143,7 +163,7 @@ def _warn_if_density_is_missing(
 def _coefficients(
     kernel: Kernel, options: dict[str, Any], batch: torch.Size
 ) -> tuple[Tensor, Tensor]:
-    """The coefficients (B, C, 4), with density·dt in the rate, and dt (B,)."""
+    """`Inputs.coefficients`, with density·dt in the rate, and dt (B,)."""
     density, dt, has_times = options["density"], options["dt"], options["times"] is not None
     exposure = [
         ("density", density, NON_NEGATIVE),
@@ -169,5 +189,6 @@ def _coefficients(
     log_rate, *others = kernel._coefficients()
     log_rate = log_rate + (on_host(density).log() + time_step.log())[..., None]
     shape = (*(batch or (1,)), log_rate.shape[-1])
-    table = torch.stack([column.expand(shape) for column in (log_rate, *others)], -1)
-    return table.view(-1, shape[-1], 4), time_step.detach().expand(shape[:-1]).reshape(-1)
+    columns = (log_rate, *others, kernel._least_speed())
+    table = torch.stack([column.expand(shape) for column in columns], -1)
+    return table.view(-1, shape[-1], 5), time_step.detach().expand(shape[:-1]).reshape(-1)

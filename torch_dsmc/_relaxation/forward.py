@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from .._physics.packing import Tables
 from .._support import memory
 from .._support.lineage import Lineage
 from .problem import Gas, Settings, Span
@@ -26,6 +27,7 @@ class Tape(NamedTuple):
     dt: np.ndarray
     timeline: Timeline
     order: Tensor | None
+    tables: Tables | None
     spans: list[Span]
     checkpoints: list[Checkpoint]
 
@@ -51,7 +53,7 @@ def run_forward(settings: Settings, inputs: Inputs) -> tuple[Tensor, Tape]:
     problem, radius = set_up(settings, inputs, timeline, seed, state)
     stepper = Stepper(problem, state, radius, 0, min(every or recorded_steps, recorded_steps), v0)
 
-    tape = Tape(problem.gas, problem.dt, timeline, problem.order, [], [])
+    tape = Tape(problem.gas, problem.dt, timeline, problem.order, problem.tables, [], [])
     slot, copied_slots = 0, len(save_at) - ends_in_last_slot
     for stop in sorted({*save_at, *checkpoint_at, timeline.steps}):
         tape.spans.extend(stepper.run_to(stop, record=not every and stop <= recorded_steps))
@@ -60,7 +62,7 @@ def run_forward(settings: Settings, inputs: Inputs) -> tuple[Tensor, Tape]:
             slot += 1
         if stop in checkpoint_at:
             tape.checkpoints.append(Checkpoint(stop, state.clone(), stepper.radius))
-    stepper.warn_of_broken_majorant()
+    stepper.warn()
     if lineage and stepper.drawn:
         lineage.remember(saved[-1])
     return saved, tape

@@ -13,11 +13,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._physics.packing import Tables
 from .._support.functions import FirstOrderFunction, slices, stack_results
+from .._support.tensors import keeping_constants
 from .backward import run_backward
 from .forward import run_forward
-from .problem import Settings
+from .problem import Gas, Settings
 from .set_up import Inputs
+from .timeline import Timeline
+
+_WITHOUT_TENSORS = (Gas, Timeline, Tables)
 
 
 @dataclass(frozen=True)
@@ -45,10 +50,10 @@ class Relaxation(FirstOrderFunction):
         labels: Tensor | None,
         *law_tensors: Tensor,
     ) -> tuple[Tensor, Tensor | None, _Opaque]:
-        with torch.autocast(v0.device.type, enabled=False):
+        with torch.autocast(v0.device.type, enabled=False), keeping_constants():
             plain = tuple(tensor.detach() for tensor in law_tensors)
             inputs = Inputs(v0.detach(), coefficients.detach(), times, dt, seed, labels, plain)
-            saved, tape = run_forward(settings, inputs)
+            saved, tape = settings.run(run_forward, inputs)
         weights = None if settings.estimator == "potential" else torch.ones_like(saved[..., 0])
         return saved, weights, _Opaque(tape)
 
@@ -89,9 +94,9 @@ class _AdjointRelaxation(FirstOrderFunction):
         law_count = len(wanted.content) - 2
         record = iter(others[law_count:])
         tape = _map_tensors(skeleton.content, lambda _: next(record))
-        with torch.autocast(saved.device.type, enabled=False):
-            return run_backward(
-                settings,
+        with torch.autocast(saved.device.type, enabled=False), keeping_constants():
+            return settings.run(
+                run_backward,
                 tape,
                 saved.detach(),
                 cotangents.detach(),
@@ -121,12 +126,12 @@ for _function in (Relaxation, _AdjointRelaxation):
 
 
 def _map_tensors(tree: Any, change: Callable[[Any], Tensor | None]) -> Any:
-    """Rebuild lists and named tuples with `change` applied to each tensor, or to its place."""
+    """Rebuild tapes with `change` applied to each tensor, or to its place."""
     if isinstance(tree, Tensor) or tree is Ellipsis:
         changed = change(tree)
         return ... if changed is None else changed
     if isinstance(tree, list):
         return [_map_tensors(item, change) for item in tree]
-    if isinstance(tree, tuple):
+    if isinstance(tree, tuple) and not isinstance(tree, _WITHOUT_TENSORS):
         return type(tree)(*(_map_tensors(item, change) for item in tree))
     return tree

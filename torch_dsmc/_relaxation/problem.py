@@ -14,7 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._physics.law import Law, LawFactory
+from .._compile.fallback import Backends
+from .._physics.law import Law, LawFactory, Table
+from .._physics.packing import Tables, Values
 from .._support.random import ROUNDS_PER_STEP
 from .._support.tensors import upload
 from .timeline import Timeline
@@ -52,8 +54,11 @@ class Settings:
     shape: torch.Size
     timeline: Timeline | None  # None if it follows from `times`
     species_count: int
+    species_names: tuple[str, ...]
+    tables: dict[int, Table]  # by channel; their values are the call's law tensors
     max_relative_speed: float | None
-    backend: "Backend"
+    backends: Backends
+    backend: "Backend"  # the one in use
     estimator: str
     basis: str
     checkpoint_every: int | None
@@ -64,12 +69,21 @@ class Settings:
     with_b_tilde: bool | None
     seed_is_fixed: bool
 
+    def run(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        """`task(settings, *arguments)`, which starts over if the fused backend cannot compile."""
+        return self.backends.run(
+            lambda backend: task(
+                self if backend is self.backend else replace(self, backend=backend), *arguments
+            )
+        )
+
 
 class Gas(NamedTuple):
     """The constants of a run, on the host. Arrays only, so that compiled code can take it."""
 
     keys: np.ndarray  # (B,) random keys
     coefficients: np.ndarray  # (B, C, 4)
+    least_speed: np.ndarray  # (B, C) in `unit`; below it the rate is constant
     channels: np.ndarray  # (C, 2)
     sizes: np.ndarray  # (B, S) particles of each species
     starts: np.ndarray  # (B, S) where each species begins in `Problem.order`
@@ -87,11 +101,13 @@ class Problem:
     timeline: Timeline
     order: Tensor | None  # particle indices grouped by member and species; None if they are so
     law: Law | None
+    tables: Tables | None  # NumPy arrays in the state's precision
+    memo: dict[Any, Any] = field(default_factory=dict)  # what a backend keeps between its calls
 
     def of_members(self, chosen: np.ndarray) -> "Problem":
         """Some members alone. Their particles keep their indices."""
-        tables = (table if table is self.gas.channels else table[chosen] for table in self.gas)
-        return replace(self, gas=Gas(*tables), dt=self.dt[chosen])
+        arrays = (array if array is self.gas.channels else array[chosen] for array in self.gas)
+        return replace(self, gas=Gas(*arrays), dt=self.dt[chosen])
 
 
 class Plan(NamedTuple):
@@ -102,6 +118,7 @@ class Plan(NamedTuple):
     gain: np.ndarray  # (B, C) a pair is accepted with chance gain·|u|^BETA, or gain·Law.rate
     top_speed2: np.ndarray  # (B, C) a pair whose |u|² is above this breaks the majorant
     majorant: np.ndarray  # (B, C) of Law.rate
+    log_peak: np.ndarray  # (B, C) a table's rate counts relative to exp of this
     radius: np.ndarray  # (B, S) the plan holds while no particle is further from the centre
 
 
@@ -142,6 +159,7 @@ class Outcome(NamedTuple):
     reach: np.ndarray  # (B, S) in `Gas.unit`; where above `Plan.radius`, the new bound
     too_fast: int  # pairs above `Plan.top_speed2`
     fastest: float  # the largest speed among them
+    outside: np.ndarray | int = 0  # (C,) real collisions at speeds that their table does not cover
 
 
 @dataclass
@@ -154,7 +172,8 @@ class Adjoint:
     needs_weight: bool
     anisotropic: np.ndarray  # (B, C) 1.0 where B~ applies
     coefficient_sums: np.ndarray | None  # (B, C, 4), as in `finish_coefficient_gradient`
-    law_tensors: tuple[Tensor, ...]  # leaves of the law; gradients gather in their `.grad`
+    law_tensors: tuple[Tensor, ...] = ()  # leaves of the law; gradients gather in their `.grad`
+    table_sums: Values | None = None  # the gradient of the tables' values, float64 arrays
 
 
 class Backend(Protocol):
@@ -178,5 +197,8 @@ class Backend(Protocol):
     def misfit(self, problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndarray:
         """The share of gamma's variance that a quartic potential leaves, shape (B, S)."""
 
-    def rewind(self, problem: Problem, state: Adjoint, span: Span, weight: Tensor | None) -> None:
-        """Undo the span's collisions and take gamma back. `weight` replaces W / `Gas.unit`."""
+    def refined_weights(self, problem: Problem, state: Adjoint, span: Span) -> Tensor:
+        """W / `Gas.unit` of one round, as `potential.refined` describes it."""
+
+    def rewind(self, problem: Problem, state: Adjoint, span: Span, given: Tensor | None) -> None:
+        """Undo the span's collisions and take gamma back. `given` replaces W / `Gas.unit`."""

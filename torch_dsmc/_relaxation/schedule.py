@@ -1,8 +1,13 @@
 """How many pairs a round draws and how it accepts them: majorants, splitting and rounding."""
 
-import numpy as np
+from functools import cache
 
-from .._physics.law import BETA, LOG_RATE
+import numpy as np
+import torch
+
+from .._physics import tables
+from .._physics.law import BETA, LOG_RATE, channels_of
+from .._support.random import ROUNDS_PER_STEP, THINNING, streams
 from .problem import Plan, Problem
 
 MAX_SUBSTEPS = 10_000
@@ -14,6 +19,18 @@ _ROUNDING = 1e-6
 # rounding errors hardly ever give two backends different plans.
 _RADII_PER_OCTAVE = 64
 
+# With more channels than this, a pair for each may need more particles than there are.
+_FEW_CHANNELS = 15
+
+
+@cache
+def partners_of(species_count: int) -> np.ndarray:
+    """The channel of each two species, shape (S, S). Each row increases."""
+    first, second = channels_of(species_count).T
+    table = np.empty((species_count, species_count), np.int64)
+    table[first, second] = table[second, first] = np.arange(len(first))
+    return table
+
 
 def round_up(radius: np.ndarray) -> np.ndarray:
     octaves = np.log2(np.maximum(radius, 1e-30) * 1.0001)
@@ -22,7 +39,7 @@ def round_up(radius: np.ndarray) -> np.ndarray:
 
 def tracks_radius(problem: Problem) -> bool:
     """Whether the majorant follows the particles."""
-    varies = problem.law is not None or problem.gas.coefficients[..., BETA].any()
+    varies = problem.law or problem.tables or (problem.gas.coefficients[..., BETA] > 0).any()
     return bool(varies) and problem.settings.max_relative_speed is None
 
 
@@ -39,15 +56,18 @@ class Schedule:
         self._pairs_per_rate = (sizes[:, self._first] * partners / (1 + self._alike)) / max(
             problem.settings.shape[-2] - 1, 1
         )
-        species = np.arange(sizes.shape[1])
-        self._sides = (gas.channels[..., None] == species).astype(np.int64)  # (C, 2, S)
-        self._uses = self._sides.sum(1)
+        self._partners = partners_of(sizes.shape[1])
         self._tracks = tracks_radius(problem)
+        self._tables = problem.tables and problem.tables.to(torch.from_numpy(sizes))
+        self.is_crowded = False  # whether the last plan that opened a step is for that step alone
 
-    def plan(self, radius: np.ndarray, left: np.ndarray) -> tuple[Plan, np.ndarray, int]:
+    def plan(
+        self, radius: np.ndarray, left: np.ndarray, opens: int | None = None
+    ) -> tuple[Plan, np.ndarray, int]:
         """Plan a round, given the share of the step that each channel has `left` to do.
 
-        Returns the plan, what is left after it, and the substeps that `left` needs.
+        `opens` is the step's number, if this is its first round. Returns the plan, what is left
+        after it, and the substeps that `left` needs.
         """
         gas, settings = self._problem.gas, self._problem.settings
         beta, unit = gas.coefficients[..., BETA], gas.unit[:, None]
@@ -55,6 +75,7 @@ class Schedule:
             top_speed = radius[:, self._first] + radius[:, self._second]
         else:
             top_speed = np.broadcast_to(settings.max_relative_speed / unit, beta.shape)
+        busiest_speed = np.where(beta < 0, gas.least_speed, top_speed)
 
         law = self._problem.law
         majorant = np.ones(beta.shape)
@@ -63,10 +84,14 @@ class Schedule:
             majorant = np.array([law.majorant(speed) for speed in speeds])[
                 where.reshape(beta.shape)
             ]
-        log_mu_dt = gas.coefficients[..., LOG_RATE] + beta * np.log(top_speed * unit)
+        log_peak = self._log_peak(top_speed * unit)
+        log_mu_dt = gas.coefficients[..., LOG_RATE] + beta * np.log(busiest_speed * unit) + log_peak
         wanted = left * self._pairs_per_rate * majorant * np.exp(np.minimum(log_mu_dt, 400))
         headroom = self._headroom(wanted)
         wanted = wanted * headroom
+        if opens is not None and len(gas.channels) > _FEW_CHANNELS:
+            factor = self._thin(wanted, opens)
+            left, wanted = left * factor, wanted * factor
 
         load = self._load(wanted)
         substeps = np.maximum(np.ceil(load * (1 - _ROUNDING)), 1)
@@ -76,25 +101,54 @@ class Schedule:
 
         # Whole pairs are drawn, so the chance to accept is scaled to keep the rate exact.
         served = np.where(share * (1 - _ROUNDING) <= pairs, share, pairs)
-        log_gain = -beta * np.log(top_speed)
+        log_gain = -beta * np.log(busiest_speed)
         gain = served / np.maximum(pairs, 1) / headroom * np.exp(np.minimum(log_gain, 80))
         left = np.where(served < wanted, left * (1 - served / np.maximum(wanted, 1e-300)), 0.0)
 
         bounded = (beta > 0) | (law is not None)
+        if self._problem.tables is not None:
+            bounded |= self._problem.tables.tabulated > 0
         checked = bounded & (settings.max_relative_speed is not None)
         plan = Plan(
-            pairs=pairs,
+            pairs=np.ascontiguousarray(pairs),
             first=self._first_places(pairs),
             gain=gain / np.where(majorant > 0, majorant, 1),
             top_speed2=np.where(checked, np.minimum(top_speed, 1e15) ** 2, np.inf),
             majorant=majorant,
+            log_peak=log_peak,
             radius=radius if self._tracks else np.full(radius.shape, np.inf),
         )
         return plan, left, int(substeps.max())
 
+    def _log_peak(self, top_speed: np.ndarray) -> np.ndarray:
+        if self._tables is None:
+            return np.zeros(top_speed.shape)
+        channel = torch.arange(top_speed.shape[1], device="cpu").expand(top_speed.shape)
+        place = tables.locate(
+            self._tables, channel.contiguous(), torch.from_numpy(np.log(top_speed))
+        )
+        return tables.largest_log_rate(self._tables, place).numpy()
+
+    def _taken(self, pairs: np.ndarray) -> np.ndarray:
+        """How many particles of each species meet each species, shape (B, S, S)."""
+        return (pairs * (1 + self._alike))[:, self._partners]
+
+    def _thin(self, wanted: np.ndarray, step: int) -> np.ndarray:
+        """A random factor with mean 1, which rounds a channel's fraction of a pair to 0 or 1.
+
+        It applies where rounding all of them up would take a good part of the gas.
+        """
+        gas = self._problem.gas
+        is_small = (wanted > 0) & (wanted < 1)
+        crowded = self._taken(is_small).sum((1, 2)) > gas.sizes.sum(1) / 4
+        self.is_crowded = bool(crowded.any())
+        bits = streams(gas.keys, step * ROUNDS_PER_STEP, THINNING, len(gas.channels))
+        kept = bits * 2.0**-64 < wanted
+        return np.where(is_small & crowded[:, None], kept / np.maximum(wanted, 1e-300), 1.0)
+
     def _load(self, wanted: np.ndarray) -> np.ndarray:
         """dt·mu of each member's busiest species: the share of it that is drawn. Shape (B, 1)."""
-        drawn = (wanted[..., None] * self._uses).sum(1)
+        drawn = self._taken(wanted).sum(-1)
         return (drawn / np.maximum(self._problem.gas.sizes, 1)).max(1, keepdims=True)
 
     def _headroom(self, wanted: np.ndarray) -> np.ndarray | float:
@@ -105,7 +159,7 @@ class Schedule:
         unsplit = 1 / np.maximum(self._load(wanted), 1e-30)
         if self._problem.law is not None and not self._tracks:
             return np.clip(unsplit, 1.0, 2.0)
-        constant = (self._problem.gas.coefficients[..., BETA] == 0) & (self._problem.law is None)
+        constant = (self._problem.gas.coefficients[..., BETA] <= 0) & (self._problem.law is None)
         return np.where(constant, np.clip(unsplit, 1.25, 4.0), 1.25 if self._tracks else 1.0)
 
     def _refuse_too_many(self, load: np.ndarray) -> None:
@@ -123,18 +177,23 @@ class Schedule:
     def _fit_into_species(self, pairs: np.ndarray, left: np.ndarray) -> np.ndarray:
         """Rounding up can ask a species for more particles than it has; the rest waits a round."""
         free = self._problem.gas.sizes.copy()
-        if (pairs @ self._uses <= free).all():
+        short = self._taken(pairs).sum(-1) > free
+        if not short.any():
             return pairs
-        for channel in np.argsort(-left.sum(0), kind="stable"):  # whoever waited goes first
-            room = np.minimum(free[:, self._first[channel]], free[:, self._second[channel]])
-            pairs[:, channel] = np.minimum(pairs[:, channel], room // (1 + self._alike[channel]))
-            free -= pairs[:, channel, None] * self._uses[channel]
+        contested = (pairs * (short[:, self._first] + short[:, self._second]) > 0).any(0)
+        order = np.argsort(-left.sum(0), kind="stable")  # whoever waited goes first
+        for channel in order[contested[order]]:
+            first, second = self._first[channel], self._second[channel]
+            room = np.minimum(free[:, first], free[:, second]) // (1 + self._alike[channel])
+            pairs[:, channel] = np.minimum(pairs[:, channel], room)
+            free[:, first] -= pairs[:, channel]
+            free[:, second] -= pairs[:, channel]
         return pairs
 
     def _first_places(self, pairs: np.ndarray) -> np.ndarray:
         """Channels take consecutive runs of a species' shuffle; like pairs take places 2k, 2k+1."""
-        taken = pairs[..., None] * self._uses
-        before = taken.cumsum(1) - taken
-        first = (before[:, :, None] * self._sides).sum(-1)
+        taken = self._taken(pairs)
+        before, channels = taken.cumsum(-1) - taken, self._problem.gas.channels
+        first = np.ascontiguousarray(before[:, channels, channels[:, ::-1]])
         first[..., 1] += self._alike
         return first

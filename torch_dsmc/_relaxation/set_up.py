@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._physics.collision import AT_REST
 from .._physics.law import SHARE, channels_of
+from .._physics.packing import Values, pack
 from .._support.random import member_keys
 from .problem import Gas, Problem, Settings
 from .schedule import round_up
@@ -18,7 +20,7 @@ _TILED_FROM = 2**16
 
 class Inputs(NamedTuple):
     v0: Tensor  # (B, N, 3)
-    coefficients: Tensor  # (B, C, 4)
+    coefficients: Tensor  # (B, C, 5), with the least speed last
     times: Tensor | None  # (T,) sorted
     dt: Tensor  # (B,)
     seed: Tensor
@@ -32,7 +34,8 @@ def set_up(
     """Copy v0 into `state`, and return the problem and each species' radius in `Gas.unit`."""
     v0, labels = inputs.v0, inputs.labels
     members, particles = v0.shape[:2]
-    numbers = np.array(inputs.coefficients.numpy(), order="C")
+    columns = inputs.coefficients.numpy()
+    numbers = np.array(columns[..., :-1], order="C")
     sizes, order = np.full((members, 1), particles, np.int64), None
     if labels is not None:
         sizes, order = settings.backend.group(labels, settings.species_count)
@@ -48,9 +51,11 @@ def set_up(
         octaves = np.clip(octaves, -120, 120)
     tiles = 2 * (sizes >> 7) * (sizes >= _TILED_FROM)
     column_bits = np.maximum(np.frexp(np.where(tiles, tiles, sizes))[1] // 2, 1)
+    unit = np.ldexp(1.0, octaves)
     gas = Gas(
         keys=member_keys(seed, members),
         coefficients=numbers,
+        least_speed=np.clip(columns[..., -1] / unit[:, None], AT_REST**0.5, 1e15),
         channels=channels_of(settings.species_count),
         sizes=sizes,
         starts=sizes.cumsum().reshape(sizes.shape) - sizes,
@@ -58,10 +63,14 @@ def set_up(
         # Each double round shrinks the error in a pair's chance by the side of the grid.
         shuffles=np.maximum(2, -(-14 // column_bits)).astype(np.int64),
         centre=centre,
-        unit=np.ldexp(1.0, octaves),
+        unit=unit,
     )
     law = settings.make_law(inputs.law_tensors, True) if settings.make_law else None
-    problem = Problem(settings, gas, inputs.dt.numpy().copy(), timeline, order, law)
+    tables = None
+    if settings.tables:
+        real, values = f"f{v0.element_size()}", Values(*inputs.law_tensors)
+        tables = pack(settings.tables, len(gas.channels), real, values)
+    problem = Problem(settings, gas, inputs.dt.numpy().copy(), timeline, order, law, tables)
     return problem, round_up(radius / gas.unit[:, None])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._physics.tables import warn_if_outside
 from .._support import memory
 from .._support.random import ROUNDS_PER_STEP
 from .._support.warnings import MajorantWarning
@@ -29,7 +30,8 @@ class Stepper:
         steps_in_record: int = 0,
         v0: Tensor | None = None,
     ) -> None:
-        self.radius, self.drawn, self.collided = radius, 0, 0
+        self.radius, self.drawn = radius, 0
+        self._collided, self._outside = np.zeros((2, len(problem.gas.channels)), np.int64)
         self._problem, self._state, self._step, self._v0 = problem, state, step, v0
         self._observers = problem.settings.on_step if v0 is not None else ()
         self._schedule = Schedule(problem)
@@ -52,11 +54,13 @@ class Stepper:
     def _run_steps(self, most: int, spans: list[Span] | None) -> None:
         """Run one step, or up to `most` if they are one round each."""
         if self._opening is None:
-            self._opening = self._schedule.plan(self.radius, self._length)
+            self._opening = self._schedule.plan(self.radius, self._length, self._step)
         plan, left, substeps = self._opening
+        if self._schedule.is_crowded:
+            self._opening, most = None, 1
         per_round = max(int(plan.pairs.sum()), plan.pairs.size)
         repeats = 1 if left.any() else min(most, _PAIRS_PER_CALL // per_round + 1, _ROUNDS_PER_CALL)
-        drawn, collided, rounds = self.drawn, self.collided, 0
+        drawn, collided, rounds = self.drawn, self._collided.sum(), 0
         while True:
             clock = self._step * ROUNDS_PER_STEP + rounds
             outcome = self._problem.settings.backend.advance(
@@ -73,11 +77,12 @@ class Stepper:
                 substeps = max(substeps, rounds + more)
         self._step += len(outcome.real)
         if self._observers:
-            self._report(substeps, self.drawn - drawn, self.collided - collided)
+            self._report(substeps, self.drawn - drawn, int(self._collided.sum() - collided))
 
     def _take_note(self, plan: Plan, outcome: Outcome, left: np.ndarray, held: bool) -> None:
         self.drawn += int(plan.pairs.sum()) * len(outcome.real)
-        self.collided += int(outcome.real.sum())
+        self._collided += outcome.real.sum((0, 1))
+        self._outside += outcome.outside
         self._too_fast += outcome.too_fast
         self._fastest = max(self._fastest, outcome.fastest)
         grown = outcome.reach > plan.radius
@@ -132,7 +137,12 @@ class Stepper:
         for observer in self._observers:
             observer(info)
 
-    def warn_of_broken_majorant(self) -> None:
+    def warn(self) -> None:
+        """Of tables that were too short, and of a broken majorant."""
+        problem, names = self._problem, self._problem.settings.species_names
+        if problem.tables is not None:
+            pairs = [f"{names[s]} with {names[t]}" for s, t in problem.gas.channels if names]
+            warn_if_outside(problem.tables, self._outside, self._collided, pairs)
         if self._too_fast:
             warnings.warn(
                 f"{self._too_fast} drawn pairs were faster than max_relative_speed="

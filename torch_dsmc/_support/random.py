@@ -18,7 +18,7 @@ MIX = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
 SHIFTS = (np.uint64(30), np.uint64(27), np.uint64(31))
 
 # What a round's key is used for; the species or channel number is added as `index`.
-SHUFFLE, ACCEPT, ANGLES, SAMPLE, DITHER = range(5)
+SHUFFLE, ACCEPT, ANGLES, SAMPLE, DITHER, THINNING = range(6)
 
 # A round's clock is its step times this, plus its number within the step.
 ROUNDS_PER_STEP = 2**24
@@ -48,9 +48,11 @@ def member_keys(seed: int, members: int) -> np.ndarray:
     return word(root, np.arange(members))
 
 
-def streams(keys: np.ndarray, clock: int, purpose: int, count: int) -> np.ndarray:
-    """`stream` for every member and each of `count` indices, shape (members, count)."""
-    return stream(keys[:, None], np.array([clock], np.int64), purpose, np.arange(count))
+def streams(keys: np.ndarray, clock: int | np.ndarray, purpose: int, count: int) -> np.ndarray:
+    """`stream` for every member and each of `count` indices, shape (*clock's, members, count)."""
+    return stream(
+        keys[:, None], np.asarray(clock, np.int64)[..., None, None], purpose, np.arange(count)
+    )
 
 
 def words(key: Tensor, counter: Tensor) -> Tensor:

@@ -1,10 +1,19 @@
 """Small tensor helpers that never make the host wait for the device."""
 
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._physics.collision import Vector
+
+_constants: ContextVar[dict[Any, Tensor] | None] = ContextVar("constants", default=None)
+_MOST_CONSTANTS = 256
 
 
 def upload(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -12,7 +21,57 @@ def upload(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) ->
     kind = str(dtype or like.dtype).removeprefix("torch.")
     with np.errstate(over="ignore"):
         tensor = torch.from_numpy(np.asarray(array).astype(kind, order="C"))
-    return tensor.to(like.device, non_blocking=True)
+    # Only CUDA has read pageable memory when the call returns; elsewhere it could be freed first.
+    return tensor.to(like.device, non_blocking=like.device.type == "cuda")
+
+
+def constant(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """`upload`, but only once for equal arrays inside `keeping_constants`. Never change it."""
+    kept, array = _constants.get(), np.asarray(array)
+    if kept is None:
+        return upload(array, like, dtype)
+    key = (array.tobytes(), array.shape, array.dtype, dtype or like.dtype, like.device)
+    if key not in kept:
+        if len(kept) >= _MOST_CONSTANTS:
+            kept.clear()
+        kept[key] = upload(array, like, dtype)
+    return kept[key]
+
+
+@contextmanager
+def keeping_constants() -> Iterator[None]:
+    token = _constants.set({})
+    try:
+        yield
+    finally:
+        _constants.reset(token)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Keep TF32 and bfloat16 out of float32 matrix products: a fit needs every bit."""
+    try:
+        level = torch.get_float32_matmul_precision()
+    except RuntimeError:  # It was set through `fp32_precision`, and torch refuses to mix the two.
+        level = None
+    if level == "highest":
+        yield
+        return
+    owners = (
+        getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)
+    )
+    settings: Any = [(x, x.fp32_precision) for x in owners if x and hasattr(x, "fp32_precision")]
+    if level:
+        torch.set_float32_matmul_precision("highest")
+    for owner, _ in settings:
+        owner.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        if level:
+            torch.set_float32_matmul_precision(level)
+        for owner, precision in settings:
+            owner.fp32_precision = precision
 
 
 def download(*tensors: Tensor) -> list[np.ndarray]:
@@ -25,26 +84,44 @@ def download(*tensors: Tensor) -> list[np.ndarray]:
     ]
 
 
+@full_precision()
 def long_product(p: Tensor, q: Tensor) -> Tensor:
     """p @ q.mT in pieces: one float32 product of ten million terms is off by 1 %."""
+    if p.shape[-1] <= 8192:
+        return p @ q.mT
     pieces = zip(p.split(8192, -1), q.split(8192, -1), strict=True)
     return torch.stack([left @ right.mT for left, right in pieces]).sum(0)
 
 
 class Entries:
-    """A flat list of entries, `counts[member, channel]` in each channel of each member."""
+    """A flat list of entries, `counts[member, channel]` in each channel of each member.
+
+    `counts` may have a first axis of rounds, whose entries then follow each other.
+    """
 
     def __init__(self, counts: np.ndarray, like: Tensor) -> None:
-        self.total, self.shape, self._like = int(counts.sum()), counts.shape, like
+        self.total, self.shape, self._like = int(counts.sum()), counts.shape[-2:], like
         self.lane: Tensor | None = None  # member·C + channel; None if there is only one
-        if counts.size > 1:
+        lanes = self.shape[0] * self.shape[1]
+        if lanes > 1:
             repeats = upload(counts.ravel(), like, torch.int64)
             self.lane = torch.repeat_interleave(repeats, output_size=self.total)
+            self.lane = self.lane % lanes if counts.size > lanes else self.lane
+
+    def subset(self, chosen: Tensor) -> "Entries":
+        """Those with these indices."""
+        some = copy.copy(self)
+        some.total = len(chosen)
+        some.lane = None if self.lane is None else self.lane.index_select(0, chosen)
+        return some
+
+    def by_lane(self, values: Tensor) -> Tensor:
+        """Each entry's value from (..., B·C) on the device; shape (..., n) or (..., 1)."""
+        return values if self.lane is None else values.index_select(-1, self.lane)
 
     def spread(self, table: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
         """Each entry's value from a table that broadcasts to (B, C); shape (n,) or (1,)."""
-        values = upload(np.broadcast_to(table, self.shape).ravel(), self._like, dtype)
-        return values if self.lane is None else values.index_select(0, self.lane)
+        return self.by_lane(constant(np.broadcast_to(table, self.shape).ravel(), self._like, dtype))
 
     def reduce(self, values: Tensor, how: str) -> Tensor:
         """The "sum" or the "amax" with 0 of the entries' values, shape (B, C)."""
@@ -65,4 +142,6 @@ def gather(state: Tensor, index: Tensor) -> Vector:
 
 
 def put(state: Tensor, index: Tensor, vector: Vector) -> None:
-    state.index_copy_(0, index.long(), torch.stack(vector, 1))
+    state.index_copy_(
+        0, index.long(), vector.T if isinstance(vector, Tensor) else torch.stack(vector, 1)
+    )

@@ -15,9 +15,10 @@ from ..._compile.intrinsics import (
 from ..._compile.jit import entry, scratch
 from ..._compile.tickets import FINISHED, TICKETS, share, wait_for
 from ..._physics.law import BETA, SHARE
+from ..._physics.packing import Tables
 from ..._support.random import ROUNDS_PER_STEP, SAMPLE, stream
 from ..potential.quartic import invariant_ridge
-from ..potential.sample import QUARTIC_SIZES, Sizes, misfit_sizes
+from ..potential.sample import QUARTIC_SIZES, Sizes, misfit_sizes, sample_counts
 from ..problem import Adjoint, Gas, Problem, Span
 from . import potential
 from . import rewind_block as block
@@ -47,18 +48,23 @@ class _Job(NamedTuple):
     shared: bool
     fits: np.ndarray  # (B, S)
     sums: np.ndarray  # (B, parts, C, 4), or empty if the coefficients need no gradient
+    table_scores: np.ndarray  # (n, 3), or empty if no table needs a gradient
 
 
-def rewind(problem: Problem, state: Adjoint, span: Span, weight: Tensor | None) -> None:
-    job = _run(problem, state, span, weight, QUARTIC_SIZES)
+def rewind(problem: Problem, state: Adjoint, span: Span, given: Tensor | None) -> None:
+    job = _run(problem, state, span, given, QUARTIC_SIZES)
     if state.coefficient_sums is not None:
         state.coefficient_sums += job.sums.sum(1)
+    if state.table_sums is not None:
+        block.add_table_scores(
+            problem.tables, job.counts, problem.gas.unit, job.table_scores, state.table_sums
+        )
 
 
 def misfit(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndarray:
     """Rewind a round without collisions, which only fits."""
     lanes = problem.gas.coefficients.shape[:2]
-    state = Adjoint(v, gamma.contiguous(), None, True, np.zeros(lanes), None, ())
+    state = Adjoint(v, gamma.contiguous(), None, True, np.zeros(lanes), None)
     return _run(problem, state, clock, None, misfit_sizes(problem)).fits["misfit"]
 
 
@@ -75,7 +81,7 @@ def _run(
         pairs, u = np.empty((0, 2), np.int32), v[:0]
     by_member = counts.sum(2)
     shared = bool(by_member.max() >= _SHARED_FROM)
-    parts = potential.parts_needed(counts, int(gas.sizes.max()), sizes)
+    parts = -(-int(sample_counts(gas, counts, sizes).max()) // BLOCK)
     parts += parts % 2 * shared
     sums_shape = (members * (state.coefficient_sums is not None), parts, len(gas.channels), 4)
     job = _Job(
@@ -95,13 +101,14 @@ def _run(
         shared=shared,
         fits=np.zeros((members, species), potential.fit_record(v.dtype)),
         sums=np.zeros(sums_shape),
+        table_scores=np.empty((len(pairs) * (state.table_sums is not None), 3), v.dtype),
     )
     slot_kind = potential.slot_record(v.dtype)
     common = scratch(slot_kind, parts) if shared else None
 
     def run(counters: np.ndarray) -> None:
         slots = scratch(slot_kind, parts) if common is None else common
-        _rewind(counters, scratch(block.work_record(v.dtype)), slots, gas, job)
+        _rewind(counters, scratch(block.work_record(v.dtype)), slots, gas, problem.tables, job)
 
     work = 4 * len(pairs) + 1000 * by_member.size * job.fitted_species
     share(work if shared or members > 1 else 0, run)
@@ -110,12 +117,17 @@ def _run(
 
 @entry
 def _rewind(
-    counters: np.ndarray, works: np.ndarray, slots: np.ndarray, gas: Gas, job: _Job
+    counters: np.ndarray,
+    works: np.ndarray,
+    slots: np.ndarray,
+    gas: Gas,
+    tables: Tables | None,
+    job: _Job,
 ) -> None:
     """A task is one part of one stage of one round of one member, in that order from the inside."""
-    keys, coefficients, channels, sizes, starts, _, _, centres, units = gas
+    keys, coefficients, least_speeds, channels, sizes, starts, _, _, centres, units = gas
     v, gamma, order, clock, all_counts, begins, pairs, u, weight, anisotropic = job[:10]
-    fitted_species, sample_sizes, ridge, shared, fits, sums = job[10:]
+    fitted_species, sample_sizes, ridge, shared, fits, sums, table_scores = job[10:]
     work, parts, (rounds, members) = works[0], len(slots), begins.shape
     stages = 3 * fitted_species + 1
     tasks_per_member = rounds * stages * parts
@@ -167,6 +179,7 @@ def _rewind(
                 numbers = coefficients[member, channel]
                 a, b = like(v, numbers[SHARE]), like(v, 1 - numbers[SHARE])
                 b_tilde, beta = like(v, anisotropic[member, channel]), like(v, numbers[BETA])
+                least = like(v, least_speeds[member, channel])
                 first = begin + counts[channel] * part // parts
                 last = begin + counts[channel] * (part + 1) // parts
                 begin += counts[channel]
@@ -180,7 +193,14 @@ def _rewind(
                         block.evaluate_potential(work, fit, point, count, inverse_unit)
                     block.weigh(work, weight, first, count, fitted_species > 0)
                     if len(sums):
-                        block.add_coefficient_terms(work, count, a, b, sums[member, part, channel])
-                    block.step_gamma_back(work, gamma, pairs, first, count, a, b, b_tilde, beta)
+                        block.add_coefficient_terms(
+                            work, count, a, b, least, sums[member, part, channel]
+                        )
+                    block.find_slopes(work, count, beta, least)
+                    if tables is not None and tables.tabulated[channel]:
+                        block.look_up_slopes(
+                            work, tables, channel, first, count, units[member], table_scores
+                        )
+                    block.step_gamma_back(work, gamma, pairs, first, count, a, b, b_tilde)
                     first += count
         fetch_add(counters, FINISHED, tasks_per_ticket)

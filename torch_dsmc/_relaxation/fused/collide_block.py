@@ -1,10 +1,12 @@
 """The stages that take one block of drawn pairs through its collisions, in their order."""
 
+import math
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from ..._compile import tables as look_up
 from ..._compile.intrinsics import (
     BLOCK,
     ROW,
@@ -19,7 +21,8 @@ from ..._compile.intrinsics import (
 )
 from ..._compile.jit import inline, stage
 from ..._compile.tracing import traced
-from ..._physics.collision import Scalar, collide, dot, minus, reach, scatter, times
+from ..._physics.collision import Scalar, collide, deflect, dot, minus, reach, times
+from ..._physics.packing import Tables
 from ..._support.random import word
 from . import pairing
 
@@ -39,6 +42,7 @@ def work_record(real: np.dtype) -> np.dtype:
             ("j", np.uint32, ROW),
             ("u", real, (3, ROW)),
             ("square", real, ROW),
+            ("log_speed", real, ROW),
             ("rate", real, ROW),
             ("is_real", np.uint32, ROW),
             # The real ones among them.
@@ -46,6 +50,7 @@ def work_record(real: np.dtype) -> np.dtype:
             ("real_u", real, (3, ROW)),
             ("v", real, (3, ROW)),
             ("half", real, ROW),
+            ("away", real, ROW),
             ("turn", real, ROW),
             ("change", real, (3, ROW)),
             # A ticket's part of the record.
@@ -91,12 +96,17 @@ def gather(work: Any, v: np.ndarray, order: np.ndarray, count: int) -> None:
 
 @traced
 def _power(base: Scalar, exponent: Scalar) -> Scalar:
-    return (exponent * base.log()).exp().where(base > 0, 0)
+    return (exponent * base.log()).exp()
 
 
 @stage
 def find_rates(
-    work: Any, count: int, inverse_unit: Scalar, beta: Scalar, top_speed2: Scalar
+    work: Any,
+    count: int,
+    inverse_unit: Scalar,
+    beta: Scalar,
+    least_speed: Scalar,
+    top_speed2: Scalar,
 ) -> Any:
     """|u|^beta of each pair. Returns how many break the majorant."""
     square, rate, too_fast = work.square, work.rate, np.uint32(0)
@@ -106,8 +116,21 @@ def find_rates(
         too_fast = np.uint32(too_fast + np.uint32(square[k] > top_speed2))
         rate[k] = like(beta, 1) if beta == 0 else square[k] if beta == 2 else np.sqrt(square[k])
     for k in range(0 if beta == 0 or beta == 1 or beta == 2 else count):
-        rate[k] = _power(rate[k], beta)
+        rate[k] = _power(max(rate[k], least_speed), beta)
     return np.int64(too_fast)
+
+
+@stage
+def look_up_rates(
+    work: Any, tables: Tables, channel: int, count: int, log_unit: Scalar, log_peak: Scalar
+) -> None:
+    log_speed, rate = work.log_speed, work.rate
+    for k in range(count):
+        log_speed[k] = log_unit + like(rate, 0.5) * look_up.logarithm(work.square[k])
+    for k in range(count):
+        rate[k] = look_up.log_rate(tables, look_up.locate(tables, channel, log_speed[k]))
+    for k in range(count):
+        rate[k] = look_up.exponential(rate[k] - log_peak)
 
 
 @inline
@@ -147,26 +170,47 @@ def outgrows(
     return beyond != 0
 
 
+@traced
+def _power_and_rest(base: Scalar, exponent: Scalar) -> tuple[Scalar, Scalar]:
+    """A power, and 1 less that power, by its series where the difference would cancel."""
+    x = exponent * base.log()
+    series = x.series([-1 / math.factorial(n + 1) for n in range(6 if x.single else 11)])
+    return x.exp(), (x * series).where(x > -0.15, 1 - x.exp())
+
+
 @stage
-def draw_changes(
-    work: Any,
-    real: int,
-    key: Any,
-    number: int,
-    exponent: Scalar,
-    anisotropic: bool,
-    inverse_unit: Scalar,
-) -> None:
-    half, turn = work.half, work.turn
+def draw_angles(work: Any, real: int, key: Any, number: int, exponent: Scalar) -> None:
+    """(1 ± cos θ)/2 by inverse transform, and the azimuth."""
+    half, away, turn = work.half, work.away, work.turn
     for k in range(real):
         bits = word(key, number + work.chosen[k])
         half[k], turn[k] = _uniform(exponent, bits >> np.uint64(33)), _uniform(exponent, bits)
-    for k in range(real if anisotropic else 0):  # (1 + cos θ)/2 by inverse transform
-        half[k] = _power(half[k], exponent)
+        away[k] = like(away, 1) - half[k]
+    for k in range(real if exponent != 1 else 0):
+        half[k], away[k] = _power_and_rest(half[k], exponent)
+
+
+@stage
+def look_up_angles(
+    work: Any, tables: Tables, channel: int, real: int, accept_key: Any, number: int
+) -> int:
+    """Transform the isotropic angles by the table. Returns how many speeds it does not cover."""
+    half, away, chosen, outside = work.half, work.away, work.chosen, 0
     for k in range(real):
-        change = scatter(
-            read(work.real_u, k), inverse_unit, half[k], turn[k], like(half, anisotropic)
-        )
+        outside += look_up.is_outside(tables, channel, work.log_speed[chosen[k]])
+    for k in range(real if tables.tabulated[channel] == 2 else 0):
+        place = look_up.locate(tables, channel, work.log_speed[chosen[k]])
+        pick = _uniform(half, word(accept_key, number + chosen[k]))
+        away[k] = look_up.draw_deflection(tables, place, pick, half[k])
+        half[k] = like(half, 1) - away[k]
+    return outside
+
+
+@stage
+def find_changes(work: Any, real: int, anisotropic: Scalar, inverse_unit: Scalar) -> None:
+    for k in range(real):
+        u = read(work.real_u, k)
+        change = deflect(u, inverse_unit, work.half[k], work.away[k], work.turn[k], anisotropic)
         write(work.change, k, change)
 
 

@@ -21,6 +21,7 @@ from ..._compile.intrinsics import (
 from ..._compile.jit import entry, scratch
 from ..._compile.tickets import FINISHED, RECORDED, STOP, TICKETS, TOO_FAST, share, wait_for
 from ..._physics.law import BETA, KAPPA, SHARE
+from ..._physics.packing import Tables
 from ..._support.random import ACCEPT, ANGLES, ROUNDS_PER_STEP, SHUFFLE, stream
 from ..problem import Gas, Outcome, Plan, Problem, Span
 from . import collide_block as block
@@ -35,6 +36,7 @@ class _Results(NamedTuple):
     u: np.ndarray
     reach: np.ndarray
     fastest2: np.ndarray
+    outside: np.ndarray
 
 
 def advance(
@@ -49,6 +51,7 @@ def advance(
         u=np.empty((room, 3), v.dtype),
         reach=np.zeros(plan.radius.shape),
         fastest2=np.zeros(1),
+        outside=np.zeros(len(problem.gas.channels), np.int64),
     )
     if not drawn:
         return Outcome(out.real, None, out.reach, 0, 0.0)
@@ -61,6 +64,7 @@ def advance(
             v,
             order,
             problem.gas,
+            problem.tables,
             plan,
             ends,
             clock,
@@ -74,7 +78,8 @@ def advance(
         out.pairs.resize((counters[RECORDED], 2), refcheck=False)
         out.u.resize((counters[RECORDED], 3), refcheck=False)
         span = Span(clock, *map(torch.from_numpy, (real, out.pairs, out.u)))
-    return Outcome(real, span, out.reach, int(counters[TOO_FAST]), float(out.fastest2[0]) ** 0.5)
+    fastest = float(out.fastest2[0]) ** 0.5
+    return Outcome(real, span, out.reach, int(counters[TOO_FAST]), fastest, out.outside)
 
 
 @entry
@@ -84,15 +89,19 @@ def _advance(
     v: np.ndarray,
     order: np.ndarray,
     gas: Gas,
+    tables: Tables | None,
     plan: Plan,
     ends: np.ndarray,
     first_clock: int,
     out: _Results,
 ) -> None:
-    """A ticket is a stretch of one round's pairs, counted through all members and channels."""
-    keys, coefficients, channels, sizes, starts, tiles, shuffles, centre, units = gas
-    pairs, firsts, gain, top_speed2, _, radius = plan
-    counts, record_pairs, record_u, reached, fastest2 = out
+    """A ticket is a stretch of one round's pairs, counted through all members and channels.
+
+    Without `tables`, Numba does not compile their branches.
+    """
+    keys, coefficients, least_speeds, channels, sizes, starts, tiles, shuffles, centre, units = gas
+    pairs, firsts, gain, top_speed2, _, log_peaks, radius = plan
+    counts, record_pairs, record_u, reached, fastest2, outside = out
     work, total = works[0], ends[-1]
     tickets_per_round = (total + PAIRS_PER_TICKET - 1) // PAIRS_PER_TICKET
     lane = 0
@@ -138,7 +147,13 @@ def _advance(
             block.gather(work, v, order, count)
 
             beta, top = coefficients[member, channel, BETA], top_speed2[member, channel]
-            too_fast = block.find_rates(work, count, inverse_unit, like(v, beta), like(v, top))
+            least = like(v, least_speeds[member, channel])
+            too_fast = block.find_rates(
+                work, count, inverse_unit, like(v, beta), least, like(v, top)
+            )
+            if tables is not None and tables.tabulated[channel]:
+                log_unit, log_peak = like(v, (np.log(units[member]), log_peaks[member, channel]))
+                block.look_up_rates(work, tables, channel, count, log_unit, log_peak)
             if too_fast:
                 fetch_add(counters, TOO_FAST, too_fast)
                 for k in range(count):
@@ -161,9 +176,13 @@ def _advance(
                         reached, member * radius.shape[1] + both[1], float_bits(work.turn[k])
                     )
             angle_key = stream(key, clock, np.int64(ANGLES), channel)
-            block.draw_changes(
-                work, real, angle_key, number, like(v, 1 / (1 + kappa)), kappa != 0, inverse_unit
-            )
+            block.draw_angles(work, real, angle_key, number, like(v, 1 / (1 + kappa)))
+            anisotropic = kappa != 0
+            if tables is not None and tables.tabulated[channel]:
+                beyond = block.look_up_angles(work, tables, channel, real, accept_key, number)
+                fetch_add(outside, channel, beyond)
+                anisotropic = tables.tabulated[channel] == 2
+            block.find_changes(work, real, like(v, anisotropic), inverse_unit)
             block.write_back(work, v, real, a, b, recorded)
             recorded += real
             fetch_add(counts, repeat * len(ends) + lane, real)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..._compile.intrinsics import (
-    BLOCK,
     ROW,
     get,
     like,
@@ -104,13 +103,6 @@ def work_fields(real: np.dtype) -> list[tuple[Any, ...]]:
         ("normal", np.float64, (_TERMS, _WIDTH)),
         ("sums", np.float64, _SUMS + 8),
     ]
-
-
-def parts_needed(counts: np.ndarray, largest_species: int, sizes: Sizes) -> int:
-    """Slots enough for any species' sample in any round."""
-    busiest = counts.max((0, 1)).tolist()
-    colliders = 2 * sum(pairs_taken(count, sizes) for count in busiest)
-    return -(-(colliders + spread_taken(2 * sum(busiest), largest_species, sizes)) // BLOCK)
 
 
 @stage

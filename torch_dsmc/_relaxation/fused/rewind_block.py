@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._compile import tables as look_up
 from ..._compile.intrinsics import (
     ROW,
     get,
     get_coefficients,
+    get_one,
     get_pair,
     like,
     prefetch,
@@ -16,18 +18,21 @@ from ..._compile.intrinsics import (
     read,
     write,
 )
-from ..._compile.jit import stage, summing_stage
+from ..._compile.jit import entry, stage, summing_stage
 from ..._compile.tracing import traced
 from ..._physics.collision import (
     Scalar,
     Vector,
     adjoint,
     coefficient_terms,
+    deflection,
+    dot,
     minus,
     score_weight,
     times,
     undo,
 )
+from ..._physics.packing import Tables, Values
 from ..potential.quartic import polynomial
 from . import potential
 
@@ -39,8 +44,9 @@ _AHEAD = 16
 def work_record(real: np.dtype) -> np.dtype:
     vectors = [(name, real, (3, ROW)) for name in ("gamma", "gamma1", "u", "u_after")]
     # v after and before, then v1 after and before; and g at each.
-    values = [("points", real, (4, 3, ROW)), ("g", real, (4, ROW)), ("weight", real, ROW)]
-    return np.dtype([*vectors, *values, *potential.work_fields(real)], align=True)
+    values = [("points", real, (4, 3, ROW)), ("g", real, (4, ROW))]
+    scalars = [(name, real, ROW) for name in ("weight", "slope", "log_speed", "away")]
+    return np.dtype([*vectors, *values, *scalars, *potential.work_fields(real)], align=True)
 
 
 @stage
@@ -111,6 +117,52 @@ def weigh(work: Any, given: np.ndarray, first: int, count: int, fitted: bool) ->
 
 
 @stage
+def find_slopes(work: Any, count: int, beta: Scalar, least_speed: Scalar) -> None:
+    """∂log q/∂log|u| of a power law."""
+    for k in range(count):
+        u = read(work.u, k)
+        work.slope[k] = beta if dot(u, u) > least_speed * least_speed else like(beta, 0)
+
+
+@stage
+def look_up_slopes(
+    work: Any, tables: Tables, channel: int, first: int, count: int, unit: float, scores: np.ndarray
+) -> None:
+    """The same of a table. `scores` gets what `add_table_scores` reads, unless it is empty."""
+    log_speed, away = work.log_speed, work.away
+    log_unit, has_angles = like(away, np.log(unit)), tables.tabulated[channel] == 2
+    for k in range(count):
+        u = read(work.u, k)
+        log_speed[k] = log_unit + like(away, 0.5) * look_up.logarithm(dot(u, u))
+        away[k] = deflection(u, read(work.u_after, k))
+    for k in range(count):
+        place = look_up.locate(tables, channel, log_speed[k])
+        work.slope[k] = look_up.rate_slope(tables, place)
+        if has_angles:
+            work.slope[k] += look_up.angular_slope(tables, place, away[k])
+    for k in range(count if len(scores) else 0):
+        put(scores, first + k, (work.weight[k], log_speed[k], away[k]))
+
+
+@entry
+def add_table_scores(
+    tables: Tables, counts: np.ndarray, units: np.ndarray, scores: np.ndarray, sums: Values
+) -> None:
+    """On one thread, so that the sums are the same on any number of them."""
+    first, lanes = 0, counts.size
+    for lane in range(lanes):
+        member, channel = divmod(lane % (counts.shape[1] * counts.shape[2]), counts.shape[2])
+        count = get_one(counts, lane)[0]
+        for k in range(first, first + count if tables.tabulated[channel] else first):
+            weight, log_speed, away = get(scores, k)
+            place = look_up.locate(tables, channel, log_speed)
+            look_up.add_rate_score(place, weight * units[member], sums)
+            if tables.tabulated[channel] == 2:
+                look_up.add_angular_score(tables, place, away, weight * units[member], sums)
+        first += count
+
+
+@stage
 def step_gamma_back(
     work: Any,
     gamma: np.ndarray,
@@ -120,11 +172,10 @@ def step_gamma_back(
     a: Scalar,
     b: Scalar,
     anisotropic: Scalar,
-    beta: Scalar,
 ) -> None:
     mine, partners = work.gamma, work.gamma1
     for k in range(count):
-        u, u_after, score = read(work.u, k), read(work.u_after, k), work.weight[k] * beta
+        u, u_after, score = read(work.u, k), read(work.u_after, k), work.weight[k] * work.slope[k]
         before = adjoint(read(mine, k), read(partners, k), u, u_after, a, b, anisotropic, score)
         write(mine, k, before[0])
         write(partners, k, before[1])
@@ -135,12 +186,14 @@ def step_gamma_back(
 
 
 @summing_stage
-def add_coefficient_terms(work: Any, count: int, a: Scalar, b: Scalar, sums: np.ndarray) -> None:
+def add_coefficient_terms(
+    work: Any, count: int, a: Scalar, b: Scalar, least_speed: Scalar, sums: np.ndarray
+) -> None:
     totals = like(a, (0, 0, 0, 0))
     for k in range(count):
         terms = coefficient_terms(
             read(work.gamma, k), read(work.gamma1, k), read(work.u, k), read(work.u_after, k),
-            a, b, work.weight[k],
+            a, b, work.weight[k], least_speed,
         )  # fmt: skip
         totals = (
             totals[0] + terms[0],

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.tensors import upload
+from ..._support.tensors import constant
 from .quartic import frame
 from .sample import Sample
 
@@ -36,7 +36,7 @@ class Cells:
         for axis in range(3):
             position = (points[axis] - self._corner[member, axis, 0]) * self._density[member, 0, 0]
             whole = position.nan_to_num_(0).clamp_(0, 2**self._bits - 1).int()
-            spread = upload(np.asarray(_SPREAD) << axis, points, torch.int32)
+            spread = constant(np.asarray(_SPREAD) << axis, points, torch.int32)
             index = index + spread.index_select(0, whole.view(-1)).view(whole.shape)
         return (index + (member << 3 * self._bits)).view(-1)
 

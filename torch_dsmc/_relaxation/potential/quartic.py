@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._physics.collision import Scalar, Vector
-from ..._support.tensors import long_product, upload
+from ..._support.tensors import constant, full_precision, long_product
 
 
 def _exponents(degrees: range) -> np.ndarray:
@@ -43,7 +43,7 @@ CONSTANT = 1e-8
 
 
 def polynomial(c: Any, point: Vector) -> Scalar:
-    """The sum of c[k] times term k, by Horner's rule. Both backends run this."""
+    """The sum of c[k] times term k, by Horner's rule."""
     x, y, z = point
     in_z = c[2] + z * (c[8] + z * (c[18] + z * c[33]))
     in_y = (
@@ -74,55 +74,80 @@ class Quartic(NamedTuple):
     scale: Tensor  # (B, 1, 1)
     coefficients: Tensor  # (B, 34)
 
+    @full_precision()
     def value(self, v: Tensor, member: Tensor) -> Tensor:
         """g at points (3, ..., n), whose members have shape (n,) or (1,)."""
-        centre, scale = self.centre[member, :, 0].T, self.scale[member, 0, 0]
-        x, y, z = ((v[axis] - centre[axis]) / scale for axis in range(3))
-        return scale * polynomial(self.coefficients[member].T.contiguous(), (x, y, z))
+        centre, scale = self.centre[member, :, 0].T[:, None], self.scale[member, 0, 0]
+        points = (v.reshape(3, -1, v.shape[-1]) - centre) / scale
+        # A term of degree d is x·∇/d of itself (Euler's identity), which takes few operations.
+        slopes = self._slopes(DERIVATIVE / DEGREES)[member]
+        monomials = _monomials(points.reshape(1, 3, -1)).view(len(SLOPES), *points.shape[1:])
+        field = (
+            torch.einsum("nas,skn->akn", slopes, monomials)
+            if len(member) > 1
+            else slopes[0] @ monomials.flatten(1)
+        )
+        return (scale * (points * field.view(points.shape)).sum(0)).view(v.shape[1:])
 
+    @full_precision()
     def gradient(self, v: Tensor) -> Tensor:
         """∇g at points (B, 3, M)."""
-        slopes = torch.einsum("ast,bt->bas", upload(DERIVATIVE, v), self.coefficients)
-        return slopes @ _monomials((v - self.centre) / self.scale)
+        return self._slopes(DERIVATIVE) @ _monomials((v - self.centre) / self.scale)
+
+    def _slopes(self, derivative: np.ndarray) -> Tensor:
+        matrix = constant(derivative, self.scale).flatten(0, 1)
+        return (self.coefficients @ matrix.T).view(-1, 3, len(SLOPES))
 
 
 def frame(v: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The centre (B, 3, 1) and the spread along an axis (B, 1, 1) of a weighted sample."""
-    count = weight.sum(-1, keepdim=True).clamp_min(1e-30)
-    centre = (v * weight).sum(-1, keepdim=True) / count
-    variance = ((v - centre).square() * weight).sum((1, 2), keepdim=True) / (3 * count)
+    return _frame(v, _shares(weight))
+
+
+def _shares(weight: Tensor) -> Tensor:
+    return weight / weight.sum(-1, keepdim=True).clamp_min(1e-30)
+
+
+def _frame(v: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    centre = (v * share).sum(-1, keepdim=True)
+    variance = ((v - centre).square() * share).sum((1, 2), keepdim=True) / 3
     return centre, variance.sqrt().clamp_min(LEAST_SCALE)
 
 
+@full_precision()
 def fit(v: Tensor, gamma: Tensor, weight: Tensor, particles: np.ndarray) -> Quartic:
     """Fit to samples v and gamma (B, 3, M), each with its `weight` (B, 1, M).
 
     v should be of order 1 or less. `particles` (B,) is the size of the sampled population.
     """
-    count, root = weight.sum(-1, keepdim=True).clamp_min(1e-30), weight.sqrt()
-    centre, scale = frame(v, weight)
-    points = ((v - centre) / scale).where(weight > 0, 0)
+    share = _shares(weight)
+    centre, scale = _frame(v, share)
+    points = (v - centre) / scale * weight.sign()
 
     # The part along v and |v|² goes first, so that its rounding cannot leak into other terms.
-    mean_gamma = (gamma * weight).sum(-1, keepdim=True) / count
-    slope = ((gamma - mean_gamma) * points * weight).sum((1, 2), keepdim=True) / (3 * count)
-    rest = (gamma - mean_gamma - slope * points) * root
+    mean_gamma = (gamma * share).sum(-1, keepdim=True)
+    rest = gamma - mean_gamma
+    slope = (rest * points * share).sum((1, 2), keepdim=True) / 3
+    monomials = _monomials(points)
+    moments = long_product(
+        torch.cat([monomials, rest.addcmul(slope, points, value=-1)], 1), monomials * share
+    )
 
-    monomials = _monomials(points) * root
-    derivative = upload(DERIVATIVE, v)
-    moments = long_product(monomials, monomials) / count
-    normal = (derivative.mT @ moments[:, None] @ derivative).sum(1)
-    right = torch.einsum("bas,ast->bt", long_product(rest, monomials) / count, derivative)
+    derivative = constant(DERIVATIVE, v).flatten(0, 1)
+    raised = moments[:, None, : len(SLOPES)] @ constant(DERIVATIVE, v)
+    normal = derivative.T @ raised.flatten(1, 2)
+    right = moments[:, len(SLOPES) :].flatten(1) @ derivative
 
-    penalty = (normal.diagonal(dim1=1, dim2=2) + 1) * upload(DEGREES > 2, v)
-    normal += RIDGE * (penalty.diag_embed() + upload(invariant_ridge(torch.finfo(v.dtype).eps), v))
-    kept = upload(particles[:, None] >= PARTICLES_NEEDED[DEGREES], v)
-    kept = kept * (weight.amax(-1) > 0)
-    normal = normal * kept[:, None] * kept[..., None] + (1 - kept).diag_embed()
-    coefficients = torch.linalg.solve_ex(normal, right * kept)[0]
-    coefficients[:, :3] += mean_gamma[..., 0]
-    coefficients += slope[:, 0] / 2 * upload(IS_SQUARE, v)
-    return Quartic(centre, scale, coefficients)
+    # A term that the population cannot support, or that has no sample, solves 1·c = 0.
+    kept = particles[:, None] >= PARTICLES_NEEDED[DEGREES]
+    higher = np.diag(RIDGE * (DEGREES > 2))
+    ridge = higher + RIDGE * invariant_ridge(torch.finfo(v.dtype).eps)
+    normal = torch.addcmul(constant(ridge, v), normal, constant(1 + higher, v))
+    mask = constant(kept, v) * weight.amax(-1).sign()
+    normal = torch.addcmul((1 - mask).diag_embed(), normal, mask[:, None] * mask[..., None])
+    coefficients = torch.linalg.solve_ex(normal, right * mask)[0]
+    coefficients[:, :3].add_(mean_gamma[..., 0])
+    return Quartic(centre, scale, coefficients.addcmul_(slope[:, 0], constant(IS_SQUARE / 2, v)))
 
 
 def _monomials(points: Tensor) -> Tensor:

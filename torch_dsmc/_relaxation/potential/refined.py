@@ -16,21 +16,21 @@ from ..._support.tensors import upload
 from ..problem import Adjoint, Problem, Span
 from . import quartic, sample
 from .cells import Cells
-from .weights import Collisions
+from .weights import Collisions, Record
 
 # "auto" refines where a quartic misses this share of the variance of the loss's gradient.
 _MISFIT = 0.02
 
 # With fewer particles of a species, cells would be no finer than the quartic is.
-_LEAST_PARTICLES = 256
+LEAST_PARTICLES = 256
 
-_SIZES = sample.Sizes(least_pairs=0, one_pair_in=1, least_spread=16384)
-_POINTS_ON_ARC = 4
+SIZES = sample.Sizes(least_pairs=0, one_pair_in=1, least_spread=16384)
+POINTS_ON_ARC = 4
 
 
 def is_needed(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndarray:
     """Which members' potentials to refine, judged by the gradient of a loss at a saved state."""
-    large = problem.gas.sizes >= _LEAST_PARTICLES
+    large = problem.gas.sizes >= LEAST_PARTICLES
     if problem.settings.basis != "auto" or not large.any():
         return large.max(axis=1) & (problem.settings.basis == "refined")
     suspect = large & ~(problem.settings.backend.misfit(problem, v, gamma, clock) <= _MISFIT)
@@ -45,8 +45,9 @@ def _has_structure(
     problem: Problem, v: Tensor, gamma: Tensor, species: int, clock: int
 ) -> np.ndarray:
     """Whether neighbours share their residuals. A gamma from a later solver call is just noisy."""
-    sizes = _SIZES._replace(least_spread=8192)
-    points, values, present = drawn = sample.draw(problem, v, gamma, species, clock, None, sizes)
+    sizes = SIZES._replace(least_spread=8192)
+    drawn = sample.Sampler(problem, clock, [species], sizes, v).draw(v, gamma)
+    points, values, present = drawn
     values = values / values.abs().amax((1, 2), keepdim=True).clamp_min(1e-37)
     fit = quartic.fit(points, values, present, problem.gas.sizes[:, species])
     residual = (values - fit.gradient(points)) * present
@@ -64,28 +65,36 @@ def _has_structure(
 
 def weights(problem: Problem, state: Adjoint, span: Span) -> Tensor:
     """W / `Gas.unit` of a round."""
-    gas, collisions = problem.gas, Collisions(problem, state, span)
-    dither = streams(gas.keys, span.clock, DITHER, 4) >> np.uint64(40)
-    shift = upload(dither.astype(np.float64)[..., None] / 2**24, state.v)
-    member = collisions.member
+    gas, species_count = problem.gas, problem.gas.sizes.shape[1]
+    collisions = Collisions(Record(problem, span, state.v), slice(None), state.v)
+    shift = upload(shifts(problem, span.clock)[..., None], state.v)
+    member, ends = collisions.group[0] // species_count, collisions.points()
     # Each pair has its own phase, which must not depend on what else is in the batch.
-    jitter = (span.pairs[:, 0].long() * 40503 & 0xFFFF) / 65536
-    points, steps = _arcs(collisions, (shift[member, 3, 0] + jitter).frac())
-    fits, rest = {}, torch.zeros_like(span.u[:, 0])
-    for species in collisions.species:
-        drawn = sample.draw(problem, state.v, state.gamma, species, span.clock, span, _SIZES)
+    jitter = (collisions.pairs[0] * 40503 & 0xFFFF) / 65536
+    points, steps = _arcs(collisions, ends, (shift[member, 3, 0] + jitter).frac())
+    total = torch.zeros_like(span.u[:, 0])
+    for species in np.unique(gas.channels[span.counts[0].numpy().any(0)]).tolist():
+        drawn = sample.Sampler(problem, span, [species], SIZES, state.v).draw(state.v, state.gamma)
         cells, size = Cells(drawn, 4 * drawn.v.shape[-1], shift[:, :3]), gas.sizes[:, species]
         # Cells are coarse where particles are sparse, so that is where the quartic must be good.
-        fits[species] = fit = quartic.fit(drawn.v, drawn.gamma, cells.volumes(), size)
+        fit = quartic.fit(drawn.v, drawn.gamma, cells.volumes(), size)
         field = cells.local_mean(drawn.gamma - fit.gradient(drawn.v), points, member)
-        integral = (field * steps).sum((0, 2)) * upload(size >= _LEAST_PARTICLES, field)[member]
-        rest += (integral * collisions.sides_of(species)).sum(0)
-    return collisions.weights(fits) + rest
+        integral = (field * steps).sum((0, 2)) * upload(size >= LEAST_PARTICLES, field)[member]
+        after, before = fit.value(ends, member)
+        total += ((after - before + integral) * (collisions.group % species_count == species)).sum(
+            0
+        )
+    return total
 
 
-def _arcs(collisions: Collisions, phase: Tensor) -> tuple[Tensor, Tensor]:
+def shifts(problem: Problem, clock: int) -> np.ndarray:
+    """For each member, of its cells along the three axes and of the points on its arcs: (B, 4)."""
+    return (streams(problem.gas.keys, clock, DITHER, 4) >> np.uint64(40)) / 2**24
+
+
+def _arcs(collisions: Collisions, ends: Tensor, phase: Tensor) -> tuple[Tensor, Tensor]:
     """Quadrature points on both particles' arcs, and the steps dv there: (3, 2, points, n)."""
-    x, y, z = collisions.points[:, 0] - collisions.points[:, 1]
+    x, y, z = ends[:, :, 0] - ends[:, :, 1]
     sigma, _, _ = direction((x[0], y[0], z[0]))
     alpha, speed, _ = direction((x[1], y[1], z[1]))
     cos_theta = dot(alpha, sigma)
@@ -94,12 +103,12 @@ def _arcs(collisions: Collisions, phase: Tensor) -> tuple[Tensor, Tensor]:
     across, sin_theta, _ = direction(minus(nudged, times(dot(alpha, nudged), alpha)))
     theta = torch.atan2(sin_theta, cos_theta)
 
-    angle = (torch.arange(_POINTS_ON_ARC, device=speed.device)[:, None] + phase) * (
-        theta / _POINTS_ON_ARC
+    angle = (torch.arange(POINTS_ON_ARC, device=speed.device)[:, None] + phase) * (
+        theta / POINTS_ON_ARC
     )
     along, aside = (speed * torch.stack(unit)[:, None] for unit in (alpha, across))
     cos, sin = angle.cos(), angle.sin()
     change = (along * (cos - 1) + aside * sin)[:, None]
-    step = ((aside * cos - along * sin) * (theta / _POINTS_ON_ARC))[:, None]
+    step = ((aside * cos - along * sin) * (theta / POINTS_ON_ARC))[:, None]
     arms = torch.stack([collisions.b, -collisions.a])[:, None]
-    return collisions.points[:, :, 1, None] + arms * change, arms * step
+    return ends[:, 1, :, None] + arms * change, arms * step

@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.random import SAMPLE, streams
-from ..._support.tensors import upload
-from ..problem import Problem, Span
+from ..._support.random import ROUNDS_PER_STEP, SAMPLE, streams
+from ..._support.tensors import constant, upload
+from ..problem import Gas, Problem, Span
+from ..schedule import partners_of
 
 
 class Sizes(NamedTuple):
@@ -53,58 +54,90 @@ def spread_place(k: Any, stride: Any, phase: Any) -> Any:
     return (((k << 16) + ((k * 40503 + phase) & 0xFFFF)) * stride) >> 32
 
 
+def sample_counts(gas: Gas, counts: np.ndarray, sizes: Sizes) -> np.ndarray:
+    """The size of each species' sample, shape (rounds, B, S), from `Span.counts`."""
+    colliders = _by_species(gas, pairs_taken(counts, sizes))
+    return colliders + spread_taken(_by_species(gas, counts), gas.sizes, sizes)
+
+
+def _by_species(gas: Gas, pairs: np.ndarray) -> np.ndarray:
+    partners = partners_of(gas.sizes.shape[1])
+    return pairs[..., partners].sum(-1) + pairs[..., partners.diagonal()]
+
+
 class Sample(NamedTuple):
-    v: Tensor  # (B, 3, M), from `Gas.centre` and in `Gas.unit`
-    gamma: Tensor  # (B, 3, M)
-    present: Tensor  # (B, 1, M), 0 for padding
+    """Of G groups: the chosen species of the first member, then those of the second, and so on."""
+
+    v: Tensor  # (G, 3, M), from `Gas.centre` and in `Gas.unit`
+    gamma: Tensor  # (G, 3, M)
+    present: Tensor  # (G, 1, M), 0 for padding
 
 
-def draw(
-    problem: Problem,
-    v: Tensor,
-    gamma: Tensor,
-    species: int,
-    clock: int,
-    span: Span | None,
-    sizes: Sizes,
-) -> Sample:
-    """The sample of one species in every member, after the round `span` if there is one."""
-    gas = problem.gas
+class Sampler:
+    """Chooses the samples of all rounds of a span at once. Given a clock, no pair has collided."""
 
-    def column(values: np.ndarray) -> Tensor:
-        return upload(values[:, None], v, torch.int64)
+    def __init__(
+        self, problem: Problem, span: Span | int, species: list[int], sizes: Sizes, like: Tensor
+    ) -> None:
+        gas = problem.gas
+        if isinstance(span, Span):
+            clock, counts = span.clock, span.counts.numpy()
+        else:
+            clock, counts = span, np.zeros((1, *gas.coefficients.shape[:2]), np.int64)
+        size = gas.sizes[:, species]
+        self.particles = size.ravel()  # (G,) in each group
+        self._centre = constant(gas.centre.repeat(len(species), 0)[..., None], like)
+        self._unit = constant(gas.unit.repeat(len(species))[:, None, None], like)
 
-    def counter(counts: np.ndarray) -> tuple[Tensor, Tensor]:
-        k = torch.arange(int(counts.max()), device=v.device)
-        return k, k < column(counts)
+        spread = spread_taken(_by_species(gas, counts)[..., species], size, sizes)[..., None]
+        clocks = clock + ROUNDS_PER_STEP * np.arange(len(counts), dtype=np.int64)
+        keys = streams(gas.keys, clocks, SAMPLE, gas.sizes.shape[1])[..., species, None]
+        k, stride = (
+            np.arange(spread.max(), dtype=np.int64),
+            (size[..., None] << 16) // spread.clip(1),
+        )
+        places = spread_place(k, stride, (keys & np.uint64(0xFFFF)).astype(np.int64))
+        places = np.where(k < spread, places + gas.starts[:, species, None], -1)
+        index, present = _look_up(problem.order, places, like)
+        if isinstance(span, Span):
+            sides = _colliding_sides(gas, counts, species, sizes)
+            colliders, collided = _look_up(span.pairs.view(-1), sides, like)
+            index, present = torch.cat([colliders, index], -1), torch.cat([collided, present], -1)
+        self._index, self._present = index, present[:, :, None]
+        self._weight = self._present.to(like.dtype)
 
-    indices, masks = [], []
-    collided = np.zeros(len(gas.keys), np.int64)
-    if span is not None:
-        counts = span.counts[0].numpy()
-        begins = counts.cumsum().reshape(counts.shape) - counts
-        for channel, side in np.argwhere(gas.channels == species):
-            taken = pairs_taken(counts[:, channel], sizes)
-            k, mask = counter(taken)
-            indices.append(span.pairs[:, int(side)][(column(begins[:, channel]) + k) * mask].long())
-            masks.append(mask)
-            collided += counts[:, channel]
+    def draw(self, v: Tensor, gamma: Tensor, round_number: int = 0) -> Sample:
+        index, present = self._index[round_number], self._present[round_number]
+        both = [
+            rows.index_select(0, index.view(-1)).view(*index.shape, 3).mT for rows in (v, gamma)
+        ]
+        both[0] = (both[0] - self._centre) / self._unit
+        # Padding reads another particle, whose values must not leak into this member even as NaN.
+        points, values = torch.stack(both).contiguous().where(present, 0)
+        return Sample(points, values, self._weight[round_number])
 
-    size = gas.sizes[:, species]
-    spread = spread_taken(collided, size, sizes)
-    phase = streams(gas.keys, clock, SAMPLE, gas.sizes.shape[1])[:, species] & np.uint64(0xFFFF)
-    k, mask = counter(spread)
-    places = spread_place(
-        k, column((size << 16) // np.maximum(spread, 1)), column(phase.view("i8"))
-    )
-    places = (places + column(gas.starts[:, species])) * mask
-    indices.append(places if problem.order is None else problem.order[places].long())
 
-    index, present = torch.cat(indices, 1), torch.cat([*masks, mask], 1)[:, None]
+def _colliding_sides(gas: Gas, counts: np.ndarray, species: list[int], sizes: Sizes) -> np.ndarray:
+    """Places in the flattened `Span.pairs`, shape (rounds, B, species, M), padded with -1."""
+    partners, own = partners_of(gas.sizes.shape[1])[species], np.array(species)[:, None]
+    channel = np.concatenate([partners, np.take_along_axis(partners, own, 1)], 1)
+    side = gas.channels[channel, 0] != own
+    side[:, -1] = True  # Both sides of a like pair count.
+    begins = counts.cumsum().reshape(counts.shape) - counts
+    taken = pairs_taken(counts, sizes)[..., channel]
+    runs, totals = taken.ravel(), taken.sum(-1, keepdims=True)
+    k = np.arange(runs.sum()) - (runs.cumsum() - runs).repeat(runs)
+    places = np.full((*totals.shape[:-1], totals.max()), -1, np.int64)
+    places[np.arange(totals.max()) < totals] = (2 * begins[..., channel] + side).repeat(
+        runs
+    ) + 2 * k
+    return places
 
-    def gather(rows: Tensor) -> Tensor:
-        return rows.index_select(0, index.view(-1)).view(*index.shape, 3).mT.contiguous()
 
-    offset = (gather(v) - upload(gas.centre[..., None], v)) / upload(gas.unit[:, None, None], v)
-    # Padding reads particle 0, whose values must not leak into another member even as NaN.
-    return Sample(offset.where(present, 0), gather(gamma).where(present, 0), present.to(v.dtype))
+def _look_up(table: Tensor | None, places: np.ndarray, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The particles at these places, and which are no padding; both (rounds, G, M)."""
+    index = upload(places, like, torch.int32).flatten(1, 2)
+    present, index = index >= 0, index.clamp_min(0)
+    if table is not None:
+        index = table.index_select(0, index.view(-1)).view(index.shape)
+    return index, present

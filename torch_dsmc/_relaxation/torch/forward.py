@@ -1,46 +1,67 @@
-"""One round of DSMC: draw pairs, accept some, scatter those."""
+"""Rounds of DSMC: draw pairs, accept some, scatter those."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._physics.collision import AT_REST, Vector, collide, dot, reach, scatter, times
+from ..._physics import tables as look_up
+from ..._physics.collision import AT_REST, collide, deflect, dot, reach
 from ..._physics.law import BETA, KAPPA, SHARE
-from ..._support.random import ACCEPT, ANGLES, streams, words
-from ..._support.tensors import Entries, components, download, gather, put
+from ..._support.random import ROUNDS_PER_STEP
+from ..._support.tensors import Entries, constant, download, put
 from ..._support.warnings import GradientWarning
+from ..potential.weights import pairs_in
 from ..problem import Outcome, Plan, Problem, Span
-from .pairing import draw_pairs
+from .draws import Draws, draws_of, uniform
+from .state import place_in_tables
+
+# The backward pass chooses the samples of a whole span at once. This bounds their number.
+_FITS_PER_SPAN = 4096
 
 
 def advance(
     problem: Problem, state: Tensor, plan: Plan, clock: int, repeats: int, record: bool
 ) -> Outcome:
-    gas, law = problem.gas, problem.law
     if not plan.pairs.any():
         none = np.zeros((repeats, *plan.pairs.shape), np.int64)
         return Outcome(none, None, np.zeros_like(plan.radius), 0, 0.0)
+    if problem.settings.estimator != "potential" or repeats == 1:
+        return _round(problem, state, plan, clock, record)
+    rounds: list[Outcome] = []
+    for k in range(min(repeats, _FITS_PER_SPAN // problem.gas.sizes.size + 1)):
+        rounds.append(_round(problem, state, plan, clock + k * ROUNDS_PER_STEP, record))
+        if (rounds[-1].reach > plan.radius).any():
+            break
+    real, spans, reached, too_fast, fastest, outside = zip(*rounds, strict=True)
+    counts, span = np.concatenate(real), None
+    if any(spans):
+        parts = zip(*(span[2:] for span in spans if span), strict=True)
+        columns: Any = (None if part[0] is None else torch.cat(part) for part in parts)
+        span = Span(clock, torch.from_numpy(counts), *columns)
+    return Outcome(counts, span, reached[-1], sum(too_fast), max(fastest), sum(outside))
 
-    drawn = Entries(plan.pairs, state)
-    begins = plan.pairs.cumsum().reshape(plan.pairs.shape) - plan.pairs
-    number = torch.arange(drawn.total, device=state.device) - drawn.spread(begins, torch.int64)
-    pairs = draw_pairs(problem, plan, drawn, number, clock)
-    rows = state.index_select(0, pairs[0])
-    u = rows - state.index_select(0, pairs[1])
-    unit = drawn.spread(gas.unit[:, None])
-    scaled = times(1 / unit, components(u))
+
+def _round(problem: Problem, state: Tensor, plan: Plan, clock: int, record: bool) -> Outcome:
+    gas, law = problem.gas, problem.law
+    draws = draws_of(problem, plan, clock, state)
+    drawn, pairs = draws.entries, draws.pairs
+    v = pairs_in(state, pairs)
+    u, unit = v[:, 0] - v[:, 1], drawn.spread(gas.unit[:, None])
+    scaled = u / unit
     square = dot(scaled, scaled)
-    speed = square.sqrt()
+    speed, watched = square.sqrt(), {}
     too_fast = square > drawn.spread(plan.top_speed2)
-    watched = {"too_fast": too_fast.sum(), "fastest": (speed * unit * too_fast).max()}
+    if np.isfinite(plan.top_speed2).any():
+        watched = {"too_fast": too_fast.sum(), "fastest": (speed * unit * too_fast).max()}
 
     cos_theta = None
     if law is None:
-        rate = _power(speed, gas.coefficients[..., BETA], drawn)
+        rate = _rates(problem, plan, drawn, speed)
     else:
-        cos_theta = law.cos_theta(_uniform(_draw(problem, drawn, number, clock, ANGLES), 33, state))
+        cos_theta = law.cos_theta(uniform(draws.angle_bits(drawn, draws.number), 33, state))
         true_speed = speed.clamp_min(AT_REST**0.5) * unit
         rate = law.rate(true_speed, cos_theta)
         majorant = drawn.spread(plan.majorant).expand_as(rate)
@@ -48,74 +69,96 @@ def advance(
         table = torch.stack([wrong.to(rate.dtype), true_speed, cos_theta, rate, majorant])
         watched["wrong"] = table.index_select(1, table[0].argmax()[None])[:, 0]
     chance = drawn.spread(plan.gain) * rate
-    is_real = _uniform(_draw(problem, drawn, number, clock, ACCEPT), 33, state) <= chance
+    is_real = draws.accept <= chance
 
     keeps_rejected = record and problem.settings.estimator != "potential"
     if keeps_rejected:
         watched["likeliest"] = torch.where(too_fast, 0, chance).max()
     if np.isfinite(plan.radius).all():
-        watched["reach"] = _reach(problem, drawn, rows, scaled, is_real)
+        watched["reach"] = _reach(problem, drawn, v[:, 0], scaled, is_real)
+    if problem.tables is not None:
+        log_speed = speed.clamp_min(AT_REST**0.5).log() + unit.log()
+        covered = drawn.by_lane(constant(np.tile(problem.tables.covered.T, len(gas.keys)), state))
+        outside = is_real & ((log_speed < covered[0]) | (log_speed > covered[1]))
+        watched["outside"] = drawn.reduce(outside.long(), "sum").sum(0)
     watched["real"] = drawn.reduce(is_real.long(), "sum")
     seen = dict(zip(watched, download(*watched.values()), strict=True))
     _complain(problem, seen)
 
     # The count is on the host now, so the real pairs are found without a second synchronisation.
-    real = Entries(seen["real"], state)
-    ranks = torch.arange(1, real.total + 1, device=state.device)
+    ranks = torch.arange(1, int(seen["real"].sum()) + 1, device=state.device)
     chosen = torch.searchsorted(is_real.cumsum(0), ranks)
-    real_pairs, real_u = pairs.index_select(1, chosen), u.index_select(0, chosen)
+    real_pairs = pairs.index_select(1, chosen)
     real_cos = None if cos_theta is None else cos_theta[chosen]
-    angles = _draw(problem, real, number[chosen], clock, ANGLES)
-    _scatter(problem, state, real, real_pairs, real_u, angles, real_cos)
+    real_u = _scatter(problem, state, draws, chosen, real_pairs, real_cos)
 
     span = None
     if keeps_rejected:
         counts = torch.from_numpy(plan.pairs[None])
-        span = Span(clock, counts, pairs.T.contiguous(), u, cos_theta, chance, is_real)
-    elif record and real.total:
+        span = Span(clock, counts, pairs.T.contiguous(), u.T, cos_theta, chance, is_real)
+    elif record and len(chosen):
         counts = torch.from_numpy(seen["real"][None])
-        span = Span(clock, counts, real_pairs.T.contiguous(), real_u, real_cos)
+        span = Span(clock, counts, real_pairs.T.contiguous(), real_u.T, real_cos)
     reached = np.zeros_like(plan.radius)
     if "reach" in seen:
         for side in range(2):
             np.maximum.at(reached.T, gas.channels[:, side], seen["reach"][side].T)
-    return Outcome(seen["real"][None], span, reached, int(seen["too_fast"]), float(seen["fastest"]))
+    broken = int(seen.get("too_fast", 0)), float(seen.get("fastest", 0))
+    return Outcome(seen["real"][None], span, reached, *broken, seen.get("outside", 0))
+
+
+def _rates(problem: Problem, plan: Plan, drawn: Entries, speed: Tensor) -> Tensor:
+    """What `Plan.gain` multiplies, for built-in kernels."""
+    gas, beta = problem.gas, problem.gas.coefficients[..., BETA]
+    base = speed.maximum(drawn.spread(gas.least_speed)) if (beta < 0).any() else speed
+    # torch has fast paths for the numbers 0, 1 and 2.
+    rate = base ** (float(beta.flat[0]) if (beta == beta.flat[0]).all() else drawn.spread(beta))
+    if problem.tables is None:
+        return rate
+    log_rate = look_up.log_rate(*place_in_tables(problem, drawn, speed))
+    return rate * (log_rate - drawn.spread(plan.log_peak)).exp()
 
 
 def _scatter(
     problem: Problem,
     state: Tensor,
-    real: Entries,
+    draws: Draws,
+    chosen: Tensor,
     pairs: Tensor,
-    u_rows: Tensor,
-    angles: Tensor,
     cos_theta: Tensor | None,
-) -> None:
-    coefficients = problem.gas.coefficients
-    kappa, share = coefficients[..., KAPPA], coefficients[..., SHARE]
-    if cos_theta is None:  # (1 + cos θ)/2 by inverse transform
-        half = _power(_uniform(angles, 33, state), 1 / (1 + kappa), real)
+) -> Tensor:
+    """Collide the `chosen` pairs, and return their u from before, (3, n)."""
+    gas, real, v = problem.gas, draws.entries.subset(chosen), pairs_in(state, pairs)
+    kappa, share = gas.coefficients[..., KAPPA], gas.coefficients[..., SHARE]
+    u, inverse_unit = v[:, 0] - v[:, 1], real.spread(1 / gas.unit[:, None])
+    bits = draws.angle_bits(real, draws.number[chosen])
+    anisotropic = (kappa != 0) | (cos_theta is not None)
+    # `half` and `away` are (1 ± cos θ)/2, by inverse transform.
+    half = number = uniform(bits, 33, state)
+    if cos_theta is not None:
+        half, away = (1 + cos_theta) / 2, (1 - cos_theta) / 2
+    elif anisotropic.any():
+        log_half = number.log() * real.spread(1 / (1 + kappa))
+        half, away = log_half.exp(), -log_half.expm1()
     else:
-        half = (1 + cos_theta) / 2
-    change = scatter(
-        components(u_rows),
-        real.spread(1 / problem.gas.unit[:, None]),
-        half,
-        _uniform(angles, 0, state),
-        real.spread((kappa != 0) | (cos_theta is not None)),
-    )
-    v, v1 = gather(state, pairs[0]), gather(state, pairs[1])
-    v, v1 = collide(v, v1, change, real.spread(share), real.spread(1 - share))
-    put(state, pairs[0], v)
-    put(state, pairs[1], v1)
+        away = 1 - half
+    if problem.tables is not None and (has_angles := problem.tables.tabulated == 2).any():
+        tables, place = place_in_tables(problem, real, (u * inverse_unit).norm(dim=0))
+        pick = uniform(draws.accept_bits[chosen], 0, state)
+        others, anisotropic = real.spread(~has_angles, torch.bool), anisotropic | has_angles
+        away = away.where(others, look_up.draw_deflection(tables, place, pick, number))
+        half = half.where(others, 1 - away)
+    change = deflect(u, inverse_unit, half, away, uniform(bits, 0, state), real.spread(anisotropic))
+    after = collide(v[:, 0], v[:, 1], change, real.spread(share), real.spread(1 - share))
+    put(state, pairs.view(-1), torch.cat(after, 1))
+    return u
 
 
-def _reach(problem: Problem, drawn: Entries, rows: Tensor, u: Vector, is_real: Tensor) -> Tensor:
+def _reach(problem: Problem, drawn: Entries, v: Tensor, u: Tensor, is_real: Tensor) -> Tensor:
     """How far from the centre each side of a real pair can land, shape (2, B, C)."""
-    gas = problem.gas
-    x, y, z = (rows[:, axis] - drawn.spread(gas.centre[:, None, axis]) for axis in range(3))
-    offset = times(drawn.spread(1 / gas.unit[:, None]), (x, y, z))
-    share = gas.coefficients[..., SHARE]
+    gas, share = problem.gas, problem.gas.coefficients[..., SHARE]
+    centre = drawn.by_lane(constant(gas.centre.T.repeat(len(gas.channels), 1), v))
+    offset = (v - centre) / drawn.spread(gas.unit[:, None])
     sides = reach(offset, u, drawn.spread(share), drawn.spread(1 - share))
     return torch.stack([drawn.reduce(side * is_real, "amax") for side in sides])
 
@@ -130,19 +173,3 @@ def _complain(problem: Problem, seen: dict[str, np.ndarray]) -> None:
             GradientWarning,
             stacklevel=2,
         )
-
-
-def _draw(problem: Problem, entries: Entries, number: Tensor, clock: int, purpose: int) -> Tensor:
-    keys = streams(problem.gas.keys, clock, purpose, entries.shape[1])
-    return words(entries.spread(keys.view(np.int64), torch.int64), number)
-
-
-def _uniform(bits: Tensor, shift: int, like: Tensor) -> Tensor:
-    """31 of the bits, as a number in (0, 1]."""
-    return ((bits >> shift).bitwise_and_(2**31 - 1).to(like.dtype) + 0.5) * 2.0**-31
-
-
-def _power(base: Tensor, exponents: np.ndarray, entries: Entries) -> Tensor:
-    if (exponents == exponents.flat[0]).all():  # torch has fast paths for 0, 1 and 2
-        return base ** float(exponents.flat[0])
-    return base ** entries.spread(exponents)

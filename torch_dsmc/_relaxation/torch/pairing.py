@@ -19,29 +19,33 @@ import torch
 from torch import Tensor
 
 from ..._support.random import FEISTEL_MIX, SHUFFLE, STRATUM_KEY, streams, word
-from ..._support.tensors import Entries
+from ..._support.tensors import Entries, constant, upload
 from ..problem import Plan, Problem
 
 _MIX = [int(multiplier.view(np.int32)) for multiplier in FEISTEL_MIX]
 
-# Gives each side of each pair its species' value in a table (B, S).
+# Gives each side of each pair its species' value in a table (..., B, S).
 _BySide = Callable[[np.ndarray], Tensor]
 
 
 def draw_pairs(
-    problem: Problem, plan: Plan, entries: Entries, number: Tensor, clock: int
+    problem: Problem, plan: Plan, entries: Entries, number: Tensor, clocks: np.ndarray
 ) -> Tensor:
-    """The particles (2, n) of the pairs with these `number`s in their channels."""
+    """The particles (rounds, 2, n) of the pairs with these `number`s in their channels."""
     gas = problem.gas
 
+    def by_lane(table: np.ndarray) -> Tensor:
+        """From a table (..., B, C, 2). One that has rounds is not needed again."""
+        table = table.reshape(*table.shape[:-3], -1, 2).swapaxes(-1, -2)
+        return entries.by_lane((upload if table.ndim > 2 else constant)(table, number, torch.int32))
+
     def by_side(table: np.ndarray) -> Tensor:
-        return torch.stack([entries.spread(table[:, side], torch.int32) for side in gas.channels.T])
+        return by_lane(table[..., gas.channels])
 
-    first = torch.stack([entries.spread(plan.first[..., side], torch.int32) for side in range(2)])
     stride = entries.spread(1 + (gas.channels[:, 0] == gas.channels[:, 1]), torch.int32)
-    place = first + number.int() * stride
+    place = by_lane(plan.first) + number.int() * stride
 
-    key = streams(gas.keys, clock, SHUFFLE, gas.sizes.shape[1])
+    key = streams(gas.keys, clocks, SHUFFLE, gas.sizes.shape[1])
     sizes = np.maximum(gas.sizes, 1)
     shuffles = np.where(gas.sizes > 0, gas.shuffles, 0)
     if gas.tiles.any():
@@ -67,7 +71,7 @@ def draw_pairs(
     index = _wrap(place + by_side(rotation.view(np.int64)), by_side(sizes)) + by_side(gas.starts)
     if problem.order is None:
         return index
-    return problem.order.index_select(0, index.view(-1)).view(2, -1)
+    return problem.order.index_select(0, index.view(-1)).view(index.shape)
 
 
 def _permute(
@@ -84,7 +88,7 @@ def _permute(
     row, column = place >> bits, place & (columns - 1)
     for shuffle in range(shuffles.max()):
         low, high = map(by_side, _halves(word(key, np.array([shuffle + 2]))))
-        active = 1 if (shuffles > shuffle).all() else by_side(shuffles > shuffle)
+        active = None if (shuffles > shuffle).all() else by_side(shuffles > shuffle)
         height = rows - ((column - ragged) >> 31)
         row = _turn(row, _hash(column, low ^ tweak), height, active)
         width = columns + (((rows - 1 - row) >> 31) & (ragged - columns))
@@ -102,10 +106,10 @@ def _hash(x: Tensor, key: Tensor) -> Tensor:
     return mixed.mul_(_MIX[1])
 
 
-def _turn(x: Tensor, hashed: Tensor, length: Tensor, active: Tensor | int) -> Tensor:
+def _turn(x: Tensor, hashed: Tensor, length: Tensor, active: Tensor | None) -> Tensor:
     fraction = hashed.bitwise_right_shift_(16).bitwise_and_(0xFFFF)
     amount = fraction.mul_(length).bitwise_right_shift_(16).bitwise_and_(0xFFFF)
-    return _wrap(amount.mul_(active).add_(x), length)
+    return _wrap((amount if active is None else amount.mul_(active)).add_(x), length)
 
 
 def _wrap(x: Tensor, length: Tensor) -> Tensor:

@@ -1,10 +1,14 @@
-"""Allocate and fill the particle state."""
+"""What a run keeps on the device: the particle state, and the kernel's tables."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.tensors import upload
+from ..._physics.collision import AT_REST
+from ..._physics.packing import Tables
+from ..._physics.tables import Place, locate
+from ..._support.tensors import Entries, upload
+from ..problem import Problem
 
 
 def empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -32,3 +36,14 @@ def load(
     else:
         radius = distance.new_zeros(len(v0), species).scatter_reduce_(1, labels, distance, "amax")
     return radius.cpu().numpy().astype(np.float64)
+
+
+def place_in_tables(problem: Problem, entries: Entries, speed: Tensor) -> tuple[Tables, Place]:
+    """The tables on the device, and where the entries' speeds, in `Gas.unit`, are in them."""
+    assert problem.tables is not None
+    if "tables" not in problem.memo:
+        problem.memo["tables"] = problem.tables.to(speed)
+    tables, gas = problem.memo["tables"], problem.gas
+    log_speed = speed.clamp_min(AT_REST**0.5).log() + entries.spread(np.log(gas.unit)[:, None])
+    channel = entries.spread(np.arange(len(gas.channels)), torch.int64)
+    return tables, locate(tables, channel, log_speed)

@@ -7,15 +7,22 @@ from . import _released  # noqa: F401
 from ._files.curves import RelaxationCurve, read_curve
 from ._files.sparta import read_sparta
 from ._files.sparta_writer import write_sparta
+from ._flow.advice import ResolutionWarning
+from ._flow.boundaries import CercignaniLampis, GasState, Wall
+from ._flow.flow import Flow
+from ._flow.grid import Grid
+from ._flow.particles import Particles
+from ._flow.result import FlowResult, FlowStep
 from ._initial.gaussian_mixture import GaussianMixture
 from ._initial.maxwellian import Maxwellian, ParticleCloud
 from ._kernels.base import Kernel
 from ._kernels.custom import CustomKernel, SeparableKernel
+from ._kernels.mixture import Mixture
 from ._kernels.modes import MillikanWhite, Parker, Rotation, Vibration
 from ._kernels.molecule import Molecule
 from ._kernels.power_law import PowerLaw
 from ._kernels.tabulated import ELEMENTARY_CHARGE, TabulatedKernel
-from ._kernels.vss import VSS, Mixture
+from ._kernels.vss import VSS
 from ._observe.gradient_check import GradientCheck, check_gradient
 from ._observe.moments import heat_flux, mean_velocity, moment, stress, temperature
 from ._observe.monitors import ProgressBar, TensorBoardMonitor
@@ -34,10 +41,16 @@ __all__ = [
     "DSMC",
     "ELEMENTARY_CHARGE",
     "VSS",
+    "CercignaniLampis",
     "CustomKernel",
+    "Flow",
+    "FlowResult",
+    "FlowStep",
+    "GasState",
     "GaussianMixture",
     "GradientCheck",
     "GradientWarning",
+    "Grid",
     "InternalEnergyWarning",
     "Kernel",
     "MajorantWarning",
@@ -47,9 +60,11 @@ __all__ = [
     "Molecule",
     "Parker",
     "ParticleCloud",
+    "Particles",
     "PowerLaw",
     "ProgressBar",
     "RelaxationCurve",
+    "ResolutionWarning",
     "Rotation",
     "SeparableKernel",
     "StepInfo",
@@ -57,6 +72,7 @@ __all__ = [
     "TabulatedKernel",
     "TensorBoardMonitor",
     "Vibration",
+    "Wall",
     "adjoint_terms",
     "check_gradient",
     "dsmc",

@@ -1,0 +1,124 @@
+"""Warnings where users of DSMC go wrong. Each gives the figure and the remedy."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .census import Census
+from .faces import ACCOMMODATION, PERIODIC
+from .grid import AXES
+from .plan import Plan
+from .problem import State
+
+# With fewer collisions than this, the figures below are mostly noise.
+_LEAST_COLLISIONS = 50
+
+_LEAST_IN_CELL = 8
+
+# A mean over so many steps is taken to stand for a steady state.
+_STEADY_WINDOW = 100
+
+# The share of a steady gradient that may lie before the run's start.
+_MISSING = 0.03
+
+
+class ResolutionWarning(UserWarning):
+    """A flow's cells, time step, particles or lead-in are too coarse or too few for its gas."""
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ResolutionWarning, stacklevel=3)
+
+
+def advise(plan: Plan, census: Census) -> None:
+    if census.counts.real < _LEAST_COLLISIONS:
+        return
+    grid, dt, path = plan.grid, plan.model.dt, census.mean_free_path
+    for axis, (length, count) in enumerate(zip(grid.size, grid.cells, strict=True)):
+        is_uniform = count == 1 and plan.model.faces.kinds[2 * axis] == PERIODIC
+        if length / count > path > 0 and not is_uniform:
+            _warn(
+                f"A cell is {length / count / path:.2g} mean free paths long along {AXES[axis]}, so "
+                "the gas is too viscous and conducts too well. Use about "
+                f"{math.ceil(3 * length / path)} cells there, a third of a mean free path each."
+            )
+    collisions = census.collisions_per_step * census.crowding
+    if collisions > 1:
+        _warn(
+            f"dt={dt:.3g} is {collisions:.2g} collision times, so relaxation and transport are "
+            f"wrong. Use dt={0.2 * dt / collisions:.2g} or less."
+        )
+    in_cell = max(census.company, census.particles / math.prod(grid.cells))
+    if in_cell < _LEAST_IN_CELL:
+        _warn(
+            f"A cell holds about {in_cell:.2g} particles, so the same ones meet again and again, "
+            f"which biases results and gradients. Use {math.ceil(20 * census.particles / in_cell)} "
+            "particles or more, for 20 in a cell."
+        )
+
+
+class LeadIn:
+    """Follows the size of g's smooth part, from the end of a run back to its start.
+
+    g builds up during the window and decays before it. Whatever is left at the start belongs to
+    the steady gradient, and is missing from it.
+    """
+
+    def __init__(self, plan: Plan, has_numbers: bool) -> None:
+        self._plan, self._sizes = plan, {}  # type: ignore[var-annotated]
+        windows = plan.windows
+        forgets = plan.values.surroundings[..., ACCOMMODATION].any()
+        steady = len(windows.ends) == 1 and windows.length >= _STEADY_WINDOW
+        self._active = bool(has_numbers and steady and forgets)
+
+    def look(self, step: int, state: State, psi: Tensor) -> None:
+        end = int(self._plan.windows.ends[-1])
+        previous = min(self._sizes, default=math.inf)
+        if self._active and step <= end and (not step or previous - step >= end / 20):
+            self._sizes[step] = self._smooth_size(state, psi)
+
+    def _smooth_size(self, state: State, psi: Tensor) -> float:
+        """Of ψ's projection on the conserved quantities times a few waves along each axis."""
+        some, size = slice(None, None, len(psi) // 2048 + 1), self._plan.grid.size
+        rows, values = (x[..., some].cpu().double().numpy() for x in (state.rows, psi))
+        if len(values) < 100:
+            return 0.0
+        c = rows[:3] - rows[:3].mean(1, keepdims=True)
+        c /= c.std() or 1
+        phases = np.pi * rows[len(rows) - len(size) :] / np.array(size)[:, None]
+        waves = np.concatenate([np.ones_like(values)[None], np.cos(phases), np.cos(2 * phases)])
+        terms = (np.stack([np.ones_like(values), *c, (c * c).sum(0) - 3])[:, None] * waves).reshape(
+            -1, len(values)
+        )
+        if self._plan.model.candidates.sum() == 0:  # Each species' number is conserved.
+            kinds = state.species[some].cpu().numpy()
+            values = values - (np.bincount(kinds, values) / np.bincount(kinds).clip(1))[kinds]
+        basis, right = torch.from_numpy(terms), torch.from_numpy(values)
+        gram = basis @ basis.T + 1e-6 * torch.eye(len(terms), device="cpu")
+        explained = float((basis @ right) @ torch.linalg.solve(gram, basis @ right))
+        return math.sqrt(max(explained - len(terms) * values.var(), 0) / len(values))
+
+    def judge(self) -> None:
+        if len(self._sizes) < 3 or not self._sizes.get(0):
+            return
+        steps, sizes = np.array(sorted(self._sizes.items())).T
+        windows, peak = self._plan.windows, sizes.max()
+        lead_in = int(windows.ends[0]) - windows.length
+        rising = np.maximum.accumulate(sizes[::-1])
+        memory = np.interp(0.63 * peak, rising, steps[-1] - steps[::-1])
+        at_window = np.interp(lead_in, steps, sizes)
+        if at_window > 1.5 * sizes[0]:
+            memory = lead_in / math.log(at_window / sizes[0])
+        inside = ((sizes[1:] + sizes[:-1]) / 2 * np.diff(steps)).sum()
+        missing = sizes[0] * memory / (inside + sizes[0] * memory)
+        if missing > _MISSING:
+            needed = lead_in + memory * math.log(missing / (_MISSING / 6))
+            _warn(
+                f"The lead-in of {lead_in} steps before the averaging window is too short for a "
+                f"steady gradient: roughly {missing:.0%} of it lies before the run's start. Use "
+                f"steps={windows.length + 10 * math.ceil(needed / 10)} or more, after a warm start "
+                "too. If the flow is meant to be transient, the gradient is right as it is."
+            )

@@ -1,0 +1,201 @@
+"""The backward pass: run each segment again with a record, sweep ψ through it, add up scores."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.tensors import upload
+from .advice import LeadIn
+from .census import Census
+from .faces import OPEN
+from .fitting import lay_out
+from .forward import BUDGET, Checkpoint
+from .hit_groups import HitGroups
+from .plan import Numbers, Plan
+from .problem import Backend, Counts, Log, Record, Tallies, Weights, log_widths
+from .scores import Scores
+
+
+def run_backward(
+    plan: Plan,
+    backend: Backend,
+    checkpoints: list[Checkpoint],
+    census: Census,
+    prices: Tallies,
+    final: Tensor | None,
+    wanted: Numbers,
+) -> tuple[Tensor, Numbers]:
+    """The gradients of the first weights and of the `wanted` numbers.
+
+    `prices` is the loss's gradient by each window's sums, and `final` that by the last weights.
+    """
+    last = checkpoints[-1].state
+    final = torch.zeros(len(last.species), device="cpu").double() if final is None else final
+    scale = _scale(plan, census, prices, final)
+    if not math.isfinite(scale):
+        nowhere = torch.full((len(checkpoints[0].state.species),), math.nan, device="cpu").double()
+        return nowhere, Numbers(*(torch.from_numpy(x * math.nan) for x in plan.values))
+    adjoint = _Adjoint(
+        plan, backend, census, checkpoints, Tallies(*(p / scale for p in prices)), wanted
+    )
+    adjoint.start(final * (plan.weight / scale), last.species)
+    for begin, end in adjoint.segments(checkpoints):
+        adjoint.take_back(begin, end)
+    adjoint.lead_in.judge()
+    gradients = Numbers(*(None if x is None else x * scale for x in adjoint.scores.finish()))
+    return adjoint.whole_psi(checkpoints[0].state.species) * (scale / plan.weight), gradients
+
+
+def _scale(plan: Plan, census: Census, prices: Tallies, final: Tensor) -> float:
+    """A power of two near a particle's earnings. In SI units they may not fit float32."""
+    speed = census.flight / plan.model.dt + np.abs(plan.model.centre).max()
+    speed = max(speed, np.sqrt(plan.values.surroundings[..., 3].max(initial=0))) or 1.0
+    energy = speed**2 * plan.model.masses.max()
+    cell_terms = np.r_[
+        speed ** np.repeat(range(4), [1, 3, 6, 3]), energy * speed ** np.repeat([0, 1], [2, 3])
+    ]
+    face_terms = np.r_[speed ** np.array([0, 1, 1, 1, 2]), energy, 1]
+    sizes = [
+        np.abs(part * terms[: part.shape[-1]]).max(initial=0)
+        for part, terms in zip(prices, (cell_terms, face_terms), strict=True)
+    ]
+    largest = np.max([*sizes, np.abs(final.numpy()).max(initial=0) * plan.weight])
+    return 2.0 ** math.frexp(largest)[1] if np.isfinite(largest) else math.nan
+
+
+class _Adjoint:
+    """In a closed box, what all particles of a species share of ψ grows with the window and
+    affects no score. It is kept apart as `_offset`, so that the fit need not chase it."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        backend: Backend,
+        census: Census,
+        checkpoints: list[Checkpoint],
+        prices: Tallies,
+        wanted: Numbers,
+    ) -> None:
+        self._plan, self._backend, self._prices = plan, backend, prices
+        self._like, self._origin = checkpoints[0].state.rows, checkpoints[0].state.step
+        self._census, self._closed = census, OPEN not in plan.model.faces.kinds
+        self._fits, self._probing = lay_out(plan, census, self._like)
+        self._stepper = backend.Stepper(plan.model, plan.tables, self._like, self._probing)
+        self._groups = HitGroups(plan, census, self._like)
+        self._offset = np.zeros(len(plan.names))
+        self.scores = Scores(plan, census, self._fits, wanted)
+        self.lead_in = LeadIn(plan, any(wanted))
+
+    def start(self, psi: Tensor, species: Tensor) -> None:
+        self._offset = self._shared(psi, species.cpu())
+        self._psi = (
+            (psi - torch.from_numpy(self._offset)[species.cpu()])
+            .to(self._like.dtype)
+            .to(self._like.device)
+        )
+        self._is_zero = not psi.any()
+
+    def whole_psi(self, species: Tensor) -> Tensor:
+        return self._psi.cpu().double() + torch.from_numpy(self._offset)[species.cpu()]
+
+    def _shared(self, values: Tensor, species: Tensor) -> np.ndarray:
+        count = len(self._offset)
+        if not self._closed or not len(values):
+            return np.zeros(count)
+        if count == 1:
+            return np.array([values.cpu().numpy().mean(dtype=np.float64)])
+        kinds = species.cpu().numpy()
+        totals = np.bincount(kinds, values.cpu().numpy(), count)
+        return totals / np.bincount(kinds, minlength=count).clip(1)
+
+    def _events(self, begin: Checkpoint, end: Checkpoint) -> tuple[int, int, int]:
+        moves = (end.state.step - begin.state.step) * max(
+            len(begin.state.species), len(end.state.species)
+        )
+        probes = int(2 * self._probing.share * moves)
+        return probes, end.counts.real - begin.counts.real, end.counts.hits - begin.counts.hits
+
+    def segments(self, checkpoints: list[Checkpoint]) -> Iterator[tuple[Checkpoint, Checkpoint]]:
+        """From the last to the first. One whose record would be too large is halved."""
+        plan, stack = self._plan, list(checkpoints)
+        number = self._like.element_size()
+        sizes = [8 + 4 * tags + number * values for tags, values in log_widths(plan.model)]
+        while len(stack) > 1:
+            begin, end = stack[-2:]
+            steps = end.state.step - begin.state.step
+            if steps > 1 and np.dot(self._events(begin, end), sizes) > BUDGET:
+                stepper = self._backend.Stepper(plan.model, plan.tables, self._like, None)
+                stepper.load(begin.state)
+                counts: Counts = stepper.advance(steps // 2, None, None)
+                stack.insert(-1, Checkpoint(stepper.state(), begin.counts.plus(counts)))
+            else:
+                yield begin, stack.pop()
+
+    def take_back(self, begin: Checkpoint, end: Checkpoint) -> None:
+        first, last = begin.state.step - self._origin, end.state.step - self._origin
+        self.lead_in.look(last, end.state, self._psi)
+        if self._is_zero and self._plan.windows.ends[-1] <= first and first:
+            self._psi = self._like.new_zeros(len(begin.state.species))
+            return
+        self._is_zero = False
+        self._stepper.load(begin.state, self._events(begin, end))
+        drift = self._replay(first, last)
+        record, (earned, species) = self._stepper.record(), self._stepper.earned()
+        record = Record(*map(_in_order, record[:3]), *record[3:])  # type: ignore[call-arg]
+        drifts = upload(drift, earned)
+        psi = earned.new_zeros(record.born)
+        psi[record.survivors] = self._psi + earned - drifts[-1][species]
+
+        stride, real = self.scores.stride, len(record.collisions.when)
+        found = Weights(
+            collisions=psi.new_empty(real),
+            potentials=psi.new_empty(stride and -(-real // stride), 2, self._fits.right.shape[-1]),
+            hits=psi.new_empty(len(record.hits.when), 2),
+        )
+        groups = self._groups.of(record.hits)
+        self._backend.sweep(
+            self._plan.model, record, psi, drifts, self._fits, groups, found, stride
+        )
+        self.scores.add(record, found)
+        self._psi, self._offset = psi[: len(begin.state.species)], self._offset + drift[-1]
+        if not first:
+            self.lead_in.look(0, begin.state, self._psi)
+            self._earn_at_start(begin)
+
+    def _replay(self, first: int, last: int) -> np.ndarray:
+        """Returns the earnings that each species shares, before each step and after the last."""
+        windows = self._plan.windows
+        cuts = np.unique(np.r_[windows.ends, windows.ends - windows.length, last])
+        drift, step = np.zeros((last - first + 1, len(self._offset))), first
+        for stop in cuts[(cuts > first) & (cuts <= last)].tolist():
+            self._stepper.advance(stop - step, None, self._prices_after(stop))
+            shared = self._shared(*self._stepper.earned())
+            drift[step - first : stop - first + 1] = np.linspace(
+                drift[step - first], shared, stop - step + 1
+            )
+            step = stop
+        return drift
+
+    def _prices_after(self, step: int) -> Tallies:
+        """Without rows where nothing is earned, which saves the pass over all particles."""
+        parts = (part[self._plan.windows.holding(step)].sum(0) for part in self._prices)
+        return Tallies(*(part if part.any() else part[:0] for part in parts))
+
+    def _earn_at_start(self, begin: Checkpoint) -> None:
+        if self._plan.windows.ends[0] == 0:
+            self._stepper.load(begin.state)
+            self._stepper.advance(0, None, self._prices_after(0))
+            self._psi = self._psi + self._stepper.earned()[0]
+
+
+def _in_order(log: Log) -> Log:
+    if (log.when[1:] >= log.when[:-1]).all():
+        return log
+    order = torch.from_numpy(np.argsort(log.when.numpy(), kind="stable"))
+    on_device = order.to(log.tags.device)
+    return Log(
+        log.when[order], log.tags.index_select(0, on_device), log.values.index_select(0, on_device)
+    )

@@ -1,0 +1,73 @@
+"""A rough picture of a run, from a few of its states: for the advice, and to lay out the fit."""
+
+import math
+
+import numpy as np
+
+from .plan import Plan
+from .problem import Counts, Stepper
+from .tallies import COUNT, MOMENTUM, PRODUCTS
+
+_SQUARES = PRODUCTS + np.array([0, 3, 5])
+
+
+class Census:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.sums, self.states, self.counts = plan.tallies().cells, 0, Counts()
+        # Summed over cells and states: particles, ordered pairs and ordered triples in a cell.
+        self._tuples = np.zeros(3)
+        self._scatter = np.zeros(2)  # of velocities within their cell, and its degrees of freedom
+
+    def take(self, stepper: Stepper) -> None:
+        sums = self._plan.tallies()
+        stepper.advance(0, sums, None)
+        self.sums += sums.cells
+        self.states += 1
+        count = sums.cells[:, COUNT]
+        n = count.reshape(-1, len(self._plan.names)).sum(1)
+        self._tuples += n.sum(), (n * (n - 1)).sum(), (n * (n - 1) * (n - 2)).sum()
+        self._scatter += (variance(sums.cells) * count).sum(), (count - 1).clip(0).sum()
+
+    @property
+    def particles(self) -> float:
+        return self._tuples[0] / self.states
+
+    @property
+    def pairs(self) -> float:
+        """That share a cell."""
+        return self._tuples[1] / (2 * self.states)
+
+    @property
+    def company(self) -> float:
+        """The other particles in a typical particle's cell."""
+        return self._tuples[1] / max(self._tuples[0], 1)
+
+    @property
+    def collisions_per_step(self) -> float:
+        """Of one particle."""
+        return 2 * self.counts.real / max(self.particles * self._plan.steps, 1)
+
+    @property
+    def crowding(self) -> float:
+        """The density where collisions happen, over that where particles are."""
+        return max(self._tuples[2] / max(self._tuples[1] * self.company, 1), 1)
+
+    @property
+    def flight(self) -> float:
+        """The mean thermal speed times dt."""
+        spread = self._scatter[0] / max(self._scatter[1], 1)
+        return math.sqrt(8 * spread / math.pi) * self._plan.model.dt
+
+    @property
+    def mean_free_path(self) -> float:
+        """Where collisions happen."""
+        frequency = self.collisions_per_step * self.crowding
+        return self.flight / frequency if frequency else math.inf
+
+
+def variance(sums: np.ndarray) -> np.ndarray:
+    """Along one axis, of the velocities in each row of tallies."""
+    count = sums[..., COUNT].clip(1e-300)
+    mean = sums[..., MOMENTUM : MOMENTUM + 3] / count[..., None]
+    return ((sums[..., _SQUARES].sum(-1) / count - (mean * mean).sum(-1)) / 3).clip(0)

@@ -1,0 +1,136 @@
+"""Lay out the fit of g for a run: its patches, frames, basis and sample."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.tensors import upload
+from . import potential
+from .census import Census, variance
+from .plan import Plan
+from .potential import LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS
+from .problem import Fits, Probing
+from .tallies import COUNT, INTERNAL, MOMENTUM
+
+# Cells join into patches of so many particles, while a patch stays below a share of the mean free
+# path and of the box.
+_PARTICLES_IN_PATCH, _SHARE_OF_PATH, _SHARE_OF_BOX = 400, 1 / 4, 1 / 16
+
+# The ridges, in samples. A lag in a conserved quantity would slow the diffusion of g.
+_RIDGE, _CONSERVED_RIDGE, _CORRECTION_RIDGE = 100.0, 3.0, 100.0
+
+# A patch should get so many probes while g changes; and with so many in a step, the whole basis.
+_PROBES_IN_TIME, _PROBES_FOR_RICH = 400, 400
+
+# What a collision drops of a particle's own residual, if it forgets its velocity altogether.
+_DAMPING = 0.5
+
+
+def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
+    patch, patches = _patches(plan, census)
+    species = len(plan.names)
+    sums = np.zeros((patches, species, census.sums.shape[-1]))
+    np.add.at(sums, patch, census.sums.reshape(len(patch), species, -1))
+    population = sums[..., COUNT].sum(1) / census.states
+    typical = (population**2).sum() / max(population.sum(), 1e-9)
+    probing = _probing(plan, census, max(typical, 1))
+
+    molecular = plan.model.molecules.columns > 0
+    rich = 2 * probing.share * typical >= _PROBES_FOR_RICH
+    terms = LEADING_TERMS + molecular * MOLECULE_TERMS + rich * RICH_TERMS
+    width, groups = -(-terms // 16) * 16, patches * species
+    ridge = np.array([[_RIDGE], [_CORRECTION_RIDGE]]).repeat(width, 1)
+    ridge[0, :5] = ridge[0, LEADING_TERMS - 2 : LEADING_TERMS] = _CONSERVED_RIDGE
+    fits = Fits(
+        terms=int(terms),
+        patch=upload(patch, like, torch.int32),
+        frames=upload(_frames(plan, sums, census.states).reshape(groups, -1), like),
+        ridge=upload(ridge, like),
+        coefficients=like.new_zeros(2, groups, width),
+        gram=like.new_zeros(groups, width, width),
+        correction_gram=like.new_zeros(groups, LEADING_TERMS, LEADING_TERMS),
+        right=like.new_zeros(2, groups, width),
+        seen=like.new_zeros(2, groups),
+    )
+    return fits, probing
+
+
+def _patches(plan: Plan, census: Census) -> tuple[np.ndarray, int]:
+    """Each cell's patch, and their number."""
+    grid, patch, patches = plan.grid, np.zeros(1, np.int64), 1
+    divided = sum(count > 1 for count in grid.cells)
+    wanted = (_PARTICLES_IN_PATCH / (census.company + 1)) ** (1 / max(divided, 1))
+    for length, count in zip(grid.size, grid.cells, strict=True):
+        widest = min(_SHARE_OF_PATH * census.mean_free_path, _SHARE_OF_BOX * length)
+        along = math.ceil(count / max(int(min(wanted, widest * count / length)), 1))
+        patch = (patch[:, None] * along + np.arange(count) * along // count).ravel()
+        patches *= along
+    return patch, patches
+
+
+def _probing(plan: Plan, census: Census, population: float) -> Probing:
+    if not census.counts.real:
+        return Probing(0.0, 0.0, 0.0)
+    collisions, steps = census.collisions_per_step, plan.steps
+    # g changes by collisions, by flight across the box, or just because the run is short.
+    pace = max(collisions, 4 * census.flight / min(plan.grid.size, default=math.inf), 8 / steps)
+    affordable = max(0.2, min(40 / steps, 1))
+    samples = max(min(2 * collisions, 1), min(_PROBES_IN_TIME * pace / population, affordable))
+    most = max(2000.0, census.company / 8)
+    mean_chance = census.counts.real / (steps * max(census.pairs, 1))
+    return Probing(samples / 2, most, -math.log(mean_chance))
+
+
+def _frames(plan: Plan, sums: np.ndarray, states: int) -> np.ndarray:
+    """From tallies (patches, S, terms). A patch with few particles leans on its whole species."""
+    population, whole = sums[..., COUNT] / states, sums.sum(0)
+    sums = sums + 4 * whole / whole[:, COUNT, None].clip(1)
+    means = sums / sums[..., COUNT, None].clip(1e-300)
+    thermal = variance(sums)
+    thermal = np.maximum(thermal, 1e-6 * thermal.max() or 1.0)
+    frames = np.zeros((*thermal.shape, potential.FRAME_COLUMNS))
+    frames[..., :3] = plan.model.centre + means[..., MOMENTUM : MOMENTUM + 3]
+    frames[..., potential.INVERSE_SPREAD] = thermal**-0.5
+    if plan.model.molecules.columns:
+        energies, quantum = means[..., INTERNAL : INTERNAL + 2], plan.model.molecules.quanta.max(1)
+        least = np.stack([0.1 * thermal * plan.model.masses, 0.3 * quantum + 0 * thermal], -1)
+        least[..., 1] = least.max(-1)
+        frames[..., potential.MODE_MEAN : potential.MODE_MEAN + 2] = energies
+        frames[..., potential.MODE_INVERSE_SPREAD : potential.DAMPING] = 1 / (energies + least)
+    # A scarce species has a poor fit, so its particles keep more of their own ψ.
+    frames[..., potential.DAMPING] = _DAMPING * population / (population + 10)
+    return frames
+
+
+def basis(frames: Tensor, states: Tensor, terms: int) -> Tensor:
+    """In tensor operations: of states (n, 3 + internal) in their frames, shape (n, terms)."""
+    columns: Any = states.T.contiguous().unbind()
+    none = torch.zeros_like(columns[0])
+    modes = sum(columns[3:4], none), sum(columns[4:], none)
+    point = potential.in_frame(frames.T.contiguous().unbind(), columns[:3], *modes)
+    found = potential.leading_terms(*point)
+    if len(columns) > 3:
+        found += potential.molecule_terms(*point)
+    if terms > len(found):
+        found += potential.rich_terms(point[0])
+    return torch.stack(found[:terms]).T
+
+
+def grouped_gram(terms: Tensor, weights: Tensor, group: Tensor, groups: int) -> Tensor:
+    """Σ weight·terms·termsᵀ in each group, from products of whole tiles of samples."""
+    count, width = terms.shape
+    tile = int(min(max(count // (2 * groups), 1), 256))
+    group, order = group.sort(stable=True)
+    begins = torch.searchsorted(group, torch.arange(groups, device=group.device))
+    # Group k's tiles begin after those that the samples before it could fill, and k more.
+    places = (begins // tile)[group] * tile + group * tile - begins[group]
+    places += torch.arange(count, device=group.device)
+    tiles = count // tile + groups
+    padded = terms.new_zeros(tiles * tile, width)
+    padded[places] = (terms * weights.sqrt()[:, None])[order]
+    owner = group.new_zeros(tiles).index_put_((places // tile,), group)
+    padded = padded.view(tiles, tile, width)
+    return terms.new_zeros(groups, width, width).index_add_(0, owner, padded.mT @ padded)

@@ -1,0 +1,130 @@
+"""Sixteen floats as one value, and the few other instructions that the flow's loops need."""
+
+from functools import cache
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from ..._compile.intrinsics import _addresses, _loader
+
+LANES = 16
+
+_I32 = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, LANES))
+
+
+def _pointer(context: Any, builder: Any, call: Any, args: Any) -> Any:
+    vector = context.get_value_type(Lanes(call.args[0].dtype))
+    return builder.bitcast(_addresses(context, builder, call, args)[0], vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """From that flat element on."""
+    return Lanes(array.dtype)(array, index), lambda *a: a[1].load(_pointer(*a), align=4)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+        builder.store(args[2], _pointer(context, builder, call, args), align=4)
+
+    return types.void(array, index, lanes), generate
+
+
+@intrinsic
+def zeros(_: Any, array: Any) -> Any:
+    kind = Lanes(array.dtype)
+    return kind(array), lambda context, *_: context.get_value_type(kind)(None)
+
+
+@intrinsic
+def add_product(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
+    """total + factor·lanes, where `factor` is one number or lanes too."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        factors = args[1]
+        if not isinstance(factor, Lanes):
+            number = context.cast(builder, args[1], factor, total.dtype)
+            first = builder.insert_element(args[0].type(ir.Undefined), number, _I32(0))
+            factors = builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
+        return builder.fadd(args[0], builder.fmul(factors, args[2]))
+
+    return total(total, factor, lanes), generate
+
+
+@intrinsic
+def add_up(_: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        value, width = args[0], LANES // 2
+        while width:
+            halves = (ir.VectorType(_I32, width)(list(range(k, k + width))) for k in (0, width))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in halves))
+            width //= 2
+        return builder.extract_element(value, _I32(0))
+
+    return lanes.dtype(lanes), generate
+
+
+@intrinsic
+def put_all(_: Any, array: Any, index: Any, values: Any) -> Any:
+    """Store a tuple from that flat element on."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+        addresses = _addresses(context, builder, call, args, 1, range(len(values)))
+        for k, address in enumerate(addresses):
+            value = builder.extract_value(args[2], k)
+            builder.store(context.cast(builder, value, values[k], array.dtype), address)
+
+    return types.void(array, index, values), generate
+
+
+@cache
+def getter(count: int) -> Any:
+    """A function of an array and a flat index, which returns so many elements as a tuple."""
+    return _loader(1, range(count))
+
+
+@intrinsic
+def claim(_: Any, array: Any, index: Any, expected: Any) -> Any:
+    """Add 1 to an element if it has the expected value. Of several threads, one succeeds."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        (address,) = _addresses(context, builder, call, args)
+        following = builder.add(args[2], args[2].type(1))
+        return builder.extract_value(
+            builder.cmpxchg(address, args[2], following, "acq_rel", "acquire"), 1
+        )
+
+    return types.boolean(array, index, types.int64), generate
+
+
+@intrinsic
+def copy_rows(_: Any, target: Any, to: Any, source: Any, begin: Any, count: Any) -> Any:
+    """Between two contiguous arrays with rows of the same size."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+        arrays = [context.make_array(target)(context, builder, args[k]) for k in (0, 2)]
+        row = builder.extract_value(arrays[0].strides, 0)
+        ends = (
+            cgutils.pointer_add(builder, array.data, builder.mul(row, first))
+            for array, first in zip(arrays, args[1::2], strict=True)
+        )
+        cgutils.raw_memcpy(builder, *ends, args[4], row)
+
+    return types.void(target, types.int64, source, types.int64, types.int64), generate

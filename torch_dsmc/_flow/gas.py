@@ -1,0 +1,162 @@
+"""Read a kernel, a wall or a state into float64 tensors on the host, still differentiable."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels.base import Kernel
+from .._physics.law import Table, channels_of
+from .._physics.molecules import POOLS, VIBRATION, Molecules, pool_nodes
+from .._support import checks
+from .._support.physical import BOLTZMANN, on_host
+from .boundaries import GasState, Surroundings, shape_of
+
+NO_VMAP = "vmap cannot map over a Flow. Run the flows in a loop, and stack the results."
+
+
+class Gas(NamedTuple):
+    """What a kernel says of its species. Without a mass, m = k = 1."""
+
+    names: tuple[str, ...]
+    masses: Tensor  # (S,)
+    boltzmann: float
+    coefficients: Tensor  # (C, 4)
+    least_speed: np.ndarray  # (C,)
+    tables: dict[int, Table]
+    probability: Tensor  # (S, 2, POOLS)
+    molecules: Molecules
+    vibrations_tracked: tuple[int, ...]
+
+
+def plain(tensor: Tensor) -> np.ndarray:
+    """A copy of the values, also from within `torch.func`."""
+    values = checks.values_of(tensor)
+    if values.ndim > tensor.ndim:
+        raise NotImplementedError(NO_VMAP)
+    try:
+        return values.numpy().copy()
+    except RuntimeError:
+        return np.array(values.tolist()).reshape(tensor.shape)
+
+
+def read_gas(kernel: Kernel) -> Gas:
+    for name, value, allowed in kernel._numbers("kernel"):
+        allowed.check(name, value)
+        if math.prod(shape_of(value)) != 1:
+            raise ValueError(
+                f"{name} has shape {shape_of(value)}, and a Flow takes one gas. Pass one value, "
+                "and loop over the gases."
+            )
+    count, masses = kernel._species_count, kernel._masses()
+    channels = len(channels_of(count))
+    columns = [column.reshape(-1).expand(channels) for column in kernel._coefficients()]
+    probability, molecules, vibrations_tracked = _read_modes(kernel)
+    return Gas(
+        names=getattr(kernel, "names", ("0",)),
+        masses=on_host(1.0).expand(count) if masses is None else masses.reshape(count),
+        boltzmann=1.0 if masses is None else BOLTZMANN,
+        coefficients=torch.stack(columns, 1),
+        least_speed=plain(kernel._least_speed().reshape(-1).expand(channels)),
+        tables=kernel._tables(),
+        probability=probability,
+        molecules=molecules,
+        vibrations_tracked=vibrations_tracked,
+    )
+
+
+def _read_modes(kernel: Kernel) -> tuple[Tensor, Molecules, tuple[int, ...]]:
+    species = kernel._modes()
+    if not any(map(any, species)):
+        none = torch.zeros(len(species), 2, 0, dtype=torch.float64, device="cpu")
+        empty = np.zeros((len(species), 2, 0))
+        return none, Molecules(np.zeros((len(species), 2), np.int64), empty[:, 0], empty, empty), ()
+    ladders = max(len(modes.vibration.quanta) if modes.vibration else 0 for modes in species)
+    freedom, quanta = np.zeros((len(species), 2), np.int64), np.zeros((len(species), ladders or 1))
+    pools, rows = pool_nodes(), []
+    for index, modes in enumerate(species):
+        for kind, mode in enumerate(modes):
+            if mode is None:
+                rows.append(torch.zeros_like(pools))
+                continue
+            freedom[index, kind] = mode.freedom
+            if kind == VIBRATION:
+                quanta[index, : len(mode.quanta)] = mode.quanta
+            rows.append(on_host(mode.probability(pools)).clamp_max(1).expand(POOLS))
+    probability = torch.stack(rows).view(-1, 2, POOLS)
+    values = plain(probability)
+    bounds = np.stack([values.min(-1), values.max(-1)], -1)
+    tracked = tuple(k for k, row in enumerate(rows[VIBRATION::2]) if checks.needs_gradient(row))
+    return probability, Molecules(freedom, quanta, values, bounds), tracked
+
+
+class Reader:
+    """Gives a wall's or a state's numbers for each of `cells` and each species."""
+
+    def __init__(self, label: str, source: Surroundings, gas: Gas, cells: tuple[int, ...]) -> None:
+        self._label, self._source, self._gas, self._cells = label, source, gas, cells
+        for name, value, allowed in source._numbers(label):
+            allowed.check(name, value)
+        for name in source.names:
+            if name not in gas.names:
+                raise ValueError(
+                    f"{label} has a number for the species {name!r}, which the kernel lacks. Use "
+                    f"a Mixture's names; this kernel has: {', '.join(gas.names)}."
+                )
+
+    def __call__(self, name: str, default: Tensor | None = None, axes: bool = False) -> Tensor:
+        """Shape (cells, S); with `axes`, (cells, S, 3)."""
+        columns = []
+        for index, species in enumerate(self._gas.names):
+            value = self._source._number(name, species)
+            if value is not None:
+                columns.append(self._spread(name, on_host(value), axes))
+            elif default is not None:
+                columns.append(default[:, index])
+            else:
+                raise ValueError(
+                    f"{self._label} has no {name} for the species {species!r}. Add it to the dict."
+                )
+        return torch.stack(columns, 1)
+
+    def _spread(self, name: str, value: Tensor, axes: bool) -> Tensor:
+        shape = (*self._cells, 3) if axes else self._cells
+        if name == "temperature" and axes and value.shape != shape:
+            return self._spread(name, value, axes=False)[:, None].expand(-1, 3)
+        value = value.reshape(()) if value.numel() == 1 and not axes else value
+        if not checks.broadcasts_to(value.shape, shape) or (axes and value.shape[-1:] == (1,)):
+            one = "three components" if axes else "one value"
+            raise ValueError(
+                f"{self._label}.{name} has shape {tuple(value.shape)}, which does not fit the "
+                f"cells {self._cells}. Give {one}, or shape {shape} for each cell."
+            )
+        return value.expand(shape).reshape(-1, 3) if axes else value.expand(shape).reshape(-1)
+
+    def density(self) -> Tensor:
+        """A species that the dict leaves out is absent."""
+        source, names = self._source, self._gas.names
+        assert isinstance(source, GasState)
+        if len(names) > 1 and not source._owners("density"):
+            raise ValueError(
+                f"{self._label}.density must be a dict by species for a Mixture, got one number. "
+                f"Pass density={{{names[0]!r}: ..., {names[1]!r}: ...}}."
+            )
+        for value in (source._number("density", species) for species in names):
+            tracked = isinstance(value, Tensor) and checks.needs_gradient(value)
+            if tracked and (checks.values_of(value) == 0).any():  # type: ignore[arg-type]
+                raise ValueError(
+                    f"{self._label}.density is 0 and needs a gradient, which takes particles to "
+                    "estimate. Start from a positive value."
+                )
+        return self("density", on_host(0.0).expand(math.prod(self._cells), len(names)))
+
+    def internal(self, temperature: Tensor) -> Tensor:
+        """kT of rotation and of vibration, shape (cells, S, 2)."""
+        modes = (self(f"{mode}_temperature", temperature) for mode in ("rotational", "vibrational"))
+        return self._gas.boltzmann * torch.stack(list(modes), -1)
+
+    def tracks(self, name: str) -> bool:
+        values = (self._source._number(name, species) for species in self._gas.names)
+        return any(isinstance(value, Tensor) and checks.needs_gradient(value) for value in values)

@@ -1,0 +1,181 @@
+"""Turn a checked call into the constants of its run."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._physics.law import LOG_RATE, SHARE, channels_of
+from .._physics.packing import Tables, flat_values, pack
+from .._physics.walls import candidate_flux
+from .._support import memory
+from .._support.random import member_keys
+from .boundaries import Surroundings
+from .faces import DENSITY, DRIFT, OPEN, VARIANCE, Faces, Tracked, inward_normals, read_faces
+from .gas import Gas, plain
+from .grid import Grid
+from .problem import Model, Tallies, numpy_kind
+from .tallies import ATOM_TERMS, FACE_TERMS, MOLECULE_TERMS
+
+# Particles and keys are numbered in 32 bits, with one to spare for those that enter.
+MAX_COUNT = 2**30
+
+# A window is cut into at most so many blocks, for its standard errors.
+_BLOCKS = 10
+
+
+class Numbers(NamedTuple):
+    """All that has a gradient besides the weights, in float64 on the host; or those gradients."""
+
+    coefficients: Any  # (C, 4)
+    surroundings: Any  # (F, S, faces.COLUMNS)
+    masses: Any  # (S,)
+    probability: Any  # (S, 2, POOLS)
+    log_rate: Any  # of the tables
+    shares: Any
+
+
+class Windows(NamedTuple):
+    """The stretches of steps that results are means over."""
+
+    ends: np.ndarray  # (W,) increasing
+    length: int
+
+    @property
+    def edges(self) -> np.ndarray:
+        """Of each window's blocks, shape (W, blocks + 1)."""
+        blocks = min(self.length, _BLOCKS)
+        return self.ends[:, None] - self.length + np.arange(blocks + 1) * self.length // blocks
+
+    def holding(self, step: int) -> slice:
+        """The windows that tally the state after this step."""
+        return slice(*np.searchsorted(self.ends, [step, step + self.length]))
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: Model
+    tables: Tables
+    exact_tables: Tables  # in float64
+    values: Numbers  # as arrays
+    tracked: Tracked
+    vibrations_tracked: tuple[int, ...]  # the species whose probability needs a gradient
+    names: tuple[str, ...]
+    boltzmann: float
+    grid: Grid
+    weight: float
+    steps: int
+    windows: Windows
+
+    def tallies(self, *leading: int) -> Tallies:
+        model, species = self.model, len(self.names)
+        terms = MOLECULE_TERMS if model.molecules.columns else ATOM_TERMS
+        return Tallies(
+            np.zeros((*leading, math.prod(self.grid.cells) * species, terms)),
+            np.zeros((*leading, len(model.surroundings) * species, FACE_TERMS)),
+        )
+
+
+def require_room_for_cells(grid: Grid, species: int, windows: Windows | None = None) -> None:
+    keys = math.prod(grid.cells) * species
+    copies = 4 + (0 if windows is None else windows.edges.size)
+    what = f"Tallying cells={list(grid.cells)}"
+    remedy = "Use fewer cells, or fewer steps in save_at."
+    memory.require(8 * MOLECULE_TERMS * keys * copies, torch.device("cpu"), what, remedy)
+    if keys > MAX_COUNT:
+        raise ValueError(f"{what} takes {keys} entries, and the limit is {MAX_COUNT}. {remedy}")
+
+
+def make_plan(
+    gas: Gas,
+    grid: Grid,
+    boundaries: Mapping[str, Surroundings],
+    dt: float,
+    acceleration: np.ndarray,
+    weight: float,
+    velocity: Tensor,
+    seed: int,
+    steps: int,
+    windows: Windows,
+) -> tuple[Plan, Numbers]:
+    require_room_for_cells(grid, len(gas.names), windows)
+    real, channels = numpy_kind(velocity), len(gas.coefficients)
+    faces, surroundings, tracked = read_faces(boundaries, grid, gas)
+    flat = flat_values(gas.tables, channels)
+    numbers = Numbers(gas.coefficients, surroundings, gas.masses, gas.probability, *flat)
+    values = Numbers(*map(plain, numbers))
+    channel, laws = _laws(gas, values, weight * dt / grid.cell_volume)
+    candidates = _candidates(faces, values.surroundings, grid, dt / weight)
+    _require_room_for_inflow(values.surroundings, candidates, grid, weight, steps, velocity)
+    few = plain(velocity[:: len(velocity) // 256 + 1].cpu()).astype(np.float64)
+    model = Model(
+        key=member_keys(seed, 1)[0],
+        dt=dt,
+        size=np.array(grid.size, real),
+        cells=np.array(grid.cells, np.int64),
+        kick=(acceleration * dt / 2).astype(real),
+        centre=(few.sum(0) / max(len(few), 1)).astype(real).astype(np.float64),
+        masses=values.masses,
+        channel=channel,
+        laws=laws.astype(real),
+        molecules=gas.molecules,
+        faces=faces,
+        surroundings=values.surroundings[..., : DENSITY + 1].clip(max=1e38).astype(real),
+        candidates=candidates,
+    )
+    tables = (pack(gas.tables, channels, kind, flat) for kind in (real.type, np.float64))
+    constants = (
+        tracked,
+        gas.vibrations_tracked,
+        gas.names,
+        gas.boltzmann,
+        grid,
+        weight,
+        steps,
+        windows,
+    )
+    return Plan(model, *tables, values, *constants), numbers
+
+
+def _laws(gas: Gas, values: Numbers, exposure: float) -> tuple[np.ndarray, np.ndarray]:
+    count, masses = len(gas.names), values.masses
+    first, second = channels_of(count).T
+    channel = np.zeros((count, count), np.int64)
+    channel[first, second] = channel[second, first] = np.arange(len(first))
+    laws = np.c_[values.coefficients, gas.least_speed][channel]
+    laws[..., LOG_RATE] = (laws[..., LOG_RATE] + math.log(exposure)).clip(-700)
+    laws[..., SHARE] = masses[:, None] / (masses[:, None] + masses)
+    return channel.ravel(), laws.reshape(count * count, -1)
+
+
+def _candidates(faces: Faces, table: np.ndarray, grid: Grid, exposure: float) -> np.ndarray:
+    spread = np.sqrt(table[..., VARIANCE])
+    ratio = (table[..., DRIFT : DRIFT + 3] * inward_normals(faces)[:, None]).sum(-1) / spread
+    flux = (
+        table[..., DENSITY] * spread * plain(candidate_flux(torch.as_tensor(ratio, device="cpu")))
+    )
+    area = grid.cell_volume / np.array(grid.spacing)[faces.face_of // 2]
+    return flux * (exposure * area * (faces.kinds[faces.face_of] == OPEN))[:, None]
+
+
+def _require_room_for_inflow(
+    table: np.ndarray, candidates: np.ndarray, grid: Grid, weight: float, steps: int, like: Tensor
+) -> None:
+    each_step = candidates.sum()
+    filled = table[..., DENSITY].sum(1).max(initial=0) * math.prod(grid.size) / weight
+    count = max(min(each_step * steps, filled), each_step * (steps > 0))
+    what = f"The {count:.3g} particles that the open faces let in"
+    remedy = (
+        f"Each particle stands for {weight:.3g} molecules. Fill with a density nearer the "
+        "reservoirs', or with fewer particles."
+    )
+    memory.require(count * (24 * like.element_size() + 32), like.device, what, remedy)
+    if count > MAX_COUNT:
+        raise ValueError(f"{what} are more than the limit of {MAX_COUNT}. {remedy}")
+
+
+Observer = Callable[[Any], object]

@@ -1,0 +1,92 @@
+"""The fit of g, and the ψ recursion through a collision. Both backends run these formulas.
+
+g is fitted in each patch of cells, for each species, on polynomials that are orthonormal in the
+local equilibrium. There, c is the thermal velocity over its spread, and `rotation` and `vibration`
+are those energies less their means, over their spreads.
+"""
+
+from .._physics.collision import Scalar, Vector, dot, minus, times
+
+# The first terms make up the correction g⁺ - g⁻ as well. Atoms leave the last two of them at 0.
+LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS = 16, 11, 21
+
+# A frame's columns: the mean velocity and its inverse spread, the same for each of the two modes,
+# and the share of a particle's own residual that a strong collision drops.
+CENTRE, INVERSE_SPREAD, MODE_MEAN, MODE_INVERSE_SPREAD, DAMPING, FRAME_COLUMNS = 0, 3, 4, 6, 8, 9
+
+
+def in_frame(frame: tuple[Scalar, ...], v: Vector, rotation: Scalar, vibration: Scalar) -> tuple:
+    c = times(frame[INVERSE_SPREAD], minus(v, frame[CENTRE : CENTRE + 3]))
+    return (
+        c,
+        (rotation - frame[MODE_MEAN]) * frame[MODE_INVERSE_SPREAD],
+        (vibration - frame[MODE_MEAN + 1]) * frame[MODE_INVERSE_SPREAD + 1],
+    )
+
+
+def leading_terms(c: Vector, rotation: Scalar, vibration: Scalar) -> tuple[Scalar, ...]:
+    """The five collision invariants, the stress, the heat flux, |c|⁴, and the two energies."""
+    x, y, z = c
+    square = dot(c, c)
+    invariants = 0 * x + 1, x, y, z, (square - 3) * 6**-0.5
+    heat = times((square - 5) * 10**-0.5, c)
+    fourth = (square * (square - 10) + 15) * 120**-0.5
+    return *invariants, *stress_terms(c), *heat, fourth, rotation, vibration
+
+
+def stress_terms(c: Vector) -> tuple[Scalar, ...]:
+    x, y, z = c
+    return (x * x - y * y) * 0.5, (x * x + y * y - 2 * z * z) * 12**-0.5, x * y, x * z, y * z
+
+
+def molecule_terms(c: Vector, rotation: Scalar, vibration: Scalar) -> tuple[Scalar, ...]:
+    energy = (dot(c, c) - 3) * 6**-0.5
+    squares = ((mode * (mode - 2) - 1) * 0.5 for mode in (rotation, vibration))
+    fluxes = *times(rotation, c), *times(vibration, c)
+    return *fluxes, rotation * energy, vibration * energy, rotation * vibration, *squares
+
+
+def rich_terms(c: Vector) -> tuple[Scalar, ...]:
+    """The rest of the polynomials up to degree 4, for a patch with particles to spare."""
+    x, y, z = c
+    ring, split, zz = x * x + y * y, x * x - y * y, z * z
+    threefold = x * (x * x - 3 * y * y) * 24**-0.5, y * (3 * x * x - y * y) * 24**-0.5
+    cone3, cone4, steep = (4 * zz - ring) * 40**-0.5, 6 * zz - ring, z * (4 * zz - 3 * ring)
+    cubic = x * y * z, z * split * 0.5, x * cone3, y * cone3, z * (2 * zz - 3 * ring) * 60**-0.5
+    quartic = (
+        x * y * split * 12**-0.5,
+        (split * split - 4 * x * x * y * y) * 192**-0.5,
+        z * threefold[0],
+        z * threefold[1],
+        x * y * cone4 * 84**-0.5,
+        split * cone4 * 336**-0.5,
+        x * steep * 168**-0.5,
+        y * steep * 168**-0.5,
+        (8 * zz * (zz - 3 * ring) + 3 * ring * ring) * 6720**-0.5,
+    )
+    radial = (ring + zz - 7) * 14**-0.5
+    return *threefold, *cubic, *quartic, *(radial * term for term in stress_terms(c))
+
+
+def strength(turned: Scalar, share: Scalar) -> Scalar:
+    """How much of its velocity a particle forgets, from 0 to 1.
+
+    `turned` is (1 - cos θ)/2, and `share` the partner's share of the pair's mass.
+    """
+    return (4 * share * share * turned).clamp(0, 1)
+
+
+def correction_weight(forgotten: Scalar) -> Scalar:
+    """g⁺ is g⁻ plus this much of the correction, so that a grazing collision adds no noise."""
+    return (20 * forgotten).clamp(0, 1)
+
+
+def before_collision(
+    psi: Scalar, own_gain: Scalar, partner_gain: Scalar, partner_loss: Scalar, damping: Scalar
+) -> Scalar:
+    """The ψ recursion. Gains are g⁺ after the collision, and the loss is g⁻ before it.
+
+    Without damping, only the partner is taken from the fit. That is nearly free of bias, but the
+    residual's noise would add up over all collisions of a particle's life.
+    """
+    return own_gain + (1 - damping) * (psi - own_gain) + partner_gain - partner_loss

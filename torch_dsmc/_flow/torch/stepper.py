@@ -1,0 +1,188 @@
+"""The time loop, and the tallies."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._physics.packing import Tables
+from ..._support.tensors import upload
+from .. import tallies
+from ..problem import (
+    CELL,
+    EARNED,
+    ENTERED,
+    FIRST_HIT,
+    HIT_STATES,
+    KIND,
+    LEFT,
+    PAIRS,
+    SLOT,
+    SPECIES,
+    STEP_SHIFT,
+    Counts,
+    Log,
+    Model,
+    Probing,
+    Record,
+    State,
+    Tallies,
+    log_widths,
+)
+from .collide import Crowd, collide_round, probe, rounds_needed, shuffle
+from .constants import Constants
+from .move import fly, let_in
+
+# Sums stay on the device for so many steps, and hold about so many terms of one step. More would
+# cost float32 its precision.
+_STEPS_ON_DEVICE, _TERMS_IN_SUM = 32, 64
+
+
+class Stepper:
+    def __init__(self, model: Model, tables: Tables, like: Tensor, probing: Probing | None) -> None:
+        self._fixed, self._probing = Constants(model, tables, like), probing
+        self._coverage = torch.zeros(
+            2, len(tables.tabulated), dtype=torch.int64, device=like.device
+        )
+
+    @property
+    def coverage(self) -> np.ndarray:
+        return self._coverage.cpu().numpy()
+
+    def load(self, state: State, expected: tuple[int, int, int] = (0, 0, 0)) -> None:
+        self._step = self._first_step = state.step
+        self._born = len(state.species)
+        numbers = torch.arange(self._born, device=state.rows.device)
+        rows = torch.cat([state.rows, torch.zeros_like(state.rows[:1])])
+        self._crowd = Crowd(rows, torch.stack([state.species.long(), numbers]))
+        self._logs: tuple[list[Log], ...] = [], [], []
+
+    def advance(self, steps: int, sums: Tallies | None, prices: Tallies | None) -> Counts:
+        like, counts = self._fixed.like, Counts()
+        self._prices = [upload(p.T, like) if len(p) else None for p in prices or ((), ())]
+        for first in range(0, max(steps, 1), _STEPS_ON_DEVICE):
+            self._copies = max(self._born // (_TERMS_IN_SUM * len(sums.cells)), 1) if sums else 1
+            self._sums = sums and [like.new_zeros(p.shape[1], len(p) * self._copies) for p in sums]
+            cell = self._cells()
+            for _ in range(min(steps - first, _STEPS_ON_DEVICE)):
+                counts = counts.plus(Counts(*self._collide(cell), self._move()))
+                self._step += 1
+                cell = self._cells()
+                self._tally_cells(cell)
+            if not steps:
+                self._tally_cells(cell)
+            for whole, part in zip(sums or (), self._sums or (), strict=True):
+                whole += (
+                    part.cpu().double().view(len(part), len(whole), self._copies).sum(2).T.numpy()
+                )
+        return counts
+
+    def _cells(self) -> Tensor:
+        fixed = self._fixed
+        return (fixed.cell_indices(self._crowd.rows[fixed.state_size : -1]) * fixed.strides).sum(0)
+
+    def _note(self, which: int, events: Log, moment: int) -> None:
+        if self._probing:
+            when = ((self._step - self._first_step) << STEP_SHIFT) + moment
+            self._logs[which].append(events._replace(when=np.full(events.tags.shape[1], when)))
+
+    def _collide(self, cell: Tensor) -> tuple[int, int]:
+        fixed, crowd, real, layer, rounds = self._fixed, self._crowd, 0, 0, 1
+        while layer < rounds and len(cell) > 1:
+            cells = shuffle(fixed, cell, fixed.key(self._step, PAIRS, 4 * layer))
+            rounds = rounds if layer else rounds_needed(fixed, crowd, cells)
+            collisions = collide_round(fixed, crowd, cells, self._step, layer, self._coverage)
+            self._note(1, collisions, layer)
+            if self._probing and self._probing.share:
+                self._note(0, probe(fixed, crowd, cells, self._step, layer, self._probing), layer)
+            real, layer = real + collisions.tags.shape[1], layer + 1
+        return layer * (len(cell) // 2), real
+
+    def _move(self) -> int:
+        fixed, crowd, hits, accelerates = self._fixed, self._crowd, 0, self._fixed.model.kick.any()
+        if accelerates:
+            crowd.rows[:3] += fixed.kick
+        time = torch.full_like(crowd.rows[0], fixed.model.dt)
+        if fixed.model.candidates.any():
+            new, time_left, entries = let_in(fixed, self._step, self._born)
+            entries.tags[SLOT] = len(time) + new.labels[1] - self._born
+            crowd = self._crowd = Crowd(
+                *(torch.cat(both, 1) for both in zip(crowd, new, strict=True))
+            )
+            time, hits, self._born = (
+                torch.cat([time, time_left]),
+                len(time_left),
+                self._born + len(time_left),
+            )
+            self._tally_hits(entries, 0)
+        stays = torch.ones_like(time, dtype=torch.bool)
+        for number, met in enumerate(fly(fixed, crowd, time, self._step) if fixed.axes else (), 1):
+            self._tally_hits(met, number)
+            stays[met.tags[SLOT]] = met.tags[KIND] != LEFT
+            hits += met.tags.shape[1]
+        if accelerates:
+            crowd.rows[:3] += fixed.kick
+        if fixed.has_exit:
+            kept = stays.nonzero()[:, 0]
+            self._crowd = Crowd(crowd.rows[:, kept], crowd.labels[:, kept])
+        return hits
+
+    def _add(self, which: int, row: Tensor, terms: Tensor) -> None:
+        if self._sums:
+            copy = torch.arange(len(row), device=row.device) % self._copies
+            self._sums[which].index_add_(1, row * self._copies + copy, terms)
+
+    def _tally_cells(self, cell: Tensor) -> None:
+        fixed, (rows, labels), prices = self._fixed, self._crowd, self._prices[0]
+        if not self._sums and prices is None:
+            return
+        c: Any = (rows[:3] - fixed.centre).unbind()
+        found = torch.ones_like(c[0]), *tallies.atom_terms(c)
+        if fixed.state_size > 3:
+            found += tallies.molecule_terms(c, rows[3], rows[4 : fixed.state_size].sum(0))
+        key, terms = cell * fixed.species + labels[0], torch.stack(found)
+        self._add(0, key, terms)
+        if prices is not None:
+            rows[-1] += (prices[:, key] * terms).sum(0)
+
+    def _tally_hits(self, hits: Log, number: int) -> None:
+        size, prices = self._fixed.state_size, self._prices[1]
+        if self._sums or prices is not None:
+            states = (
+                hits.values[HIT_STATES : HIT_STATES + 2 * size]
+                .unflatten(0, (2, size))
+                .transpose(0, 1)
+            )
+            present = torch.stack([hits.tags[KIND] != ENTERED, hits.tags[KIND] != LEFT])
+            one = torch.ones_like(states[0])
+            terms = (
+                torch.stack([one, *tallies.face_terms(states[:3].unbind(), states[3:].sum(0)), one])
+                * present
+            )
+            arriving, leaving = terms.unbind(1)
+            leaving[tallies.ARRIVALS] = 0
+            row = hits.tags[CELL] * self._fixed.species + hits.tags[SPECIES]
+            self._add(1, row, arriving - leaving)
+            if prices is not None:
+                earned, paid = (prices[:, None, row] * terms).sum(0)
+                hits.values[EARNED] += earned
+                self._crowd.rows[-1, hits.tags[SLOT]] = hits.values[EARNED] - paid
+        self._note(2, hits, FIRST_HIT + number)
+
+    def state(self) -> State:
+        return State(self._step, self._crowd.rows[:-1].clone(), self._crowd.labels[0].int())
+
+    def earned(self) -> tuple[Tensor, Tensor]:
+        return self._crowd.rows[-1], self._crowd.labels[0]
+
+    def record(self) -> Record:
+        like, logs = self._fixed.like, []
+        for parts, (tags, values) in zip(self._logs, log_widths(self._fixed.model), strict=True):
+            none = Log(
+                np.zeros(0, np.int64), like.new_zeros(tags, 0).long(), like.new_zeros(values, 0)
+            )
+            when, *columns = zip(none, *parts, strict=True)
+            joined = (torch.cat(column, 1).T.contiguous() for column in columns)
+            logs.append(Log(torch.from_numpy(np.concatenate(when)), *joined))
+        return Record(logs[0], logs[1], logs[2], self._born, self._crowd.labels[1])

@@ -53,7 +53,8 @@ def main(argv: list[str] | None = None) -> float:
 
     data = curves(td.SeparableKernel(true_rate), 25 * particles)
     rate = Rate()
-    kernel = td.SeparableKernel(rate)
+    # As a table the network runs on the fused backend, and is called on a few hundred speeds only.
+    kernel = td.SeparableKernel(rate).tabulate(0.005, 12.0, speeds=256)
     optimiser = torch.optim.Adam(kernel.parameters(), lr=0.02)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
     speeds = torch.linspace(float(RELATIVE_SPEEDS[0]), float(RELATIVE_SPEEDS[-1]), 200)
@@ -71,6 +72,7 @@ def main(argv: list[str] | None = None) -> float:
         learned, fit = rate(speeds), curves(kernel, 10 * particles)
     error = float((learned - true_rate(speeds)).norm() / true_rate(speeds).norm())
     print(f"The learned rate is off by {error:.1%} (rms) over the beams' speeds")
+    print(f"The table follows the network to within {kernel.error():.2%}")
     save(plot(speeds, untrained, learned, data, fit), folder / "neural_kernel.png")
     return error
 

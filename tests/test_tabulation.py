@@ -6,7 +6,8 @@ import warnings
 
 import pytest
 import torch
-from support import noble_gases
+import ultracold
+from support import assert_mean, assert_mean_differs, noble_gases
 from torch import nn
 
 import torch_dsmc as td
@@ -167,3 +168,49 @@ def test_only_pairs_with_omega_above_one_have_a_least_speed():
     assert gas._least_speed().tolist() == pytest.approx([0, thermal / 100, 0])
     with pytest.raises(ValueError, match="mean collision rate is infinite"):
         gas[0, 1].omega = 2.5
+
+
+def test_a_table_gives_the_runs_and_gradients_of_its_functions():
+    """The steps are so short that neither splits them, which would change the time-step error."""
+    p = torch.tensor([1.0, 0.4], requires_grad=True)
+
+    def q(speed, cos_theta):
+        return p[0] * speed / 50 * (1 + cos_theta * torch.tanh(p[1] * speed)) ** 2
+
+    def samples(kernel):
+        rows = []
+        for _ in range(16):
+            spread = torch.ones((), requires_grad=True)
+            v0 = spread * td.Maxwellian((1.0, 1.0, 0.1), moment_matching=True)(10_000).detach()
+            warmed = td.temperature(td.dsmc(v0, kernel, dt=0.08, steps=8))[2]
+            by_p, by_spread = torch.autograd.grad(warmed, (p, spread))
+            rows.append(torch.stack([warmed, *by_p, by_spread]))
+        return torch.stack(rows)
+
+    source = td.CustomKernel(q, lambda top: 0.08 * top)
+    kernel = source.tabulate(0.02, 15.0, speeds=48, angles=48)
+    expected = samples(source)
+    assert_mean(samples(kernel) - expected, 0)
+    with td.adjoint_terms(score=False):
+        assert_mean_differs(samples(kernel) - expected, 0)
+
+
+def test_a_mixture_with_tables_runs_like_its_soft_spheres():
+    labels = (torch.arange(4000) % 3 > 0).long()
+
+    def helium_temperature(gas):
+        v0 = td.Maxwellian(torch.full((32, 1), 300.0), mass=gas.mass[labels])(4000).detach()
+        v0 = (v0 * (2 - labels[:, None])).requires_grad_()
+        v = td.dsmc(v0, gas, species=labels, dt=6e-6, density=1e20, steps=6)
+        kelvin = td.temperature(v[:, labels == 0], gas.mass[0]).mean(1)
+        return torch.stack([kelvin, (v0 * torch.autograd.grad(kelvin.sum(), v0)[0]).sum((1, 2))], 1)
+
+    expected, tabulated = helium_temperature(helium_argon()), ("He", ("He", "Ar"))
+    assert_mean(helium_temperature(helium_argon(*tabulated)) - expected, 0)
+    assert_mean_differs(helium_temperature(helium_argon(*tabulated, scale=1.2)) - expected, 0)
+
+
+def test_the_ultracold_example_finds_the_length_of_its_data(tmp_path):
+    length = ultracold.main(["--quick", "--out", str(tmp_path)])
+    assert abs(length.value - 100) < 3 * length.error < 10
+    assert (tmp_path / "ultracold.png").exists()

@@ -10,6 +10,7 @@ from .._support import checks, readings
 from .._support.checks import FINITE, POSITIVE, Range
 from .._support.eager import eager
 from .._support.physical import LOG_LIMIT, Physical
+from .._support.tensors import full_precision
 from .mixture_weights import attach_weight_gradient
 from .noise import Seed, as_numbers, device_of, generator_for, is_tracked, standard_normal, whiten
 
@@ -140,7 +141,7 @@ class GaussianMixture(Physical):
         component = torch.searchsorted(weights.detach().cumsum(0)[:-1], uniform, right=True)
 
         v = torch.zeros_like(noise)
-        with torch.autocast(means.device.type, enabled=False):
+        with torch.autocast(means.device.type, enabled=False), full_precision():
             for k in range(len(means)):
                 own = component == k
                 if self.moment_matching and own.sum() >= 8:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support import checks
 from .._support.random import draw_seed, rank, seed_of
-from .._support.tensors import long_product
+from .._support.tensors import full_precision, long_product
 
 Seed = int | torch.Generator | None
 
@@ -40,7 +40,7 @@ def whiten(noise: Tensor) -> Tensor:
             f"moment_matching needs at least 4 particles to match a covariance, got "
             f"{noise.shape[-2]}. Use more, or moment_matching=False."
         )
-    with torch.autocast(noise.device.type, enabled=False):
+    with torch.autocast(noise.device.type, enabled=False), full_precision():
         noise = noise - noise.mean(-2, keepdim=True)
         covariance = long_product(noise.mT, noise.mT) / noise.shape[-2]
         return noise @ torch.linalg.cholesky(covariance).inverse().mT

@@ -76,6 +76,18 @@ def mixture(device):
     td.temperature(v, gas.mass[species])[0].backward()
 
 
+def table(device):
+    speed, angle = torch.logspace(-1, 1, 5), torch.linspace(0, 3, 4)
+    kernel = td.TabulatedKernel(speed, 1 / speed, angle=angle, angular=torch.rand(5, 4) + 0.1)
+    _assert_as_on_the_host(kernel.learn("cross_section", "angular"), torch.randn(500, 3), dt=0.3)
+
+
+def coulomb(device):
+    kernel = td.Coulomb(torch.tensor([1e-30, 1e-29]), 1.6e-19, 10.0).learn("coulomb_log")
+    options = {"species": torch.arange(500) % 2, "density": 1e20, "dt": 1e-9}
+    _assert_as_on_the_host(kernel, 4e6 * torch.randn(500, 3), **options)
+
+
 def samplers(device):
     mean = torch.tensor([1.0, 0, 0], device="gpu")
     for gas in (td.Maxwellian(1.0, mean=mean), td.GaussianMixture(mean[None], [1.0])):
@@ -117,13 +129,16 @@ def _short_runs():
 
         return call
 
-    with patch.object(solver, "solve", shortened(solver.solve)):
+    with (
+        patch.object(solver, "solve", shortened(solver.solve)),
+        patch.object(td.Flow, "forward", shortened(td.Flow.forward)),
+    ):
         yield
 
 
 # These run without float64, as on Apple's GPUs.
 CASES = [the_device_keeps_its_rules, power_law, cold_beams_under_tf32, mixture, samplers]
-CASES += [gradient_check]
+CASES += [table, coulomb, gradient_check]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [case.__name__ for case in CASES] + [path.name for path in PAGES]
 

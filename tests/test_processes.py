@@ -72,6 +72,65 @@ def test_without_numba_auto_warns_once():
     """)
 
 
+@linux_only
+def test_with_a_broken_numba_auto_warns_once_and_falls_back():
+    """Each fault gets a forked process, which has not imported Numba yet."""
+    run_python("""
+        import multiprocessing, os, warnings
+        import pytest, torch, torch_dsmc as td
+        torch.set_num_threads(1)
+
+        def switch_off():
+            os.environ["NUMBA_DISABLE_JIT"] = "1"
+
+        def move_the_cache():
+            import numba
+            del numba.core.caching.FunctionCache
+
+        def break_the_compiler():
+            import numba
+            numba.core.dispatcher.Dispatcher.add_overload = None
+
+        def nothing():
+            pass
+
+        def run(backend, before_backward=nothing):
+            v0 = torch.arange(300.0, dtype=torch.float64).sin().view(-1, 3).requires_grad_()
+            v = td.dsmc(v0, td.PowerLaw(), dt=0.1, steps=3, seed=1, backend=backend)
+            before_backward()
+            return torch.cat([v, *torch.autograd.grad(v.pow(4).sum(), v0)])
+
+        def check(before_forward, before_backward, reason):
+            before_forward()
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                for _ in range(2):
+                    assert torch.allclose(run("auto", before_backward), expected)
+            assert [reason in str(warning.message) for warning in caught] == [True]
+            with pytest.raises(ValueError, match=reason):
+                run("fused")
+
+        expected = run("torch")
+        for fault in [
+            (switch_off, nothing, "NUMBA_DISABLE_JIT"),
+            (move_the_cache, nothing, "FunctionCache"),
+            (break_the_compiler, nothing, "cannot compile _load"),
+            (nothing, break_the_compiler, "cannot compile _rewind"),
+        ]:
+            process = multiprocessing.get_context("fork").Process(target=check, args=fault)
+            process.start()
+            process.join()
+            assert process.exitcode == 0
+    """)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_tracing_is_refused(backend):
+    solver = td.DSMC(td.PowerLaw(), dt=0.1, steps=2, backend=backend)
+    with pytest.raises(RuntimeError, match="cannot be traced"):
+        torch.jit.trace(solver, torch.randn(100, 3))
+
+
 def test_a_damaged_cache_index_is_replaced(tmp_path):
     code = """
         import sys, torch

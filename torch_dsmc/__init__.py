@@ -16,6 +16,7 @@ from ._flow.result import FlowResult, FlowStep
 from ._initial.gaussian_mixture import GaussianMixture
 from ._initial.maxwellian import Maxwellian, ParticleCloud
 from ._kernels.base import Kernel
+from ._kernels.coulomb import Coulomb
 from ._kernels.custom import CustomKernel, SeparableKernel
 from ._kernels.mixture import Mixture
 from ._kernels.modes import MillikanWhite, Parker, Rotation, Vibration
@@ -42,6 +43,7 @@ __all__ = [
     "ELEMENTARY_CHARGE",
     "VSS",
     "CercignaniLampis",
+    "Coulomb",
     "CustomKernel",
     "Flow",
     "FlowResult",

@@ -70,7 +70,7 @@ get_pair, put_pair = _loader(2, range(2)), _storer(2, range(2))
 get_one, get_two, put_two = _loader(1, (0,)), _loader(1, (0, 1)), _storer(1, (0, 1))
 put_one, get_four = _storer(1, (0,)), _loader(4, range(4))
 
-get_coefficients = _loader(34, range(34))
+get_coefficients, get_field = _loader(34, range(34)), _loader(124, range(124))
 
 
 @intrinsic

@@ -80,7 +80,7 @@ class _OptionalCache(caching.FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # The inherited method first imports all of Numba's library, which loading does not need.
-        load = getattr(self, "_load_overload", super().load_overload)
+        load: Any = getattr(self, "_load_overload", super().load_overload)
         with suppress(Exception):
             return load(signature, context)
 

@@ -5,6 +5,7 @@ The grids are NumPy arrays, and the values float64 tensors, which keep their gra
 
 import math
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -40,7 +41,7 @@ def table_of(
     edges = shares = None
     if angle is not None and angular is not None:
         edges, shares = _cells(angle, _flushed(angular))
-        shares = _rows_at(speed, shares.expand(len(speed), -1), nodes)
+        shares = rows_at(speed, shares.expand(len(speed), -1), nodes)
     covered = float(speed[0]), float(speed[-1])
     return Table(log_speed, values.log() + log_speed, edges, shares, covered)
 
@@ -52,7 +53,7 @@ def _flushed(values: Tensor) -> Tensor:
 
 
 def _speed_nodes(speed: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
-    nodes = [speed, [speed[0] / _PADDING, speed[-1] * _PADDING]]
+    nodes: list[Any] = [speed, [speed[0] / _PADDING, speed[-1] * _PADDING]]
     for k in np.flatnonzero(is_zero[:-1] | is_zero[1:] | (speed[:-1] == 0)):
         nodes.append(speed[k] + _ALONG_A_LINE * (speed[k + 1] - speed[k]))
     if speed[0] == 0:
@@ -107,7 +108,7 @@ def _cells(angle: np.ndarray, angular: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(edges), masses / total.where(total > 0, 1)
 
 
-def _rows_at(speed: np.ndarray, shares: Tensor, nodes: np.ndarray) -> Tensor:
+def rows_at(speed: np.ndarray, shares: Tensor, nodes: np.ndarray) -> Tensor:
     """Rows mix linearly in the log speed. An empty one, where nothing collides, is left out."""
     k, _, fraction = _fractions(speed, nodes)
     rows = shares[k].lerp(shares[k + 1], fraction[:, None])

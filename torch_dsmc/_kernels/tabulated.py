@@ -119,7 +119,7 @@ class TabulatedKernel(Kernel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._arrays and value is not None:
-            value = (_fixed if name in _GRIDS else _as_tensor)(name, value)
+            value = (_fixed if name in _GRIDS else as_array)(name, value)
         super().__setattr__(name, value)
 
     def learn(self, *names: str) -> Self:
@@ -174,12 +174,12 @@ class TabulatedKernel(Kernel):
         return f"{len(self.speed)} speeds from {low:g} to {high:g}, {angles}{units}"
 
 
-def _as_tensor(name: str, value: Any) -> Tensor:
+def as_array(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value
     try:
         if isinstance(value, list | tuple) and any(isinstance(x, Tensor) for x in value):
-            return torch.stack([on_host(_as_tensor(name, x)) for x in value])
+            return torch.stack([on_host(as_array(name, x)) for x in value])
         return torch.from_numpy(np.asarray(value).astype(np.float64, casting="same_kind"))
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
@@ -189,7 +189,7 @@ def _as_tensor(name: str, value: Any) -> Tensor:
 
 
 def _fixed(name: str, value: Any) -> Tensor:
-    tensor = _as_tensor(name, value)
+    tensor = as_array(name, value)
     if tensor.is_complex() or tensor.dtype == torch.bool:
         raise TypeError(f"{name} must be real, got a {tensor.dtype} tensor. Use a float one.")
     if needs_gradient(tensor):

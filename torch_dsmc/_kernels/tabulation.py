@@ -13,7 +13,7 @@ from .._support.eager import eager
 from .._support.physical import describe, on_host
 from .base import Kernel
 from .function_cells import Cells, integrate
-from .interpolation import _rows_at, table_of
+from .interpolation import rows_at, table_of
 from .transport import rates_of_cells, rates_of_table
 from .user_functions import transform_level
 
@@ -74,7 +74,7 @@ class Tabulation(Kernel):
         table = table_of(speed, rate / torch.from_numpy(speed.copy()), None, None)
         if totals.shape[-1] > 1:
             shares = totals / rate.where(rate > 0, 1)[:, None]
-            rows = _rows_at(speed, shares, np.exp(table.log_speed.tolist()))
+            rows = rows_at(speed, shares, np.exp(table.log_speed.tolist()))
             table = table._replace(edges=cells.edges, shares=rows)
         return table, cells
 

@@ -114,7 +114,7 @@ def warn_if_outside(
     tables: Tables, outside: np.ndarray, collisions: np.ndarray, names: Sequence[str] = ()
 ) -> None:
     """Given a run's real collisions in each channel, (C,), and those that were `is_outside`."""
-    for channel in np.flatnonzero((outside >= 10) & (outside > 0.01 * collisions)):
+    for channel in np.flatnonzero((outside >= 10) & (outside > 0.01 * collisions)).tolist():
         low, high = map(math.exp, tables.covered[channel].tolist())
         which = f" of {names[channel]}" if len(names) > 1 else ""
         warnings.warn(

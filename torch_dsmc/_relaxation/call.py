@@ -20,10 +20,13 @@ from .._support.eager import eager
 from .._support.functions import is_recomputing
 from .._support.physical import on_host
 from .._support.random import seed_of
+from . import coulomb
 from . import torch as torch_backend
+from .backward import run_backward
+from .forward import run_forward
 from .function import Relaxation
 from .options import check_kernel, labels_of, output_times, plain_options, step_numbers
-from .problem import Settings
+from .problem import Engine, Settings
 from .timeline import Timeline
 
 # Particle indices are 32-bit, with a bit to spare for the shuffle's arithmetic.
@@ -80,6 +83,7 @@ def solve(
         species_count=kernel._species_count,
         species_names=getattr(kernel, "names", ()),
         tables=tables,
+        engine=_engine(kernel, estimator, options),
         backends=backends,
         backend=backends.preferred(),
         estimator=estimator,
@@ -105,6 +109,13 @@ def solve(
         slots = outputs.slots.to(v0.device)
         states, weights = states[slots], None if weights is None else weights[slots]
     return states.view(*outputs.shape, *v0.shape), weights
+
+
+def _engine(kernel: Kernel, estimator: str, options: dict[str, Any]) -> Engine:
+    if not getattr(kernel, "_small_angle", False):
+        return Engine(run_forward, run_backward)
+    coulomb.check_options(estimator, options)
+    return Engine(coulomb.run_forward, coulomb.run_backward)
 
 
 def _backends(name: str, v0: Tensor, kernel: Kernel, estimator: str) -> Backends:
@@ -152,7 +163,8 @@ def _warn_if_density_is_missing(
         is_default = density == 1
     if not is_default or options["steps"] == 0 or kernel._masses() is None:
         return
-    if not checks.values_of(states[-1].view(v0.shape) != v0).any():
+    change, speed = (checks.values_of(x).abs().max() for x in (states[-1].view(v0.shape) - v0, v0))
+    if change <= 1e-5 * speed * getattr(kernel, "_small_angle", False):  # Coulomb pairs all turn.
         warnings.warn(
             "Nothing collided: the kernel is in SI units, and density is 1 molecule per m³, its "
             "default. Pass the number density, such as density=2.5e25 for air in a room.",

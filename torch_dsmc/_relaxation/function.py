@@ -16,8 +16,6 @@ from torch import Tensor
 from .._physics.packing import Tables
 from .._support.functions import FirstOrderFunction, slices, stack_results
 from .._support.tensors import keeping_constants
-from .backward import run_backward
-from .forward import run_forward
 from .problem import Gas, Settings
 from .set_up import Inputs
 from .timeline import Timeline
@@ -53,7 +51,7 @@ class Relaxation(FirstOrderFunction):
         with torch.autocast(v0.device.type, enabled=False), keeping_constants():
             plain = tuple(tensor.detach() for tensor in law_tensors)
             inputs = Inputs(v0.detach(), coefficients.detach(), times, dt, seed, labels, plain)
-            saved, tape = settings.run(run_forward, inputs)
+            saved, tape = settings.run(settings.engine.run_forward, inputs)
         weights = None if settings.estimator == "potential" else torch.ones_like(saved[..., 0])
         return saved, weights, _Opaque(tape)
 
@@ -96,7 +94,7 @@ class _AdjointRelaxation(FirstOrderFunction):
         tape = _map_tensors(skeleton.content, lambda _: next(record))
         with torch.autocast(saved.device.type, enabled=False), keeping_constants():
             return settings.run(
-                run_backward,
+                settings.engine.run_backward,
                 tape,
                 saved.detach(),
                 cotangents.detach(),

@@ -57,6 +57,7 @@ class Settings:
     species_names: tuple[str, ...]
     tables: dict[int, Table]  # by channel; their values are the call's law tensors
     max_relative_speed: float | None
+    engine: "Engine"
     backends: Backends
     backend: "Backend"  # the one in use
     estimator: str
@@ -174,6 +175,13 @@ class Adjoint:
     coefficient_sums: np.ndarray | None  # (B, C, 4), as in `finish_coefficient_gradient`
     law_tensors: tuple[Tensor, ...] = ()  # leaves of the law; gradients gather in their `.grad`
     table_sums: Values | None = None  # the gradient of the tables' values, float64 arrays
+
+
+class Engine(NamedTuple):
+    """The time loops: those of `forward` and `backward`, or those of `coulomb`."""
+
+    run_forward: Callable[..., tuple[Tensor, Any]]
+    run_backward: Callable[..., tuple[Tensor | None, ...]]
 
 
 class Backend(Protocol):

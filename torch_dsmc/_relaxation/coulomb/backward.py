@@ -1,0 +1,132 @@
+"""The backward pass: recompute each segment from its checkpoint, and take gamma back."""
+
+from bisect import bisect_left, bisect_right
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._physics.law import LOG_RATE, SHARE
+from ..backward import finish_coefficient_gradient
+from ..problem import Problem, Settings
+from . import torch_loops
+from .field import fit_field
+from .forward import Tape
+from .rounds import Record, Rounds, Terms, loops_of
+from .schedule import Schedule
+
+# The share of the speed term that a pair's own gamma gives. For small angles, noise that points in
+# all directions alike grows if it is above 2/3. The rest comes from the fit, and has its bias.
+OWN_SHARE = 0.6
+
+# The fit is renewed after this much `Rounds.progress`.
+REFIT_AFTER = 0.2
+
+# An interval with less progress than this cannot tell how fast the loss changes.
+_SHORT = 1e-3
+
+
+def run_backward(
+    settings: Settings,
+    tape: Tape,
+    saved: Tensor,
+    cotangents: Tensor,
+    phi: Tensor | None,
+    law_tensors: tuple[Tensor, ...],
+    wanted: tuple[bool, ...],
+) -> tuple[Tensor | None, ...]:
+    """The gradients of v0, the coefficients and the times, as the main engine returns them."""
+    gas = tape.gas
+    problem = Problem(settings, gas, tape.dt, tape.timeline, tape.order, None, None)
+    walk = _Walk(problem, tape, saved)
+    by_duration, total = np.zeros(len(saved)), np.zeros((*gas.coefficients.shape[:2], 2))
+    for slot in reversed(range(len(saved))):
+        walk.gamma += cotangents[slot]
+        begin, end = tape.saved_at[slot - 1] if slot else 0, tape.saved_at[slot]
+        is_short = wanted[1] and walk.progress[end] - walk.progress[begin] < _SHORT
+        if is_short:
+            by_duration[slot] = _rate_of_change(problem, saved[slot], walk.gamma, slot)
+        sums = walk.back(begin, end)
+        total += sums
+        if wanted[1] and not is_short:  # Stretching an interval multiplies every s in it.
+            assert tape.timeline.ends is not None
+            duration = np.diff(tape.timeline.ends[max(slot - 1, 0) : slot + 1, 0], prepend=0)[-1]
+            by_duration[slot] = sums[..., 0].sum(1) @ gas.unit / (duration * tape.dt[0])
+
+    coefficients = np.zeros_like(gas.coefficients)
+    coefficients[..., [LOG_RATE, SHARE]] = total
+    return (
+        walk.gamma.view(len(gas.keys), -1, 3),
+        finish_coefficient_gradient(problem, coefficients if wanted[0] else None),
+        torch.from_numpy(-np.diff(by_duration, append=0)) if wanted[1] else None,
+    )
+
+
+class _Walk:
+    """Goes back through the rounds, with the record of one segment at a time."""
+
+    def __init__(self, problem: Problem, tape: Tape, saved: Tensor) -> None:
+        self._problem, self._tape, self._loops = problem, tape, loops_of(problem)
+        settings = problem.settings
+        self.gamma = settings.backend.empty(saved.shape[1:], saved).zero_()
+        self._v = settings.backend.empty(saved.shape[1:], saved)
+        self._terms = _terms(problem)
+
+        self.progress = np.zeros(1)
+        if tape.rounds:
+            self._rounds = Rounds(*map(np.concatenate, zip(*tape.rounds, strict=True)))
+            self.progress = np.r_[0, self._rounds.progress.cumsum()]
+            self._entries = np.r_[0, self._rounds.pairs.sum(1).cumsum()]
+        self._refit_at = set((np.flatnonzero(np.diff(self.progress // REFIT_AFTER)) + 1).tolist())
+        self._cuts = sorted({*self._refit_at, *tape.checkpoint_at})
+        self._record_from = len(self.progress) - 1
+
+    def back(self, begin: int, end: int) -> np.ndarray:
+        """From after round `end` - 1 to before round `begin`. Returns the sums of `rewind`."""
+        sums = np.zeros((*self._problem.gas.coefficients.shape[:2], 2))
+        inside = self._cuts[bisect_right(self._cuts, begin) : bisect_left(self._cuts, end)]
+        for last, first in pairwise([end, *reversed(inside), begin] if begin < end else []):
+            if last == self._record_from:
+                self._recompute_segment()
+            if last == end or last in self._refit_at:
+                field = fit_field(self._problem, self._v, self.gamma, last)
+            record = self._record.between(
+                *self._entries[[first, last]] - self._entries[self._record_from]
+            )
+            rounds = self._rounds.between(first, last)
+            part = self._loops.rewind(
+                self._problem, self._v, self.gamma, rounds, record, field, self._terms
+            )
+            sums += part.cpu().numpy()
+        return sums
+
+    def _recompute_segment(self) -> None:
+        end, tape = self._record_from, self._tape
+        segment = bisect_left(tape.checkpoint_at, end) - 1
+        self._record_from = tape.checkpoint_at[segment]
+        count = int(self._entries[end] - self._entries[self._record_from])
+        self._record = _empty_record(count, self._v)
+        self._v.copy_(tape.checkpoints[segment])
+        rounds = self._rounds.between(self._record_from, end)
+        self._loops.advance(self._problem, self._v, rounds, self._record)
+
+
+def _terms(problem: Problem) -> Terms:
+    settings, gas = problem.settings, problem.gas
+    is_lone = gas.sizes[:, gas.channels].min(-1) == 1  # Nothing can be fitted to one particle.
+    own = np.where(is_lone | (settings.estimator == "exact"), 1.0, OWN_SHARE)
+    b_tilde = np.full(own.shape, float(settings.with_b_tilde is not False))
+    return Terms(b_tilde, *(np.ascontiguousarray(x * settings.with_score) for x in (own, 1 - own)))
+
+
+def _empty_record(count: int, like: Tensor) -> Record:
+    return Record(like.new_empty((count, 2), dtype=torch.int32), like.new_empty((count, 3)))
+
+
+def _rate_of_change(problem: Problem, v: Tensor, gamma: Tensor, slot: int) -> float:
+    """Of the loss, from a substep of trial turns on a copy of the gas, weighed by the fit."""
+    field, trial, gas = fit_field(problem, v, gamma, slot), v.clone(), problem.gas
+    rounds, lengths = Schedule(problem, trial).trial(problem.timeline.steps + slot)
+    sums = torch_loops.try_out(problem, trial, rounds, field).cpu().numpy()
+    return float((sums * gas.unit / (lengths * problem.dt)).sum())

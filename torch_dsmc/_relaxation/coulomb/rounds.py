@@ -1,0 +1,89 @@
+"""What the time loops and the two backends tell each other.
+
+A round pairs as many particles as it can in one channel, and turns every pair. A substep is one
+round of each channel.
+"""
+
+import importlib
+from typing import NamedTuple, Protocol, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.tensors import upload
+from .. import torch as torch_backend
+from ..problem import Problem
+
+
+class Rounds(NamedTuple):
+    """R consecutive rounds. Arrays only, so that compiled code can take it."""
+
+    clock: np.ndarray  # (R,)
+    channel: np.ndarray  # (R,)
+    pairs: np.ndarray  # (R, B); 0 for a member that waits
+    slow: np.ndarray  # (R, B) in `Gas.unit`; see `_physics.coulomb`
+    progress: np.ndarray  # (R,) how far it relaxes the gas, as s at the thermal speed
+
+    def between(self, begin: int, end: int) -> "Rounds":
+        return Rounds(*(column[begin:end] for column in self))
+
+
+class Record(NamedTuple):
+    """The pairs of some rounds, in the order of round, member and draw."""
+
+    pairs: Tensor  # (n, 2) int32
+    u: Tensor  # (n, 3) before the turn
+
+    def between(self, begin: int, end: int) -> "Record":
+        return Record(self.pairs[begin:end], self.u[begin:end])
+
+
+class Terms(NamedTuple):
+    """The last arguments of `adjoint_of_turn`, for each member and channel: shape (B, C)."""
+
+    b_tilde: np.ndarray
+    own_share: np.ndarray
+    fitted_share: np.ndarray
+
+
+class Loops(Protocol):
+    """The modules `torch_loops` and `fused_loops`. States have shape (B·N, 3)."""
+
+    def advance(self, problem: Problem, v: Tensor, rounds: Rounds, record: Record | None) -> None:
+        """Run the rounds, and fill the record."""
+
+    def rewind(
+        self,
+        problem: Problem,
+        v: Tensor,
+        gamma: Tensor,
+        rounds: Rounds,
+        record: Record,
+        field: Tensor,
+        terms: Terms,
+    ) -> Tensor:
+        """Undo them and take gamma back, given `fitted_gamma`'s numbers (B, S, FIELD_SIZE).
+
+        Returns the derivatives by log s and by a, in `Gas.unit`: shape (B, C, 2).
+        """
+
+
+def loops_of(problem: Problem) -> Loops:
+    is_fused = problem.settings.backend is not torch_backend
+    name = ".fused_loops" if is_fused else ".torch_loops"
+    return cast(Loops, importlib.import_module(name, __package__))
+
+
+def sample(problem: Problem, most: int, phase: float, like: Tensor) -> tuple[Tensor, np.ndarray]:
+    """Indices (B, S, M) spread evenly over each species, and which of them are not padding."""
+    gas = problem.gas
+    sizes, ranks = gas.sizes[..., None], np.arange(min(most, int(gas.sizes.max())))
+    # Golden-ratio offsets, so that no period in the particles' order matches the stride.
+    offsets = (phase + ranks * 0.6180339887) % 1 * (sizes > most)
+    places = ((ranks + offsets) * np.maximum(sizes / most, 1)).astype(np.int64)
+    present = ranks < sizes
+    index = upload(
+        (gas.starts[..., None] + places.clip(max=sizes - 1)) * present, like, torch.int64
+    )
+    return index if problem.order is None else problem.order[index].long(), present

@@ -8,14 +8,16 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from .._flow.result import FlowStep
 from .._relaxation.problem import StepInfo
 from .._support import checks
 from .._support.checks import Number
 from . import moments
+from .flow_log import FlowLog
 
 
 class ProgressBar:
-    """Shows the steps of each run. Keyword arguments go to `tqdm`.
+    """Shows the steps of each run, of `dsmc` or a `Flow`. Keyword arguments go to `tqdm`.
 
     >>> v = td.dsmc(torch.randn(100, 3), td.PowerLaw(), dt=0.01, steps=5, on_step=td.ProgressBar())
     """
@@ -24,7 +26,7 @@ class ProgressBar:
         self._options: dict[str, Any] = {"desc": "DSMC", "unit": "step"} | tqdm_options
         self._bar: Any = None
 
-    def __call__(self, info: StepInfo) -> None:
+    def __call__(self, info: StepInfo | FlowStep) -> None:
         if info.step == 1:
             from tqdm.auto import tqdm
 
@@ -42,28 +44,42 @@ class ProgressBar:
 
 
 class TensorBoardMonitor:
-    """Logs temperatures, conservation drift, collision counts and velocity histograms.
+    """Logs a run. A second run continues on the same step axis.
 
-    Temperatures are averaged over a batch, and drifts are its worst. A second run continues on
-    the same step axis.
+    Of `dsmc`: temperatures, conservation drift, collision counts and velocity histograms.
+    Temperatures are averaged over a batch, and drifts are its worst.
+
+    Of a `Flow`: wall fluxes, counts and means over the box, and pictures of the fields: profiles
+    along one axis, images of two, and the middle layer in z of three. Each is a mean over the
+    steps since the one before.
 
     Args:
         log: A `SummaryWriter` or a folder. By default, a new folder in `logs/`.
-        mass: As for `temperature`. For a mixture, each particle's: `mixture.mass[species]`.
-        tag: What every tag begins with.
-        histogram_every: Steps between histograms, or None for none.
+        mass: For `dsmc`, as for `temperature`; in a mixture, `mixture.mass[species]`.
+        tag: What every tag begins with. By default, "relaxation" or "flow".
+        histogram_every: For `dsmc`, the steps between histograms, or None for none.
+        every: For a flow, the steps between numbers. By default 1/50 of the run, and at least 10.
+        image_every: Those between pictures. By default 1/10 of the run, and at least 100.
     """
+
+    # Older pickles lack these.
+    _every: int | None = None
+    _image_every: int | None = None
 
     def __init__(
         self,
         log: Any = None,
         *,
         mass: Number | None = None,
-        tag: str = "relaxation",
+        tag: str | None = None,
         histogram_every: int | None = 1,
+        every: int | None = None,
+        image_every: int | None = None,
     ) -> None:
-        if histogram_every is not None:
-            checks.whole_number("histogram_every", histogram_every, least=1)
+        periods = {"histogram_every": histogram_every, "every": every, "image_every": image_every}
+        for name, period in periods.items():
+            if period is not None:
+                checks.whole_number(name, period, least=1)
         if log is None:
             log = Path("logs") / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
         self._owns_writer = isinstance(log, str | os.PathLike)
@@ -71,14 +87,32 @@ class TensorBoardMonitor:
         self._writer: Any = None if self._owns_writer else log
         self._mass = mass.detach() if isinstance(mass, Tensor) else mass
         self._tag, self._histogram_every = tag, histogram_every
+        self._every, self._image_every = every, image_every
         self._next_step = 0
         self._start: tuple[Tensor, Tensor] | None = None
 
-    def __call__(self, info: StepInfo) -> None:
+    def __call__(self, info: StepInfo | FlowStep) -> None:
         if self._writer is None:
             from torch.utils.tensorboard import SummaryWriter
 
             self._writer = SummaryWriter(self._folder)
+        if isinstance(info, FlowStep):
+            self._log_flow(info)
+        else:
+            self._log_relaxation(info)
+        if info.step == info.steps:
+            self._writer.flush()
+
+    def _log_flow(self, info: FlowStep) -> None:
+        if info.step == 1:
+            self._flow_log = FlowLog(info.steps, self._every, self._image_every)
+        self._next_step += 1
+        self._flow_log.write(info, self._writer, self._prefix("flow"), self._next_step)
+
+    def _prefix(self, default: str = "relaxation") -> str:
+        return default if self._tag is None else self._tag
+
+    def _log_relaxation(self, info: StepInfo) -> None:
         if info.step == 1:
             self._start = None
             self._log_state(info.initial_velocities, 0)
@@ -88,8 +122,6 @@ class TensorBoardMonitor:
         self._scalar("collisions/real", info.real_collisions)
         self._scalar("collisions/substeps", info.substeps)
         self._log_state(info.velocities, info.step)
-        if info.step == info.steps:
-            self._writer.flush()
 
     def _log_state(self, velocities: Tensor, step: int) -> None:
         v = velocities.cpu().double()  # The drift is smaller than a float32 sum's rounding.
@@ -108,12 +140,12 @@ class TensorBoardMonitor:
             if self._histogram_every and step % self._histogram_every == 0:
                 column = v[..., axis].flatten()
                 self._writer.add_histogram(
-                    f"{self._tag}_velocity/{name}", column, self._next_step, bins=60
+                    f"{self._prefix()}_velocity/{name}", column, self._next_step, bins=60
                 )
         self._next_step += 1
 
     def _scalar(self, name: str, value: Number) -> None:
-        self._writer.add_scalar(f"{self._tag}_{name}", float(value), self._next_step)
+        self._writer.add_scalar(f"{self._prefix()}_{name}", float(value), self._next_step)
 
     def close(self) -> None:
         """Close the writer, unless it was passed in."""

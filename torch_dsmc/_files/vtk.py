@@ -1,0 +1,91 @@
+"""A flow's fields in VTK's legacy format, which ParaView, VisIt, PyVista and meshio read."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from urllib.parse import quote
+
+import numpy as np
+from torch import Tensor
+
+from .._flow.grid import Grid
+from .._flow.result import Fields, FlowResult
+from .text import FilePath
+
+_MOMENTS = ("density", "velocity", "temperature", "stress", "heat_flux")
+_INTERNAL = (
+    *("rotational_energy", "rotational_temperature"),
+    *("vibrational_energy", "vibrational_temperature"),
+)
+
+
+def write_vtk(run: FlowResult, path: FilePath) -> Path:
+    """Write a run's fields as cell data, and return the file to open in ParaView.
+
+    Arrays are named like the run's attributes, and `mean_temperature` is the mean over the three
+    axes. A mixture adds `He_density` and so on, and `average` above 1 adds `density_error` and so
+    on. A run with `save_at` gives a file `flow_<step>.vtk` for each step, and `flow.vtk.series`,
+    which lists them with their times.
+
+    Args:
+        run: What a `Flow` returned.
+        path: Such as "flow.vtk". The suffix is added if there is none.
+    """
+    if not isinstance(run, FlowResult):
+        raise TypeError(
+            f"run must be what a Flow returns, got {type(run).__name__}. Call write_vtk(run, path)."
+        )
+    path = Path(path)
+    if path.suffix.lower() not in ("", ".vtk") or path.is_dir():
+        raise ValueError(
+            f"path must name a .vtk file, got {str(path)!r}. ParaView goes by the suffix, so use "
+            "one such as 'flow.vtk'."
+        )
+    path, plan = path.with_suffix(".vtk"), run._means.plan
+    arrays = {name: values.detach().cpu().numpy() for name, values in _arrays(run)}
+    if np.ndim(run._slots) == 0:
+        _write(path, run.grid, arrays)
+        return path
+
+    files = []
+    for step, row in zip(*np.unique(plan.windows.ends[run._slots], return_index=True), strict=True):
+        name = f"{path.stem}_{step:0{len(str(plan.steps))}d}.vtk"
+        _write(path.with_name(name), run.grid, {key: x[row] for key, x in arrays.items()})
+        files.append({"name": name, "time": float(step * plan.model.dt)})
+    series = path.with_suffix(".vtk.series")
+    series.write_text(json.dumps({"file-series-version": "1.0", "files": files}, indent=1))
+    return series
+
+
+def _arrays(run: FlowResult) -> Iterator[tuple[str, Tensor]]:
+    plan = run._means.plan
+    names = _MOMENTS + (_INTERNAL if plan.model.molecules.columns else ())
+    kinds: dict[str, Fields] = {"": run} | (
+        {"_error": run.error} if plan.windows.length > 1 else {}
+    )
+    for suffix, whole in kinds.items():
+        parts = {f"{name}_": each for name, each in whole.species.items() if len(plan.names) > 1}
+        for prefix, fields in ({"": whole} | parts).items():
+            yield from ((prefix + name + suffix, getattr(fields, name)) for name in names)
+            if not suffix:
+                # ParaView colours three components by their norm, which is √3 times too high.
+                yield prefix + "mean_temperature", fields.temperature.mean(-1)
+
+
+def _write(path: Path, grid: Grid, arrays: dict[str, np.ndarray]) -> None:
+    axes, count = len(grid.cells), int(np.prod(grid.cells))
+    points = (*(n + 1 for n in grid.cells or (1, 1, 1)), 1, 1)[:3]
+    header = (
+        "# vtk DataFile Version 3.0\ntorch_dsmc\nBINARY\nDATASET STRUCTURED_POINTS\n"
+        "DIMENSIONS {} {} {}\nORIGIN 0 0 0\n".format(*points)
+        + "SPACING {} {} {}\n".format(*grid.spacing, 1, 1, 1)
+        + f"CELL_DATA {count}\nFIELD fields {len(arrays)}\n"
+    )
+    with path.open("wb") as file:
+        file.write(header.encode())
+        for name, values in arrays.items():
+            # In VTK, x runs fastest, and numbers are big-endian.
+            rows = np.moveaxis(values, range(axes), range(axes)[::-1]).reshape(count, -1)
+            kind = "float" if values.dtype == np.float32 else "double"
+            file.write(f"{quote(name, safe='+()')} {rows.shape[1]} {count} {kind}\n".encode())
+            file.write(rows.astype(rows.dtype.newbyteorder(">")).tobytes() + b"\n")

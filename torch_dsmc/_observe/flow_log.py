@@ -1,0 +1,117 @@
+"""What `TensorBoardMonitor` logs of a flow: means over stretches of steps, as one step is noise."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._flow.result import Fields, FlowStep
+
+# By default a run is cut into so many stretches, of at least so many steps.
+_SCALARS, _IMAGES = (50, 10), (10, 100)
+
+
+class _Stretch:
+    """Sums the tallies of consecutive steps. Fields are formed from the sums, as for `average`."""
+
+    def __init__(self, length: int) -> None:
+        self._length, self.steps = length, 0
+        self._sums: list[Any] = []
+
+    def add(self, info: FlowStep) -> bool:
+        """Returns whether the stretch is complete."""
+        means = info.result._means
+        parts = means.cells, means.faces, info.real_collisions, info.virtual_collisions
+        if (info.step - 1) % self._length == 0:
+            self.steps, self._sums = 0, [0] * len(parts)
+        self._sums = [total + part for total, part in zip(self._sums, parts, strict=True)]
+        self.steps += 1
+        return self.steps == self._length or info.step == info.steps
+
+    def fields(self, info: FlowStep) -> Fields:
+        cells, faces = (total / self.steps for total in self._sums[:2])
+        return Fields(replace(info.result._means, cells=cells, faces=faces, finish=lambda x: x))
+
+    def collisions(self) -> Iterator[tuple[str, float]]:
+        real, virtual = self._sums[2:]
+        yield "collisions/real", real / self.steps
+        yield "collisions/acceptance_rate", real / max(virtual, 1)
+
+
+class FlowLog:
+    """Follows one run."""
+
+    def __init__(self, steps: int, every: int | None, image_every: int | None) -> None:
+        self._scalars, self._images = (
+            _Stretch(length or max(-(-steps // count), least))
+            for length, (count, least) in ((every, _SCALARS), (image_every, _IMAGES))
+        )
+
+    def write(self, info: FlowStep, writer: Any, tag: str, step: int) -> None:
+        if self._scalars.add(info):
+            scalars = _scalars(self._scalars.fields(info))
+            count = "particles/count", len(info.result.particles)
+            for name, value in (count, *self._scalars.collisions(), *scalars):
+                writer.add_scalar(f"{tag}_{name}", float(value), step)
+        if info.result.grid.cells and self._images.add(info):
+            for name, image in _images(self._images.fields(info)):
+                writer.add_image(f"{tag}_{name}", image, step, dataformats="HWC")
+
+
+def _quantities(fields: Fields) -> dict[str, dict[str, Tensor]]:
+    """One value for each cell, in groups that share a unit."""
+    plan, temperature = fields._means.plan, fields.temperature
+    groups = {
+        "density": {"all": fields.density},
+        "velocity": _by_axis(fields.velocity),
+        "temperature": {"translation": temperature.mean(-1)},
+        "heat_flux": _by_axis(fields.heat_flux),
+    }
+    if plan.model.molecules.columns:
+        modes = {
+            "rotation": fields.rotational_temperature,
+            "vibration": fields.vibrational_temperature,
+        }
+        groups["temperature"] |= modes
+    if len(plan.names) > 1:
+        for name, species in fields.species.items():
+            groups["density"][name] = species.density
+            groups["temperature"][name] = species.temperature.mean(-1)
+    return groups
+
+
+def _by_axis(vectors: Tensor) -> dict[str, Tensor]:
+    return dict(zip("xyz", vectors.unbind(-1), strict=True))
+
+
+def _scalars(fields: Fields) -> Iterator[tuple[str, Tensor]]:
+    groups = _quantities(fields)
+    densities = groups["density"]
+    for group, parts in groups.items():
+        for name, values in parts.items():
+            if group in ("density", "heat_flux"):
+                yield f"{group}/{name}", values.mean()
+            else:  # A mean over molecules, to which an empty cell adds nothing.
+                weight = densities.get(name, densities["all"])
+                yield f"{group}/{name}", (weight * values).sum() / (float(weight.sum()) or 1)
+    for face, fluxes in fields.walls.items():
+        for axis, values in _by_axis(fluxes.force).items():
+            yield f"wall_{face}/force_{axis}", values.mean()
+        yield f"wall_{face}/energy_flux", fluxes.energy_flux.mean()
+        yield f"wall_{face}/number_flux", fluxes.number_flux.mean()
+
+
+def _images(fields: Fields) -> Iterator[tuple[str, np.ndarray]]:
+    from . import pictures
+
+    grid = fields._means.plan.grid
+    for group, parts in _quantities(fields).items():
+        arrays = {name: values.numpy() for name, values in parts.items()}
+        if len(grid.cells) == 1:
+            yield f"profile/{group}", pictures.profile(arrays, grid.size[0])
+            continue
+        for name, values in arrays.items():
+            middle = values[..., values.shape[2] // 2] if values.ndim == 3 else values
+            yield f"field/{group}_{name}", pictures.field(middle, grid.size[:2])

@@ -1,0 +1,71 @@
+"""Small labelled pictures for TensorBoard, drawn with Pillow, which TensorBoard itself requires."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+_LEFT, _TOP, _WIDTH, _HEIGHT, _BELOW = 70, 20, 300, 200, 20
+_LINES = ("#1f5fa8", "#d9690f", "#2a8c3c", "#b0263c", "#7a4fa3", "#6b6b6b")
+_DARK_TO_LIGHT = [(30, 20, 80), (45, 100, 145), (40, 165, 130), (160, 215, 70), (255, 240, 120)]
+_BLUE_TO_RED = [(30, 70, 160), (135, 175, 220), (248, 248, 248), (235, 150, 120), (170, 25, 40)]
+
+
+def profile(curves: Mapping[str, np.ndarray], length: float) -> np.ndarray:
+    """Values in the cells of one axis, as lines. Shape (height, width, 3)."""
+    low, high = _extremes(np.stack(list(curves.values())))
+    image, pen = _framed(_WIDTH, _HEIGHT, (low, high), length, right=20)
+    place = float(_LEFT)
+    for k, (name, values) in enumerate(curves.items()):
+        colour, values = _LINES[k % len(_LINES)], values.repeat(2 if len(values) == 1 else 1)
+        x = _LEFT + _WIDTH * (np.arange(len(values)) + 0.5) / len(values)
+        y = _TOP + _HEIGHT * (high - values) / (high - low)
+        pen.line(np.c_[x, y].ravel().tolist(), colour, width=2)
+        pen.text((place, 4), name, colour)
+        place += pen.textlength(name) + 12
+    return np.asarray(image)
+
+
+def field(values: np.ndarray, size: Sequence[float]) -> np.ndarray:
+    """Values in the cells of two axes, as colours: x to the right and y upward."""
+    low, high = _extremes(values)
+    colours = _DARK_TO_LIGHT
+    if low < 0 < high:
+        low, high, colours = -max(-low, high), max(-low, high), _BLUE_TO_RED
+    width, height = (max(round(_WIDTH * length / max(size)), 80) for length in size)
+    image, pen = _framed(width, height, (0, size[1]), size[0], right=95)
+
+    def paste(shares: np.ndarray, left: int, wide: int) -> None:
+        stops = np.linspace(0, 1, len(colours))
+        pixels = np.stack([np.interp(shares, stops, each) for each in np.transpose(colours)], -1)
+        cells = Image.fromarray(pixels.astype(np.uint8))
+        image.paste(cells.resize((wide, height), Image.Resampling.BOX), (left, _TOP))
+
+    paste((values.T[::-1] - low) / (high - low), _LEFT, width)
+    bar = _LEFT + width + 10
+    paste(np.linspace(1, 0, height)[:, None], bar, 12)
+    pen.text((bar + 16, _TOP - 4), f"{high:.4g}", "black")
+    pen.text((bar + 16, _TOP + height - 8), f"{low:.4g}", "black")
+    return np.asarray(image)
+
+
+def _extremes(values: np.ndarray) -> tuple[float, float]:
+    low, high = float(values.min()), float(values.max())
+    return low, high if high > low else low + (abs(low) or 1)
+
+
+def _framed(
+    width: int, height: int, span: tuple[float, float], length: float, right: int
+) -> tuple[Image.Image, ImageDraw.ImageDraw]:
+    image = Image.new("RGB", (_LEFT + width + right, _TOP + height + _BELOW), "white")
+    pen, bottom = ImageDraw.Draw(image), _TOP + height
+
+    def write_up_to(x: float, y: float, text: str) -> None:
+        pen.text((x - pen.textlength(text), y), text, "black")
+
+    pen.rectangle((_LEFT - 1, _TOP - 1, _LEFT + width, bottom), outline="grey")
+    write_up_to(_LEFT - 5, _TOP - 4, f"{span[1]:.4g}")
+    write_up_to(_LEFT - 5, bottom - 8, f"{span[0]:.4g}")
+    pen.text((_LEFT, bottom + 4), "0", "black")
+    write_up_to(_LEFT + width, bottom + 4, f"x = {length:.4g}")
+    return image, pen

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from .._compile.fallback import choose_backends, refuse_tracing
 from .._initial.noise import as_numbers, generator_for
 from .._kernels.base import Kernel
-from .._relaxation.options import step_numbers
 from .._support import checks
 from .._support.eager import eager
 from .._support.functions import is_recomputing
+from .._support.options import step_numbers
 from .._support.physical import Physical
 from .._support.random import seed_of
 from . import torch as torch_backend

@@ -2,7 +2,6 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,13 +11,11 @@ from .._physics.law import BETA, KAPPA, LOG_RATE
 from .._physics.packing import Values
 from .._support.random import ROUNDS_PER_STEP
 from .forward import Tape
-from .potential import refined
+from .potential.losses import Judge
+from .potential.refined import rewind
 from .problem import Adjoint, Problem, Settings, Span
-from .schedule import Schedule, round_up
 from .stepper import Stepper
-
-# An interval below this share of a step has too few collisions to tell how fast the loss changes.
-_SHORT = 0.1
+from .time_gradient import TimeGradient
 
 
 def run_backward(
@@ -61,9 +58,9 @@ def run_backward(
     if settings.tables and state.law_tensors:
         state.table_sums = Values(*(np.zeros(leaf.shape) for leaf in leaves))
 
-    rough = np.zeros(len(gas.keys), bool)
+    judge = Judge(problem)
     slot, save_at = len(saved), tape.timeline.save_at.tolist()
-    by_time = _TimeGradient(problem, state) if wanted[1] else None
+    by_time = TimeGradient(problem, state) if wanted[1] else None
 
     def take_in_losses_after(clock: int) -> None:
         nonlocal slot
@@ -74,15 +71,17 @@ def run_backward(
             if phi is not None and state.psi is not None:
                 state.psi += _centred(phi[slot], problem)
             elif state.needs_weight and (clock >= 0 or by_time):
-                at = save_at[slot] * ROUNDS_PER_STEP
-                rough[:] |= refined.is_needed(problem, saved[slot], cotangents[slot], at)
+                at, earlier = save_at[slot] * ROUNDS_PER_STEP, saved[slot - 1] if slot else None
+                judge.take_in(saved[slot], cotangents[slot], at, earlier)
             if by_time:
-                by_time.enter_interval(slot, rough)
+                by_time.enter_interval(slot, judge.rough)
 
     for span in _spans_backwards(problem, tape):
         take_in_losses_after(span.clock)
-        _rewind(problem, state, span, rough)
+        rewind(problem, state, span, judge.rough & (state.needs_weight and phi is None))
     take_in_losses_after(-1)
+    if state.needs_weight and phi is None:
+        judge.finish(state.v, state.gamma)
     for leaf, sums in zip(leaves, state.table_sums or (), strict=False):
         leaf.grad = torch.from_numpy(sums)
 
@@ -92,84 +91,6 @@ def run_backward(
         by_time.finish() if by_time else None,
         *(_gradient_of(leaf) for leaf in leaves),
     )
-
-
-def _rewind(problem: Problem, state: Adjoint, span: Span, rough: np.ndarray) -> None:
-    """Members are independent, so those whose potential is `rough` can go apart, round by round."""
-    backend = problem.settings.backend
-    if not rough.any():
-        backend.rewind(problem, state, span, None)
-        return
-    smooth = span.of_members(~rough)
-    if len(smooth.pairs):
-        backend.rewind(problem, state, smooth, None)
-    for one in reversed(span.of_members(rough).rounds()):
-        packed = one._replace(counts=torch.from_numpy(one.counts.numpy()[:, rough]))
-        weight = backend.refined_weights(problem.of_members(rough), state, packed)
-        backend.rewind(problem, state, one, weight)
-
-
-class _TimeGradient:
-    """Stretching an interval multiplies its collision rates, so LOG_RATE's terms serve it too."""
-
-    def __init__(self, problem: Problem, state: Adjoint) -> None:
-        timeline = problem.timeline
-        assert timeline.counts is not None and timeline.lengths is not None
-        self._problem, self._state = problem, state
-        self._durations = (timeline.counts * timeline.lengths)[:, 0] * problem.dt[0]
-        longest = timeline.lengths.max(0)
-        self._step = np.where(longest > 0, longest, 1.0)  # (B,) in dt
-        self._sums = np.zeros(len(self._durations) + 1)  # from each interval's start on
-        self._probed: dict[int, float] = {}
-
-    def enter_interval(self, slot: int, rough: np.ndarray) -> None:
-        self._sums[slot + 1] = self._by_log_rate(self._state).sum()
-        if self._durations[slot] < _SHORT * (self._step * self._problem.dt).min():
-            self._probed[slot] = self._probe(slot, rough)
-
-    def finish(self) -> Tensor:
-        self._sums[0] = self._by_log_rate(self._state).sum()
-        by_duration = -np.diff(self._sums) / np.where(self._durations > 0, self._durations, 1)
-        by_duration[list(self._probed)] = list(self._probed.values())
-        return torch.from_numpy(-np.diff(by_duration, append=0))
-
-    def _by_log_rate(self, state: Adjoint) -> np.ndarray:
-        assert state.coefficient_sums is not None
-        return state.coefficient_sums[..., LOG_RATE] * self._problem.gas.unit[:, None]
-
-    def _probe(self, slot: int, rough: np.ndarray) -> float:
-        """The loss's rate of change, from a round of trial collisions on a copy of the gas.
-
-        They are rewound as if they had led to the present state, where gamma is known. That
-        gives each the weight -W.
-        """
-        state, gas = self._state, self._problem.gas
-        settings = replace(self._problem.settings, estimator="potential")
-        problem, trial = replace(self._problem, settings=settings), torch.empty_like(state.v)
-        radius = settings.backend.load(
-            trial, state.v.view(len(gas.keys), -1, 3), gas.centre, None, 1
-        )
-        radius = round_up(radius / gas.unit[:, None]).repeat(settings.species_count, 1)
-        length = self._step[:, None].repeat(len(gas.channels), 1)
-        plan, left, _ = Schedule(problem).plan(radius, length)
-        unused_clock = (problem.timeline.steps + slot) * ROUNDS_PER_STEP
-        span = settings.backend.advance(problem, trial, plan, unused_clock, 1, True).span
-        if span is None:
-            return 0.0
-        first, second = (trial.index_select(0, side) for side in span.pairs.T)
-        sums = np.zeros_like(gas.coefficients)
-        copy = Adjoint(
-            state.v.clone(),
-            state.gamma.clone(),
-            None,
-            state.needs_weight,
-            state.anisotropic,
-            sums,
-            (),
-        )
-        _rewind(problem, copy, span._replace(u=first - second), rough)
-        done = (length - left) * problem.dt[:, None]
-        return -float((self._by_log_rate(copy) / np.where(done > 0, done, np.inf)).sum())
 
 
 def finish_coefficient_gradient(problem: Problem, sums: np.ndarray | None) -> Tensor | None:

@@ -17,7 +17,7 @@ from .._physics.packing import flat_values
 from .._support import checks
 from .._support.checks import NON_NEGATIVE, POSITIVE
 from .._support.eager import eager
-from .._support.functions import is_recomputing
+from .._support.options import step_numbers
 from .._support.physical import on_host
 from .._support.random import seed_of
 from . import coulomb
@@ -25,7 +25,7 @@ from . import torch as torch_backend
 from .backward import run_backward
 from .forward import run_forward
 from .function import Relaxation
-from .options import check_kernel, labels_of, output_times, plain_options, step_numbers
+from .options import check_kernel, labels_of, output_times, plain_options
 from .problem import Engine, Settings
 from .timeline import Timeline
 
@@ -67,9 +67,6 @@ def solve(
             f"takes 1 to {MAX_PARTICLES}. Average several calls, or use several ranks."
         )
     plain, outputs = plain_options(options), _outputs(options)
-    if plain["on_step"] and is_recomputing():
-        # The observers have seen this run. It still goes step by step, to give the same record.
-        plain["on_step"] = (lambda _: None,)
     labels = labels_of(options["species"], kernel._species_count, v0)
     coefficients, dt = _coefficients(kernel, options, batch)
     make_law, law_tensors = kernel._law(v0)
@@ -144,6 +141,8 @@ def _outputs(options: dict[str, Any]) -> _Outputs:
         times, order = given.reshape(-1).sort(stable=True)
         in_order = not checks.values_of(order.diff() < 0).any()
         return _Outputs(None, times, None if in_order else order.argsort(), given.shape)
+    if options["steps"] is None:
+        raise TypeError("The option steps is missing. Pass steps=, or output times as times=.")
     steps, requested = step_numbers(options["steps"], options["save_at"])
     save_at, slots = sorted(set(requested)), None
     if tuple(save_at) != requested:

@@ -1,6 +1,5 @@
 """Check the options of a call."""
 
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 from .._kernels.base import Kernel
 from .._support import checks
 from .._support.checks import NON_NEGATIVE, POSITIVE
+from .._support.options import observers_of
 from .._support.physical import on_host
 
 
@@ -41,41 +41,14 @@ def plain_options(options: dict[str, Any]) -> dict[str, Any]:
                     "With None, each batch member gets its own bound."
                 )
             top_speed = top_speed.detach()
-    on_step = options["on_step"]
-    observers = () if on_step is None else on_step if isinstance(on_step, Sequence) else (on_step,)
-    if not all(map(callable, observers)):
-        raise TypeError(f"on_step must be a function or a list of functions, got {on_step!r}.")
     return {
         "max_relative_speed": None if top_speed is None else float(top_speed),
         "basis": checks.one_of("basis", options["basis"], ("auto", "quartic", "refined")),
         "checkpoint_every": (
             None if every is None else checks.whole_number("checkpoint_every", every, least=1)
         ),
-        "on_step": tuple(observers),
+        "on_step": observers_of(options["on_step"]),
     }
-
-
-def step_numbers(steps: Any, save_at: Any) -> tuple[int, tuple[int, ...]]:
-    """The number of steps, and the steps whose states are returned."""
-    if steps is None:
-        raise TypeError("The option steps is missing. Pass steps=, or output times as times=.")
-    steps = checks.whole_number("steps", steps, least=0)
-    if save_at is None:
-        return steps, (steps,)
-    if not isinstance(save_at, Iterable) or getattr(save_at, "ndim", 1) == 0:
-        raise TypeError(
-            f"save_at must be a list of step numbers, got {save_at!r}. Use [{save_at}]."
-        )
-    try:
-        numbers = tuple(checks.whole_number("Each entry of save_at", step) for step in save_at)
-    except TypeError as error:
-        raise TypeError(f"{error} For physical times, use times=.") from None
-    if not numbers or not all(0 <= step <= steps for step in numbers):
-        raise ValueError(
-            f"save_at must list one or more step numbers from 0 to steps={steps}, got "
-            f"{[step for step in numbers if not 0 <= step <= steps][:5]}."
-        )
-    return steps, numbers
 
 
 def output_times(options: dict[str, Any]) -> Tensor:

@@ -11,10 +11,11 @@ from torch import Tensor
 from .._kernels.base import Kernel
 from .._support import checks
 from .._support.checks import NON_NEGATIVE, Number, Range
+from .._support.options import step_numbers
 from .._support.physical import Physical, describe
 from .._support.warnings import GradientWarning
 from .call import solve
-from .options import as_labels, check_kernel, output_times, plain_options, step_numbers
+from .options import as_labels, check_kernel, output_times, plain_options
 from .problem import StepInfo
 
 Observer = Callable[[StepInfo], object]

@@ -4,10 +4,10 @@ It works on blocks of pairs. Scalar loops gather a block into rows of a scratch 
 without branches do the arithmetic with vector instructions, and scalar loops write back.
 """
 
-from ..potential.refined import weights as refined_weights
 from .backward import misfit, rewind
 from .buffers import empty
 from .forward import advance
+from .refined import refined_weights
 from .state import group, load
 
 __all__ = ["advance", "empty", "group", "load", "misfit", "refined_weights", "rewind"]

@@ -169,7 +169,7 @@ def _rewind(
                     continue
                 sample = potential.frame(slots)
                 if fit_stage == _MOMENTS:
-                    potential.sum_moments(work, slots[part], sample)
+                    potential.sum_moments(work, slots[part], sample, None)
                 else:
                     fit = fits[member, species]
                     potential.solve(work, slots, sample, fit, size, ridge, centre, units[member])

@@ -11,6 +11,7 @@ import numpy as np
 from ..._compile.intrinsics import (
     ROW,
     get,
+    get_coefficients,
     like,
     prefetch,
     put,
@@ -19,7 +20,8 @@ from ..._compile.intrinsics import (
     write,
 )
 from ..._compile.jit import share_rules, stage, summing_stage
-from ..._physics.collision import dot, minus, plus, times
+from ..._compile.tracing import traced
+from ..._physics.collision import Scalar, Vector, dot, minus, plus, times
 from ..potential import quartic
 from ..potential.quartic import (
     CONSTANT,
@@ -82,7 +84,9 @@ def slot_record(real: np.dtype) -> np.dtype:
         [
             ("v", real, (3, ROW)),
             ("gamma", real, (3, ROW)),
-            ("totals", np.float64, (3, 3)),  # of v, of gamma, and (|v|², the count, v·gamma)
+            ("count", np.int64),
+            ("grid", np.float64, 4),  # for `refined`
+            ("totals", np.float64, (3, 3)),  # of v, of gamma, and (|v|², the weight, v·gamma)
             ("sums", np.float64, _SUMS + 7),  # and then of the fitted part of gamma, squared
         ],
         align=True,
@@ -170,6 +174,7 @@ def gather_sample(
         point, value = like(0.0, read(points, k)), like(0.0, read(values, k))
         v_total, square_total = plus(v_total, point), square_total + dot(point, point)
         gamma_total, product_total = plus(gamma_total, value), product_total + dot(point, value)
+    slot.count = count
     put(slot.totals, 0, v_total)
     put(slot.totals, 1, gamma_total)
     put(slot.totals, 2, (square_total, float(count), product_total))
@@ -190,8 +195,8 @@ def frame(slots: np.ndarray) -> tuple[Any, ...]:
 
 
 @summing_stage
-def sum_moments(work: Any, slot: Any, sample: tuple[Any, ...]) -> None:
-    rows, count, variance = work.rows, int(slot.totals[2, 1]), 0.0
+def sum_moments(work: Any, slot: Any, sample: tuple[Any, ...], weights: np.ndarray | None) -> None:
+    rows, count, variance = work.rows, slot.count, 0.0
     centre, inverse, mean = like(rows, sample[1]), like(rows, 1 / sample[2]), like(rows, sample[3])
     padded, nothing = (count + 31) & -32, like(rows, (0, 0, 0))  # Zeros spare each sum its tail.
     for k in range(padded):
@@ -208,6 +213,12 @@ def sum_moments(work: Any, slot: Any, sample: tuple[Any, ...]) -> None:
         p, q = _PARENTS[row - 1, 0], _PARENTS[row - 1, 1]
         for k in range(padded):
             rows[row, k] = rows[p, k] * rows[q, k]
+    if weights is not None:
+        for k in range(count):
+            rows[0, k] = np.sqrt(weights[k])
+        for row in range(1, _SLOPES + 3):
+            for k in range(padded):
+                rows[row, k] *= rows[0, k]
     for product in range(_SUMS):
         p, q, total = _PRODUCTS[product, 0], _PRODUCTS[product, 1], like(rows, 0)
         for k in range(padded):
@@ -267,3 +278,22 @@ def solve(
     put(fit.centre, 0, like(fit.centre, plus(gas_centre, times(unit, centre))))
     fit.scale = unit * scale
     fit.misfit = unexplained / (variance + CONSTANT * dot(mean, mean) + 1e-300)
+
+
+@traced
+def potential_at(coefficients: Any, centre: Vector, scale: Scalar, v: Vector) -> Scalar:
+    return quartic.polynomial(coefficients, times(1 / scale, minus(v, centre)))
+
+
+@stage
+def subtract_gradient(work: Any, slot: Any, fit: Any) -> None:
+    """Leave in the slot what a fit in the sample's frame misses of gamma."""
+    slopes, centre, scale = work.rows[0], get(fit.centre, 0), fit.scale
+    for axis in range(3):  # A slope other than the first is the term before it.
+        for term in range(_TERMS + 1):
+            slopes[term] = 0
+        for term in range(_TERMS):
+            slopes[_LOWERED[axis, term]] += _POWER[axis, term] * fit.coefficients[term]
+        first, others, values = slopes[0], get_coefficients(slopes[1:], 0), slot.gamma[axis]
+        for k in range(slot.count):
+            values[k] -= first + potential_at(others, centre, scale, read(slot.v, k))

@@ -19,10 +19,8 @@ from ..._compile.intrinsics import (
     write,
 )
 from ..._compile.jit import entry, stage, summing_stage
-from ..._compile.tracing import traced
 from ..._physics.collision import (
     Scalar,
-    Vector,
     adjoint,
     coefficient_terms,
     deflection,
@@ -33,7 +31,6 @@ from ..._physics.collision import (
     undo,
 )
 from ..._physics.packing import Tables, Values
-from ..potential.quartic import polynomial
 from . import potential
 
 # How many collisions ahead the gather asks for memory.
@@ -89,11 +86,6 @@ def undo_collisions(
         write(work.u_after, k, times(inverse_unit, minus(after, after1)))
 
 
-@traced
-def _potential(coefficients: Any, centre: Vector, scale: Scalar, v: Vector) -> Scalar:
-    return polynomial(coefficients, times(1 / scale, minus(v, centre)))
-
-
 @stage
 def evaluate_potential(work: Any, fit: Any, point: int, count: int, inverse_unit: Scalar) -> None:
     """g / `Gas.unit` at one of the four points of each collision."""
@@ -104,7 +96,11 @@ def evaluate_potential(work: Any, fit: Any, point: int, count: int, inverse_unit
     )
     points, values = work.points[point], work.g[point]
     for k in range(count):
-        values[k] = scale * inverse_unit * _potential(coefficients, centre, scale, read(points, k))
+        values[k] = (
+            scale
+            * inverse_unit
+            * potential.potential_at(coefficients, centre, scale, read(points, k))
+        )
 
 
 @stage

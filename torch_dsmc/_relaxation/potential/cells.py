@@ -1,5 +1,7 @@
 """Local means of a sample in velocity space, on nested cubic cells."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,12 +10,27 @@ from ..._support.tensors import constant
 from .quartic import frame
 from .sample import Sample
 
-_HALF_WIDTH = 4.8  # of the grid, in standard deviations; the outermost cells reach to infinity
+HALF_WIDTH = 4.8  # of the grid, in standard deviations; the outermost cells reach to infinity
 _MOST_BITS = 7
-_LEVELS = 4
+LEVELS = 4
+VOLUME_LEVEL = LEVELS - 2  # of the cells whose particles share a unit weight
 
-# Bit k of a coordinate becomes bit 3k. In this order (Morton's) a cell's parent is its number / 8.
-_SPREAD = sum(((np.arange(2**_MOST_BITS) >> k) & 1) << 3 * k for k in range(_MOST_BITS))
+
+def spread_bits(x: Any) -> Any:
+    """Bit k becomes bit 3k. In this order (Morton's) a cell's parent is its number / 8."""
+    x = (x | x << 8) & 0x00F00F
+    x = (x | x << 4) & 0x0C30C3
+    return (x | x << 2) & 0x249249
+
+
+def morton(coordinates: np.ndarray) -> np.ndarray:
+    """The cell numbers of whole coordinates (n, 3)."""
+    return (spread_bits(coordinates) << np.arange(3)).sum(-1)
+
+
+def bits_for(cells: int) -> int:
+    """A grid of 2^bits cells along each axis has at least so many in all, if that is allowed."""
+    return min(max(-(-cells.bit_length() // 3), LEVELS - 1), _MOST_BITS)
 
 
 class Cells:
@@ -21,9 +38,9 @@ class Cells:
 
     def __init__(self, sample: Sample, wanted: int, shift: Tensor | float) -> None:
         centre, scale = frame(sample.v, sample.present)
-        self._bits = min(max(-(-wanted.bit_length() // 3), _LEVELS - 1), _MOST_BITS)
+        self._bits = bits_for(wanted)
         side = 2**self._bits
-        width = 2 * _HALF_WIDTH * scale / side
+        width = 2 * HALF_WIDTH * scale / side
         self._corner, self._density = centre - (side / 2 + shift - 0.5) * width, 1 / width
         self._count = len(width) << 3 * self._bits
         member = torch.arange(len(width), device=width.device)[:, None]
@@ -36,7 +53,7 @@ class Cells:
         for axis in range(3):
             position = (points[axis] - self._corner[member, axis, 0]) * self._density[member, 0, 0]
             whole = position.nan_to_num_(0).clamp_(0, 2**self._bits - 1).int()
-            spread = constant(np.asarray(_SPREAD) << axis, points, torch.int32)
+            spread = constant(spread_bits(np.arange(2**_MOST_BITS)) << axis, points, torch.int32)
             index = index + spread.index_select(0, whole.view(-1)).view(whole.shape)
         return (index + (member << 3 * self._bits)).view(-1)
 
@@ -48,7 +65,7 @@ class Cells:
 
     def volumes(self) -> Tensor:
         """The share of a coarse cell that each particle of the sample has to itself, (B, 1, M)."""
-        level = _LEVELS - 2
+        level = VOLUME_LEVEL
         counts = self.totals(self._present, level)[0].index_select(0, self._index >> 3 * level)
         return self._present / counts.view_as(self._present).clamp_min(1)
 
@@ -65,8 +82,8 @@ class Cells:
             sums = self.totals(columns, level).gather(1, (asked >> 3 * level).expand(4, -1))
             return sums[:3] / sums[3].clamp_min(1), sums[3] > 0
 
-        best = parent = mean_at(_LEVELS - 1)[0]
-        for level in reversed(range(_LEVELS - 1)):
+        best = parent = mean_at(LEVELS - 1)[0]
+        for level in reversed(range(LEVELS - 1)):
             mean, occupied = mean_at(level)
             best, parent = torch.where(occupied, mean + (mean - parent) / 3, best), mean
         return best.view(points.shape)

@@ -8,6 +8,7 @@ import calibrate_gas
 import fit_temperatures
 import neural_kernel
 import neural_sampler
+import nitrogen_bath
 import paper_figures
 import pytest
 import torch
@@ -56,6 +57,17 @@ def test_calibrate_gas_names_a_bad_file(quick, tmp_path, capsys):
     with pytest.raises(SystemExit):
         calibrate_gas.main([*quick, str(tmp_path / "bare.csv")])
     assert "bare.csv does not state its number density" in capsys.readouterr().err
+
+
+def test_nitrogen_bath(quick, tmp_path):
+    found = nitrogen_bath.main(quick)
+    gas = td.read_sparta(tmp_path / "N2.species", tmp_path / "N2.vss", "N2", "constant")["N2"]
+    for name, truth in (("rotation", 0.2), ("vibration", 0.02)):
+        value, error, _ = found[name]
+        assert getattr(gas, name).probability == pytest.approx(value)
+        # The quick run's long steps are worth 1 %.
+        assert abs(value - truth) < 0.01 * truth + 3.5 * error < 0.06 * truth
+    assert (tmp_path / "nitrogen_bath.png").exists()
 
 
 def test_neural_sampler(quick, tmp_path):

@@ -83,6 +83,7 @@ def run_sparta(binary, bath, particles, intervals, seed):
             ),
             "mixture start temp {} trot {} tvib {}".format(*bath.temperatures),
             "create_particles start n 0",
+            "collide_modify vremax 0 no",  # Keep the majorant from one run to the next.
             "compute thermal thermal/grid all species temp",
             "compute internal grid all species erot evib",
             "compute t reduce sum c_thermal[*] c_thermal[1]",  # a vector, even for one species

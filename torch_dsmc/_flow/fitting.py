@@ -22,6 +22,9 @@ _PARTICLES_IN_PATCH, _SHARE_OF_PATH, _SHARE_OF_BOX = 400, 1 / 4, 1 / 16
 # The ridges, in samples. A lag in a conserved quantity would slow the diffusion of g.
 _RIDGE, _CONSERVED_RIDGE, _CORRECTION_RIDGE = 100.0, 3.0, 100.0
 
+# A fit is solved once it has gathered so many samples: g⁻, and the correction.
+_BATCH = 24.0, 64.0
+
 # A patch should get so many probes while g changes; and with so many in a step, the whole basis.
 _PROBES_IN_TIME, _PROBES_FOR_RICH = 400, 400
 
@@ -46,6 +49,7 @@ def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
     ridge[0, :5] = ridge[0, LEADING_TERMS - 2 : LEADING_TERMS] = _CONSERVED_RIDGE
     fits = Fits(
         terms=int(terms),
+        batch=_BATCH,
         patch=upload(patch, like, torch.int32),
         frames=upload(_frames(plan, sums, census.states).reshape(groups, -1), like),
         ridge=upload(ridge, like),

@@ -119,9 +119,9 @@ class Probing(NamedTuple):
     log_gain: float  # makes the mean weight about 1
 
 
-# A group is solved once its samples weigh this much. Its ridge starts at FIRST_RIDGE of the full
-# one, and grows with what it has seen. RELATIVE_RIDGE outweighs float32's rounding.
-SAMPLES_TO_SOLVE, FIRST_RIDGE, RELATIVE_RIDGE = 16.0, 0.1, 1e-4
+# A group's ridge starts at FIRST_RIDGE of the full one, and grows with what it has seen.
+# RELATIVE_RIDGE outweighs float32's rounding.
+FIRST_RIDGE, RELATIVE_RIDGE = 0.1, 1e-4
 
 # A hit's baseline remembers about so many later hits.
 BASELINE_MEMORY = 8.0
@@ -131,6 +131,7 @@ class Fits(NamedTuple):
     """The fit in each of Q = patches·S groups, which a sweep updates in place. B terms each."""
 
     terms: int  # B, less its padding
+    batch: tuple[float, float]  # the weight of samples from which a group is solved; as `ridge`
     patch: Any  # (cells,) int32
     frames: Any  # (Q, potential.FRAME_COLUMNS)
     ridge: Any  # (2, B) toward the last fit, in samples: of g⁻, then of the correction

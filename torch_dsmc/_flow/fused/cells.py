@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._compile.intrinsics import BLOCK, float_bits, get, like
+from ..._compile.intrinsics import BLOCK, float_bits, get, like, prefetch
 from ..._compile.jit import inline, stage
 from ..._physics.collision import dot, minus, plus, times
 from .. import tallies
 from ..tallies import ATOM_TERMS, INTERNAL, add_terms, atom_terms, earning
 from .lanes import getter, put_all
-from .space import BUFFER, KINDS, NUMBERS, PARTICLES, Space, velocity
+from .space import AHEAD, BUFFER, CACHED_PARTICLES, KINDS, NUMBERS, PARTICLES, Space, velocity
 
 _get_atom_terms, _get_molecule_terms = getter(ATOM_TERMS - 1), getter(5)
 
@@ -101,6 +101,13 @@ def sort_particles(space: Space, part: int, species: int, recording: bool) -> No
 
 
 @inline
+def _ask_ahead(rows: np.ndarray, order: np.ndarray, place: Any) -> None:
+    if len(order) > CACHED_PARTICLES:
+        for row in range(3):
+            prefetch(rows[row], order[place + np.uint32(AHEAD)])
+
+
+@inline
 def _modes(rows: np.ndarray, particle: Any, internal: int) -> tuple[Any, Any]:
     vibration = np.float64(0)
     for row in range(4, 3 + internal):
@@ -120,6 +127,7 @@ def tally(
         sums[np.uint64(key), 0] += end - begin
         totals = _get_atom_terms(sums, key * width + 1)
         for k in range(begin, end):
+            _ask_ahead(rows, order, k)
             c = minus(like(sums, velocity(rows, order[k])), origin)
             totals = add_terms(totals, atom_terms(c))
         put_all(sums, key * width + 1, totals)
@@ -142,6 +150,7 @@ def earn(
         begin, end = starts[np.uint64(key)], starts[np.uint64(key + 1)]
         base, own = prices[np.uint64(key), 0], _get_atom_terms(prices, key * width + 1)
         for k in range(begin, end):
+            _ask_ahead(rows, order, k)
             c = minus(like(prices, velocity(rows, order[k])), origin)
             earned[order[k]] += base + earning(own, atom_terms(c))
         if internal:

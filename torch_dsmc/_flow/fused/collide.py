@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..._compile import tables as look_up
-from ..._compile.intrinsics import BLOCK, like, read, write
+from ..._compile.intrinsics import BLOCK, like, prefetch, read, write
 from ..._compile.jit import inline, stage
 from ..._compile.tracing import traced
-from ..._physics.collision import AT_REST, Scalar, collide, dot, minus, scatter
+from ..._physics.collision import AT_REST, Scalar, collide, deflect, dot, minus
 from ..._physics.draws import power_turn
 from ..._physics.exchange import order_of, stretched
 from ..._physics.law import BETA, KAPPA, LOG_RATE, SHARE
@@ -34,6 +34,7 @@ from .lanes import put_all
 from .molecules import offer
 from .space import (
     BUFFER,
+    CACHED_PARTICLES,
     COLLISION_LOG,
     DRAWN,
     KINDS,
@@ -131,6 +132,10 @@ def _log_speed(u: Any, least_square: Scalar) -> Scalar:
 def find_chances(work: Any, space: Space, laws: np.ndarray, species: int, count: int) -> None:
     """Leaves their logarithms in `work.chance`."""
     rows, kinds = space.rows[space.status[BUFFER]], space.labels[space.status[BUFFER], KINDS]
+    for k in range(count if len(space.order) > CACHED_PARTICLES else 0):
+        for row in range(3):
+            prefetch(rows[row], work.i[k])
+            prefetch(rows[row], work.j[k])
     for k in range(count):
         write(work.u, k, minus(velocity(rows, work.i[k]), velocity(rows, work.j[k])))
     log_rate, beta, least = laws[0, LOG_RATE], laws[0, BETA], laws[0, LEAST_SPEED]
@@ -223,7 +228,7 @@ def write_back(work: Any, space: Space, laws: np.ndarray, real: int) -> None:
     rows, one = space.rows[space.status[BUFFER]], like(laws, 1)
     for k in range(real):
         u = read(work.real_u, k)
-        change = scatter(u, one, one - work.turned[k], work.turn[k], one)
+        change = deflect(u, one, one - work.turned[k], work.turned[k], work.turn[k], one)
         write(work.change, k, stretched(u, change, work.stretch[k]))
     for k in range(real):
         i, j, a = work.i[k], work.j[k], laws[work.law[k], SHARE]

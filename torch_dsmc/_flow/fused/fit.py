@@ -16,13 +16,25 @@ from ..potential import (
     molecule_terms,
     rich_terms,
 )
-from ..problem import FIRST_RIDGE, RELATIVE_RIDGE, SAMPLES_TO_SOLVE
-from .lanes import LANES, add_product, add_up, getter, load, put_all, store, zeros
+from ..problem import FIRST_RIDGE, RELATIVE_RIDGE, Fits
+from .lanes import (
+    LANES,
+    add_outer,
+    add_product,
+    add_tile,
+    add_up,
+    empty_tile,
+    getter,
+    load,
+    put_all,
+    store,
+    zeros,
+)
 
 # The most terms that a basis has, in whole lanes.
 WIDEST = 3 * LANES
 
-_get_frame, _get_three = getter(FRAME_COLUMNS), getter(3)
+_get_frame, _get_one, _get_three = getter(FRAME_COLUMNS), getter(1), getter(3)
 
 
 @stage
@@ -42,9 +54,9 @@ def expand(
     for k in range(count):
         start, rotation, vibration = (first + k) * width + column, none, none
         if size > 3:
-            rotation = _get_three(values, start + 1)[2]
+            rotation = _get_one(values, start + 3)[0]
             for ladder in range(4, size):
-                vibration += _get_three(values, start + ladder - 2)[2]
+                vibration += _get_one(values, start + ladder)[0]
         frame = _get_frame(frames, np.int64(groups[k]) * FRAME_COLUMNS)
         point = in_frame(frame, _get_three(values, start), rotation, vibration)
         put_all(basis, k * WIDEST, leading_terms(*point))
@@ -72,80 +84,79 @@ def gather(
     count: int,
     gram: np.ndarray,
     right: np.ndarray,
-    weighted: np.ndarray,
 ) -> None:
-    """Add samples to their groups' normal equations; the lower triangle may be left out."""
-    width, begin, one = gram.shape[1], 0, like(basis, 1)
-    while begin < count:  # A run of one group's samples is summed in registers.
-        group, end = np.int64(groups[np.uint64(begin)]), begin + 1
-        while end < count and groups[np.uint64(end)] == group:
-            end += 1
+    """Add samples to their groups' normal equations; tiles below the diagonal are left out."""
+    width, begin = gram.shape[1], np.uint64(0)
+    while begin < np.uint64(count):  # A run of one group's samples is summed in registers.
+        group, end = np.int64(groups[begin]), begin
         for lane in range(0, width, LANES):
-            total = load(right, group * right.shape[1] + lane)
-            for k in range(begin, end):
-                terms = add_product(
-                    zeros(basis), weights[np.uint64(k)], load(basis, k * WIDEST + lane)
-                )
-                store(weighted, k * LANES, terms)
-                total = add_product(total, residuals[np.uint64(k)], terms)
-            store(right, group * right.shape[1] + lane, total)
-            for row in range(0, lane + LANES, 4):
-                a = b = c = d = zeros(basis)
-                for k in range(begin, end):
-                    terms, factors = load(weighted, k * LANES), _get_four(basis, k * WIDEST + row)
-                    a, b = add_product(a, factors[0], terms), add_product(b, factors[1], terms)
-                    c, d = add_product(c, factors[2], terms), add_product(d, factors[3], terms)
-                at = (group * width + row) * width + lane
-                store(gram, at, add_product(load(gram, at), one, a))
-                store(gram, at + width, add_product(load(gram, at + width), one, b))
-                store(gram, at + 2 * width, add_product(load(gram, at + 2 * width), one, c))
-                store(gram, at + 3 * width, add_product(load(gram, at + 3 * width), one, d))
+            for row in range(0, lane + 1, LANES):
+                tile, total, end = empty_tile(basis), zeros(basis), begin
+                while end < np.uint64(count) and groups[end] == group:
+                    at = np.int64(end) * WIDEST
+                    terms = add_product(zeros(basis), weights[end], load(basis, at + lane))
+                    tile = add_outer(tile, basis, at + row, terms)
+                    total, end = add_product(total, residuals[end], terms), end + np.uint64(1)
+                add_tile(gram, (group * width + row) * width + lane, width, tile)
+            at = group * right.shape[1] + lane
+            store(right, at, add_product(load(right, at), like(basis, 1), total))
         begin = end
 
 
-_get_four = getter(4)
+@inline
+def _solve(matrix: np.ndarray, side: np.ndarray, fit: np.ndarray, terms: int, width: int) -> None:
+    """Add the solution to `fit`, by elimination within the upper triangle, and empty the rest."""
+    for p in range(terms):
+        pivot = _get_one(matrix, p * width + p)[0]
+        inverse = like(matrix, 1) / pivot if pivot > 0 else like(matrix, 0)
+        for row in range(p + 1, terms):
+            factor = -inverse * _get_one(matrix, p * width + row)[0]
+            for lane in range(row & -LANES, width, LANES):
+                at, pivots = row * width + lane, load(matrix, p * width + lane)
+                store(matrix, at, add_product(load(matrix, at), factor, pivots))
+        # The part of `side` up to p is spoilt here, so the pivot's place takes over its entry.
+        own = _get_one(side, p)[0]
+        for lane in range(p & -LANES, width, LANES):
+            pivots = load(matrix, p * width + lane)
+            store(side, lane, add_product(load(side, lane), -inverse * own, pivots))
+        for lane in range(p & -LANES, width, LANES):
+            store(
+                matrix,
+                p * width + lane,
+                add_product(zeros(side), inverse, load(matrix, p * width + lane)),
+            )
+        put_all(matrix, p * width + p, (own * inverse,))
+    for p in range(terms - 1, -1, -1):
+        step = _get_one(matrix, p * width + p)[0]
+        for later in range(terms - 1, p, -1):
+            step -= _get_one(matrix, p * width + later)[0] * _get_one(side, later)[0]
+        put_all(side, p, (step,))
+        put_all(fit, p, (_get_one(fit, p)[0] + step,))
+    for at in range(0, width * width, LANES):
+        store(matrix, at, zeros(side))
+    for lane in range(0, width, LANES):
+        store(side, lane, zeros(side))
 
 
 @stage
-def solve_due(
-    groups: np.ndarray,
-    count: int,
-    gram: np.ndarray,
-    right: np.ndarray,
-    ridge: np.ndarray,
-    seen: np.ndarray,
-    coefficients: np.ndarray,
-    terms: int,
-) -> None:
-    """Move the fit of each listed group that has enough samples, and empty its equations."""
-    width, one = gram.shape[1], like(gram, 1)
+def solve_due(groups: np.ndarray, count: int, fits: Fits, which: int) -> None:
+    """Move the fit of each listed group that has enough samples: g⁻ for 0, the correction for 1."""
+    gram, ridge = fits.correction_gram if which else fits.gram, fits.ridge[which]
+    terms, first, relative = (
+        min(fits.terms, gram.shape[1]),
+        like(gram, FIRST_RIDGE),
+        like(gram, RELATIVE_RIDGE),
+    )
     for k in range(count):
         group = groups[k]
-        if gram[group, 0, 0] < SAMPLES_TO_SOLVE:
+        if gram[group, 0, 0] < fits.batch[which]:
             continue
-        matrix, side, known = gram[group], right[group], seen[group]
-        seen[group] += matrix[0, 0]
+        matrix, known = gram[group], fits.seen[which, group]
+        fits.seen[which, group] += matrix[0, 0]
         for p in range(terms):
-            prior = min(ridge[p], like(gram, FIRST_RIDGE) * ridge[p] + known)
-            matrix[p, p] += prior + like(gram, RELATIVE_RIDGE) * matrix[p, p]
-        for p in range(terms):
-            inverse = one / matrix[p, p] if matrix[p, p] > 0 else like(gram, 0)
-            for row in range(np.uint64(p + 1), np.uint64(terms)):
-                factor, at = -matrix[p, row] * inverse, np.int64(row) * width
-                side[row] += factor * side[p]
-                for lane in range(np.int64(row) & -LANES, width, LANES):
-                    update = add_product(
-                        load(matrix, at + lane), factor, load(matrix, p * width + lane)
-                    )
-                    store(matrix, at + lane, update)
-            matrix[p, p] = inverse
-        for back in range(terms):
-            p = np.uint64(terms - 1 - back)
-            step = side[p] * matrix[p, p]
-            coefficients[group, p] += step
-            for row in range(p):
-                side[row] -= matrix[row, p] * step
-        for at in range(0, width * width, LANES):
-            store(matrix, at, zeros(gram))
-        for lane in range(0, width, LANES):
-            store(side, lane, zeros(gram))
+            matrix[p, p] += min(ridge[p], first * ridge[p] + known) + relative * matrix[p, p]
+        side, fit = fits.right[which, group], fits.coefficients[which, group]
+        if terms == LANES:  # With constant sizes, the compiler unrolls it all.
+            _solve(matrix, side, fit, np.int64(LANES), np.int64(LANES))
+        else:
+            _solve(matrix, side, fit, terms, len(matrix))

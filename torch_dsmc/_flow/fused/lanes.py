@@ -33,6 +33,11 @@ def _pointer(context: Any, builder: Any, call: Any, args: Any) -> Any:
     return builder.bitcast(_addresses(context, builder, call, args)[0], vector.as_pointer())
 
 
+def _spread(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(number.type, LANES)(ir.Undefined), number, _I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
+
+
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """From that flat element on."""
@@ -60,12 +65,48 @@ def add_product(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
         factors = args[1]
         if not isinstance(factor, Lanes):
-            number = context.cast(builder, args[1], factor, total.dtype)
-            first = builder.insert_element(args[0].type(ir.Undefined), number, _I32(0))
-            factors = builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
+            factors = _spread(builder, context.cast(builder, args[1], factor, total.dtype))
         return builder.fadd(args[0], builder.fmul(factors, args[2]))
 
     return total(total, factor, lanes), generate
+
+
+@intrinsic
+def empty_tile(_: Any, array: Any) -> Any:
+    """Sixteen rows of lanes."""
+    kind = types.UniTuple(Lanes(array.dtype), LANES)
+    return kind(array), lambda context, *_: context.get_value_type(kind)(None)
+
+
+@intrinsic
+def add_outer(_: Any, tile: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """To each row of the tile, add `lanes` times one of the elements from `index` on."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        place = types.void(array, index)
+        addresses, rows = _addresses(context, builder, place, args[1:], 1, range(LANES)), args[0]
+        for k, address in enumerate(addresses):
+            product = builder.fmul(_spread(builder, builder.load(address)), args[3])
+            rows = builder.insert_value(
+                rows, builder.fadd(builder.extract_value(rows, k), product), k
+            )
+        return rows
+
+    return tile(tile, array, index, lanes), generate
+
+
+@intrinsic
+def add_tile(_: Any, array: Any, index: Any, stride: Any, tile: Any) -> Any:
+    """To the rows that begin at that flat element, `stride` apart."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+        for k in range(LANES):
+            first = builder.add(args[1], builder.mul(args[2], args[2].type(k)))
+            pointer = _pointer(context, builder, call, (args[0], first))
+            total = builder.fadd(builder.load(pointer, align=4), builder.extract_value(args[3], k))
+            builder.store(total, pointer, align=4)
+
+    return types.void(array, types.int64, types.int64, tile), generate
 
 
 @intrinsic

@@ -25,6 +25,9 @@ PARTICLES_FULL, LOG_FULL, TOO_MANY_ROUNDS, TOO_MANY_HITS = range(1, 5)
 # A part's `Space.progress`: the events in its drafts of the three logs, and its counts.
 PROBE_LOG, COLLISION_LOG, HIT_LOG, DRAWN, REAL, MET = range(6)
 
+# So many particles fit in the cache. Among more, a loop asks for them so many places ahead.
+CACHED_PARTICLES, AHEAD = 2**16, 48
+
 # The rows of `Space.labels`.
 KINDS, NUMBERS = range(2)
 
@@ -36,7 +39,7 @@ class Space(NamedTuple):
     labels: np.ndarray  # (2, 2, room) each particle's species, and its number in the record
     keys: np.ndarray  # (room,) cell·S + species
     ranks: np.ndarray  # (room,) among its part's particles with that key
-    order: np.ndarray  # (room,) the particles by key
+    order: np.ndarray  # (room + AHEAD,) the particles by key
     counts: np.ndarray  # (P, K) of each key; then where the part's particles with it begin
     starts: np.ndarray  # (K + 1,) of each key in `order`
     reach: np.ndarray  # (P + 1, 8) each part's largest squared thermal speed; then the log majorant

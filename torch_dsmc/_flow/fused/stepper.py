@@ -71,7 +71,7 @@ class Stepper:
             labels=np.zeros((2, 2, room), np.int32),
             keys=np.empty(room, np.uint32),
             ranks=np.empty(room, np.uint32),
-            order=np.empty(room, np.uint32),
+            order=np.zeros(room + places.AHEAD, np.uint32),
             counts=np.empty((parts, keys + 16), np.uint32),
             starts=np.empty(keys + 1, np.uint32),
             reach=np.zeros((parts + 1, 8)),

@@ -31,7 +31,6 @@ from ..problem import (
     Weights,
 )
 from .fit import WIDEST, expand, gather, solve_due, value_at
-from .lanes import LANES
 
 _BLOCK = 64
 
@@ -41,7 +40,6 @@ def _work_record(real: np.dtype) -> np.dtype:
     rows = [
         ("weights", real, _BLOCK),
         ("residuals", real, _BLOCK),
-        ("weighted", real, _BLOCK * LANES),
     ]
     values = [(name, real, (2, _BLOCK)) for name in ("loss", "gain", "correction", "forgotten")]
     return np.dtype(
@@ -176,15 +174,11 @@ def _psi_of(log: Log, event: Any, side: int, psi: np.ndarray, drift: np.ndarray)
 @stage
 def _solve(work: Any, log: Log, begin: int, end: int, species: int, fits: Fits, which: int) -> None:
     """g⁻ from probes if `which` is 0, and the correction from both sides of collisions if 1."""
-    gram, groups = fits.correction_gram if which else fits.gram, work.groups[0]
     for first in range(begin, end, _BLOCK):
         count = min(_BLOCK, end - first)
         for side in range(1 + which):
-            _find_groups(groups, log, first, count, side, fits.patch, species)
-            solve_due(
-                groups, count, gram, fits.right[which], fits.ridge[which], fits.seen[which],
-                fits.coefficients[which], min(fits.terms, gram.shape[1]),
-            )  # fmt: skip
+            _find_groups(work.groups[0], log, first, count, side, fits.patch, species)
+            solve_due(work.groups[0], count, fits, which)
 
 
 @stage
@@ -209,7 +203,6 @@ def _fit_loss(
             count,
             fits.gram,
             fits.right[0],
-            work.weighted,
         )
     _solve(work, probes, begin, end, len(drift), fits, np.int64(0))
 
@@ -273,7 +266,7 @@ def _fit_correction(
                 work.residuals[k] = _psi_of(log, np.uint64(first + k), side, psi, drift) - fitted
             gather(
                 work.basis[side], work.groups[side], work.weights, work.residuals, count,
-                fits.correction_gram, fits.right[1], work.weighted,
+                fits.correction_gram, fits.right[1],
             )  # fmt: skip
     _solve(work, log, begin, end, len(drift), fits, np.int64(1))
 

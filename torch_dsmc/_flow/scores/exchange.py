@@ -10,7 +10,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from ..._physics.collision import AT_REST, collide, dot, minus, scatter
+from ..._physics.collision import AT_REST, collide, deflect, dot, minus
 from ..._physics.exchange import order_of, stretched
 from ..._physics.law import BETA
 from ..._physics.molecules import VIBRATION, Traits, by_mode, probability_at, share_anew
@@ -78,7 +78,7 @@ class ExchangeScores:
             (coefficients if wanted.coefficients else coefficients.detach())[channel, BETA]
         )
         turned, one = log.values[:, TURNED].double(), torch.ones_like(start.detach())
-        change = scatter(u, one, 1 - turned, self._uniform(count), one)
+        change = deflect(u, one, 1 - turned, turned, self._uniform(count), one)
         frames = [
             self._frames[self._patch[log.tags[:, CELL]] * len(masses) + kind] for kind in kinds
         ]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._physics import tables
-from ..._physics.collision import AT_REST, collide, scatter
+from ..._physics.collision import AT_REST, collide, deflect
 from ..._physics.draws import power_turn
 from ..._physics.exchange import order_of, stretched
 from ..._physics.law import BETA, KAPPA, LOG_RATE, SHARE
@@ -101,7 +101,10 @@ def collide_round(
         coverage.index_add_(1, channel, torch.stack([outside, torch.ones_like(outside)]))
     before = rows[:size, i], rows[:size, j]
     one, relative = torch.ones_like(turn), (u[0], u[1], u[2])
-    change, energies = scatter(relative, one, 1 - turned, turn, one), [x[3:] for x in before]
+    change, energies = (
+        deflect(relative, one, 1 - turned, turned, turn, one),
+        [x[3:] for x in before],
+    )
     if size > 3:
         kinds = crowd.labels[0, i], crowd.labels[0, j]
         key = fixed.key(step, PAIRS, 4 * layer + 3)

@@ -19,7 +19,6 @@ from ..problem import (
     PARTICLE,
     PROBE_STATES,
     RELATIVE_RIDGE,
-    SAMPLES_TO_SOLVE,
     SPECIES,
     STEP_SHIFT,
     TURNED,
@@ -97,7 +96,7 @@ def _refit(
     right.index_add_(
         0, group, terms * (weights * (values - _value(terms, coefficients, group)))[:, None]
     )
-    due = gram[:, 0, 0] >= SAMPLES_TO_SOLVE
+    due = gram[:, 0, 0] >= fits.batch[which]
     prior = ridge.minimum(FIRST_RIDGE * ridge + seen[:, None])
     prior = prior + RELATIVE_RIDGE * gram.diagonal(dim1=1, dim2=2)
     coefficients[:, :size] += (

@@ -87,6 +87,9 @@ class DeviceTensor(torch.Tensor):
             raise TypeError("can't convert gpu:0 device type tensor to numpy")
         return self.detach().cpu().numpy()
 
+    def new_tensor(self, data, *, dtype=None, device=None):
+        return torch.tensor(data, dtype=dtype or self.dtype, device=device or self.device)
+
     def tolist(self):
         return self.detach().cpu().tolist()
 

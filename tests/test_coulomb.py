@@ -27,7 +27,7 @@ from support import (
 )
 
 import torch_dsmc as td
-from torch_dsmc._relaxation.coulomb import backward
+from torch_dsmc._relaxation.coulomb import shares
 
 ELECTRONS = td.Coulomb(ELECTRON, -E, LOGARITHM)
 HYDROGEN = td.Coulomb([ELECTRON, PROTON], [-E, E], LOGARITHM)
@@ -133,8 +133,35 @@ def test_the_gradients_noise_stays_bounded(monkeypatch):
         return (v0.grad - 2 / 3 * v0).std()
 
     assert noise() < 1
-    monkeypatch.setattr(backward, "OWN_SHARE", 1.0)
+    monkeypatch.setattr(shares, "OWN_SHARE", 1.0)
     assert noise() > 100
+
+
+def test_a_rough_loss_does_without_the_fit_while_the_noise_allows():
+    v0 = cloud(20_000, dtype=torch.float32).requires_grad_()
+
+    def gradient(steps, estimator):
+        def bump(v):
+            return (-12 * (v / SPEED - 0.5).square().sum(-1)).exp()
+
+        options = OPTIONS | {"steps": steps, "estimator": estimator}
+        return torch.autograd.grad(td.expectation(bump, SPEED * v0, ELECTRONS, **options), v0)[0]
+
+    exact = gradient(6, "exact")
+    assert (gradient(6, "potential") - exact).norm() < 1e-3 * exact.norm()
+    assert gradient(300, "potential").norm() < 4 * exact.norm()
+
+
+def test_a_loss_that_follows_particles_is_reported_but_a_chain_is_not():
+    v0 = cloud(5000, dtype=torch.float32).requires_grad_()
+    solver = td.DSMC(ELECTRONS, steps=15, **OPTIONS)
+    with pytest.warns(td.GradientWarning, match="single particles"):
+        (solver(SPEED * v0) / SPEED * v0).mean().backward()
+    v = SPEED * v0
+    for _ in range(20):
+        v = solver(v)
+    (gradient,) = torch.autograd.grad((v[:, 0] / SPEED).square().sum(), v0)
+    assert (gradient - 2 / 3 * v0).std() < 1.2
 
 
 def test_gradients_by_the_kernels_numbers_match_differences():
@@ -259,7 +286,6 @@ def test_what_cannot_be_honoured_is_refused():
     options = OPTIONS | {"species": species, "steps": 1}
     for more, message in [
         ({"max_relative_speed": 1e8}, "needs none"),
-        ({"basis": "refined"}, "not available"),
         ({"dt": 1.0}, "substeps"),
         ({"species": None}, "has 2 species"),
     ]:

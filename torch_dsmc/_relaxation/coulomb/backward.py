@@ -1,24 +1,22 @@
 """The backward pass: recompute each segment from its checkpoint, and take gamma back."""
 
-from bisect import bisect_left, bisect_right
-from itertools import pairwise
+from bisect import bisect_left
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._physics.law import LOG_RATE, SHARE
+from ..._support.random import ROUNDS_PER_STEP
 from ..backward import finish_coefficient_gradient
+from ..potential.losses import Judge
 from ..problem import Problem, Settings
 from . import torch_loops
 from .field import fit_field
 from .forward import Tape
-from .rounds import Record, Rounds, Terms, loops_of
+from .rounds import Record, Rounds, loops_of
 from .schedule import Schedule
-
-# The share of the speed term that a pair's own gamma gives. For small angles, noise that points in
-# all directions alike grows if it is above 2/3. The rest comes from the fit, and has its bias.
-OWN_SHARE = 0.6
+from .shares import ROUNDS_PER_CHECK, Shares
 
 # The fit is renewed after this much `Rounds.progress`.
 REFIT_AFTER = 0.2
@@ -39,11 +37,17 @@ def run_backward(
     """The gradients of v0, the coefficients and the times, as the main engine returns them."""
     gas = tape.gas
     problem = Problem(settings, gas, tape.dt, tape.timeline, tape.order, None, None)
-    walk = _Walk(problem, tape, saved)
+    walk, judge = _Walk(problem, tape, saved), Judge(problem)
+    is_judged = settings.with_score and settings.estimator != "exact" and bool(tape.rounds)
     by_duration, total = np.zeros(len(saved)), np.zeros((*gas.coefficients.shape[:2], 2))
     for slot in reversed(range(len(saved))):
         walk.gamma += cotangents[slot]
         begin, end = tape.saved_at[slot - 1] if slot else 0, tape.saved_at[slot]
+        if is_judged and end:
+            clock = int(tape.timeline.save_at[slot]) * ROUNDS_PER_STEP
+            judge.take_in(saved[slot], cotangents[slot], clock, saved[slot - 1] if slot else None)
+            # In a chain only the last call leaves the fit out, or the growths would multiply.
+            walk.shares.take_in(cotangents[slot], judge.rough & (judge._calls == 0))
         is_short = wanted[1] and walk.progress[end] - walk.progress[begin] < _SHORT
         if is_short:
             by_duration[slot] = _rate_of_change(problem, saved[slot], walk.gamma, slot)
@@ -53,6 +57,8 @@ def run_backward(
             assert tape.timeline.ends is not None
             duration = np.diff(tape.timeline.ends[max(slot - 1, 0) : slot + 1, 0], prepend=0)[-1]
             by_duration[slot] = sums[..., 0].sum(1) @ gas.unit / (duration * tape.dt[0])
+    if is_judged:
+        judge.finish(tape.checkpoints[0], walk.gamma)
 
     coefficients = np.zeros_like(gas.coefficients)
     coefficients[..., [LOG_RATE, SHARE]] = total
@@ -71,7 +77,7 @@ class _Walk:
         settings = problem.settings
         self.gamma = settings.backend.empty(saved.shape[1:], saved).zero_()
         self._v = settings.backend.empty(saved.shape[1:], saved)
-        self._terms = _terms(problem)
+        self.shares = Shares(problem)
 
         self.progress = np.zeros(1)
         if tape.rounds:
@@ -85,8 +91,13 @@ class _Walk:
     def back(self, begin: int, end: int) -> np.ndarray:
         """From after round `end` - 1 to before round `begin`. Returns the sums of `rewind`."""
         sums = np.zeros((*self._problem.gas.coefficients.shape[:2], 2))
-        inside = self._cuts[bisect_right(self._cuts, begin) : bisect_left(self._cuts, end)]
-        for last, first in pairwise([end, *reversed(inside), begin] if begin < end else []):
+        last = end
+        while last > begin:
+            first = max(begin, self._cuts[bisect_left(self._cuts, last) - 1])
+            if self.shares.is_rough.any():
+                if last % ROUNDS_PER_CHECK == 0:
+                    self.shares.check(self.gamma)
+                first = max(first, (last - 1) // ROUNDS_PER_CHECK * ROUNDS_PER_CHECK)
             if last == self._record_from:
                 self._recompute_segment()
             if last == end or last in self._refit_at:
@@ -96,9 +107,10 @@ class _Walk:
             )
             rounds = self._rounds.between(first, last)
             part = self._loops.rewind(
-                self._problem, self._v, self.gamma, rounds, record, field, self._terms
+                self._problem, self._v, self.gamma, rounds, record, field, self.shares.terms()
             )
             sums += part.cpu().numpy()
+            last = first
         return sums
 
     def _recompute_segment(self) -> None:
@@ -110,14 +122,6 @@ class _Walk:
         self._v.copy_(tape.checkpoints[segment])
         rounds = self._rounds.between(self._record_from, end)
         self._loops.advance(self._problem, self._v, rounds, self._record)
-
-
-def _terms(problem: Problem) -> Terms:
-    settings, gas = problem.settings, problem.gas
-    is_lone = gas.sizes[:, gas.channels].min(-1) == 1  # Nothing can be fitted to one particle.
-    own = np.where(is_lone | (settings.estimator == "exact"), 1.0, OWN_SHARE)
-    b_tilde = np.full(own.shape, float(settings.with_b_tilde is not False))
-    return Terms(b_tilde, *(np.ascontiguousarray(x * settings.with_score) for x in (own, 1 - own)))
 
 
 def _empty_record(count: int, like: Tensor) -> Record:

@@ -41,11 +41,6 @@ def check_options(estimator: str, options: dict[str, Any]) -> None:
             f"max_relative_speed={options['max_relative_speed']} sets a majorant, and Coulomb "
             "needs none. Leave it out."
         )
-    if options["basis"] == "refined":
-        raise ValueError(
-            "basis='refined' is not available for Coulomb. Use 'auto'; or, for an unbiased "
-            "gradient over a short time, expectation(..., estimator='exact')."
-        )
 
 
 def run_forward(settings: Settings, inputs: Inputs) -> tuple[Tensor, Tape]:

@@ -74,15 +74,17 @@ def _arrays(run: FlowResult) -> Iterator[tuple[str, Tensor]]:
 
 def _write(path: Path, grid: Grid, arrays: dict[str, np.ndarray]) -> None:
     axes, count = len(grid.cells), int(np.prod(grid.cells))
-    points = (*(n + 1 for n in grid.cells or (1, 1, 1)), 1, 1)[:3]
-    header = (
-        "# vtk DataFile Version 3.0\ntorch_dsmc\nBINARY\nDATASET STRUCTURED_POINTS\n"
-        "DIMENSIONS {} {} {}\nORIGIN 0 0 0\n".format(*points)
-        + "SPACING {} {} {}\n".format(*grid.spacing, 1, 1, 1)
-        + f"CELL_DATA {count}\nFIELD fields {len(arrays)}\n"
-    )
+    points = [*(n + 1 for n in grid.cells or (1, 1, 1)), 1, 1][:3]
+    header = [
+        *("# vtk DataFile Version 3.0", "torch_dsmc", "BINARY", "DATASET STRUCTURED_POINTS"),
+        "DIMENSIONS {} {} {}".format(*points),
+        "ORIGIN 0 0 0",
+        "SPACING {} {} {}".format(*[*grid.spacing, 1, 1, 1][:3]),
+        f"CELL_DATA {count}",
+        f"FIELD fields {len(arrays)}\n",
+    ]
     with path.open("wb") as file:
-        file.write(header.encode())
+        file.write("\n".join(header).encode())
         for name, values in arrays.items():
             # In VTK, x runs fastest, and numbers are big-endian.
             rows = np.moveaxis(values, range(axes), range(axes)[::-1]).reshape(count, -1)

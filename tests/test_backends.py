@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from emulated_device import run_on_device
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import assert_conserved, cloud, noble_gases
@@ -235,6 +236,19 @@ def test_one_synchronisation_a_step_and_no_float64(monkeypatch):
         return torch.tensor(counts)
 
     assert (synchronisations(15) - synchronisations(5)).max() <= 10
+
+
+def test_few_launches_and_uploads_in_a_step():
+    code = """
+        v0 = torch.randn(3000, 3).to("gpu").requires_grad_()
+        v = td.dsmc(v0, td.PowerLaw(1.0, 2.0, 10.0).learn("epsilon"), dt=0.1, steps=40)
+        for finish in (lambda: None, v.pow(4).sum().backward):
+            finish()
+            print(device.counts["kernels"] / 40, device.counts["uploads"] / 40)
+            device.counts.clear()
+    """
+    counts = torch.tensor([float(x) for x in run_on_device(code).split()]).view(2, 2)
+    assert (counts <= torch.tensor([150, 3])).all()
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

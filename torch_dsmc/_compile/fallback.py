@@ -38,7 +38,7 @@ class Backends:
             return self.plain
         if self.fused_package not in _failures:
             try:
-                return _import(self.fused_package)
+                return import_fused(self.fused_package)
             except ImportError as error:
                 self._give_up(str(error), error)
         return self._fall_back()
@@ -94,7 +94,7 @@ def summary(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
 
 
-def _import(package: str) -> Any:
+def import_fused(package: str) -> Any:
     try:
         numba = importlib.import_module("numba")
     except Exception as error:  # A mismatched llvmlite raises OSError, not ImportError.

@@ -2,18 +2,18 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from .._observe.moments import check_mass
-from .._support import checks
+from .._support import checks, columns
 from .._support.checks import FINITE, NON_NEGATIVE, POSITIVE, Number, Range
 from .._support.eager import eager
 from .._support.physical import BOLTZMANN, Physical
 from .._support.warnings import GradientWarning
-from .noise import Seed, as_numbers, device_of, generator_for, is_tracked, standard_normal
+from .noise import Seed, as_numbers, device_of, is_tracked, normal_particles
 
 
 class Maxwellian(Physical):
@@ -80,14 +80,35 @@ class Maxwellian(Physical):
         )
         spread = _root(temperature.to(torch.promote_types(temperature.dtype, mean.dtype)))
         spread, shape = spread.expand(*spread.shape[:-1], 3), (*spread.shape[:-1], n)
-        v = standard_normal(shape, spread, generator_for(seed, spread.device), self.moment_matching)
+        v = normal_particles(shape, spread, seed, self.moment_matching)
         if self.mass is not None:
             thermal = (BOLTZMANN / check_mass(self.mass, shape)).sqrt().to(v.dtype).to(v.device)
             if thermal.shape[-1:] == (n,):
                 v = v * thermal[..., None]
             else:
                 spread = spread * thermal
+        if columns.is_large(v) and not v.requires_grad and spread.shape[:-1] == v.shape[:-2]:
+            return _Scaled.apply(v, spread, mean.expand_as(spread))
         return torch.addcmul(mean.expand_as(spread)[..., None, :], v, spread[..., None, :])
+
+
+class _Scaled(torch.autograd.Function):
+    """noise·spread + mean, by the quick operations of `columns`."""
+
+    @staticmethod
+    def forward(ctx: Any, noise: Tensor, spread: Tensor, mean: Tensor) -> Tensor:
+        ctx.save_for_backward(noise)
+        ctx.save_for_forward(noise)
+        return columns.affine(noise, spread, mean)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
+        (noise,), (gamma,) = ctx.saved_tensors, cotangents
+        return None, columns.column_products(gamma, noise), columns.column_sums(gamma)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        return columns.affine(ctx.saved_tensors[0], *tangents[1:])
 
 
 def _root(temperature: Tensor) -> Tensor:

@@ -1,15 +1,22 @@
 """The random numbers and the trainable numbers that the samplers are built from."""
 
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._compile.fallback import CompileError, import_fused
 from .._support import checks
 from .._support.random import draw_seed, rank, seed_of
 from .._support.tensors import full_precision, long_product
 
 Seed = int | torch.Generator | None
+
+_COMPILED_FROM = 2**18  # particles
 
 
 def generator_for(seed: Seed, device: torch.device) -> torch.Generator | None:
@@ -32,6 +39,25 @@ def standard_normal(
     """Particles (..., n, 3); if `matched`, with a mean of exactly 0 and a covariance of I."""
     noise = torch.randn((*shape, 3), dtype=like.dtype, device=like.device, generator=generator)
     return whiten(noise) if matched else noise
+
+
+def normal_particles(shape: tuple[int, ...], like: Tensor, seed: Seed, matched: bool) -> Tensor:
+    """`standard_normal`; a large sample without a seed of its own comes from compiled code."""
+    is_plain = like.is_cpu and not torch._C._are_functorch_transforms_active()
+    is_large = math.prod(shape) >= _COMPILED_FROM and like.dtype == torch.float32
+    if seed is None and is_plain and is_large and (compiled := _compiled_normal()):
+        noise = compiled((*shape, 3), int(draw_seed()))
+        return whiten(noise) if matched else noise
+    return standard_normal(shape, like, generator_for(seed, like.device), matched)
+
+
+@cache
+def _compiled_normal() -> Callable[[tuple[int, ...], int], Tensor] | None:
+    with suppress(ImportError, CompileError):  # The solver reports what is wrong with Numba.
+        function = import_fused(f"{__package__}.fused_noise").standard_normal
+        function((1, 3), 0)
+        return function
+    return None
 
 
 def whiten(noise: Tensor) -> Tensor:

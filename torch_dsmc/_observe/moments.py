@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._support import checks
 from .._support.checks import Number
+from .._support.columns import affine, column_sums
 from .._support.eager import eager
 from .._support.physical import BOLTZMANN, on_host
 
@@ -85,7 +86,8 @@ class _Variance(torch.autograd.Function):
 
     @staticmethod
     def forward(v: Tensor) -> Tensor:
-        c = _peculiar(v, None)
+        mean = _mean(v, None)
+        c = affine(v, torch.ones_like(mean), -mean)
         return _mean(c.mul_(c), None)
 
     @staticmethod
@@ -96,8 +98,8 @@ class _Variance(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Tensor:
         (v,) = ctx.saved_tensors
-        slope = cotangents[0][..., None, :] * (2 / v.shape[-2])
-        return torch.addcmul(-slope * _mean(v, None)[..., None, :], slope, v)
+        slope = cotangents[0] * (2 / v.shape[-2])
+        return affine(v, slope, -slope * _mean(v, None))
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
@@ -127,7 +129,7 @@ def _weights(v: Tensor, mass: Number | None) -> tuple[Tensor, Tensor | None]:
 
 
 def _mean(values: Tensor, weights: Tensor | None) -> Tensor:
-    return (values if weights is None else values * weights).sum(-2) / values.shape[-2]
+    return column_sums(values if weights is None else values * weights) / values.shape[-2]
 
 
 def _peculiar(v: Tensor, weights: Tensor | None) -> Tensor:

@@ -47,7 +47,7 @@ def run_backward(
         anisotropic = np.full_like(anisotropic, settings.with_b_tilde)
     rate_varies = bool(law or settings.tables or gas.coefficients[..., BETA].any())
     state = Adjoint(
-        v=backend.empty(saved.shape[1:], saved).copy_(saved[-1]),
+        v=saved[-1],
         gamma=backend.empty(saved.shape[1:], saved).copy_(cotangents[-1]),
         psi=None if phi is None else torch.zeros_like(phi[0]),
         needs_weight=settings.with_score and (rate_varies or any(wanted[:2])),
@@ -76,8 +76,12 @@ def run_backward(
             if by_time:
                 by_time.enter_interval(slot, judge.rough)
 
+    # Nothing reads the velocities before a run's only round, unless the loss is in doubt.
+    has_one_round = [len(span.counts) for span in tape.spans] == [1] and by_time is None
     for span in _spans_backwards(problem, tape):
         take_in_losses_after(span.clock)
+        if not state.rewinds_v and (judge.has_suspects or not has_one_round):
+            state.v, state.rewinds_v = backend.empty(saved.shape[1:], saved).copy_(state.v), True
         rewind(problem, state, span, judge.rough & (state.needs_weight and phi is None))
     take_in_losses_after(-1)
     if state.needs_weight and phi is None:

@@ -15,14 +15,13 @@ from .._compile.fallback import Backends, choose_backends, refuse_tracing
 from .._kernels.base import Kernel
 from .._physics.packing import flat_values
 from .._support import checks
-from .._support.checks import NON_NEGATIVE, POSITIVE
 from .._support.eager import eager
 from .._support.options import step_numbers
-from .._support.physical import on_host
 from .._support.random import seed_of
 from . import coulomb
 from . import torch as torch_backend
 from .backward import run_backward
+from .coefficients import coefficients_of
 from .forward import run_forward
 from .function import Relaxation
 from .options import check_kernel, labels_of, output_times, plain_options
@@ -68,7 +67,7 @@ def solve(
         )
     plain, outputs = plain_options(options), _outputs(options)
     labels = labels_of(options["species"], kernel._species_count, v0)
-    coefficients, dt = _coefficients(kernel, options, batch)
+    coefficients, dt = coefficients_of(kernel, options, batch)
     make_law, law_tensors = kernel._law(v0)
     if tables := kernel._tables():
         law_tensors = flat_values(tables, coefficients.shape[1])
@@ -169,37 +168,3 @@ def _warn_if_density_is_missing(
             "default. Pass the number density, such as density=2.5e25 for air in a room.",
             stacklevel=2,
         )
-
-
-def _coefficients(
-    kernel: Kernel, options: dict[str, Any], batch: torch.Size
-) -> tuple[Tensor, Tensor]:
-    """`Inputs.coefficients`, with density·dt in the rate, and dt (B,)."""
-    density, dt, has_times = options["density"], options["dt"], options["times"] is not None
-    exposure = [
-        ("density", density, NON_NEGATIVE),
-        ("dt", dt, POSITIVE if has_times else NON_NEGATIVE),
-    ]
-    for name, value, allowed in (*exposure, *kernel._numbers("kernel")):
-        allowed.check(name, value)
-        if isinstance(value, Tensor) and not checks.broadcasts_to(value.shape, batch or (1,)):
-            raise ValueError(
-                f"{name} has shape {tuple(value.shape)}, which does not broadcast to v0's batch "
-                f"shape {tuple(batch)}. Give one value for each member, or expand v0."
-            )
-    for name, value, _ in exposure:
-        tracked = isinstance(value, Tensor) and checks.needs_gradient(value)
-        if tracked and (checks.values_of(value) == 0).any():
-            raise ValueError(
-                f"{name} is 0 and needs a gradient, which a run without collisions cannot "
-                "estimate. Start from a positive value."
-            )
-    time_step = on_host(dt)
-    if has_times:  # dt only bounds the steps, so its gradient is 0.
-        time_step = time_step.detach() + 0 * time_step
-    log_rate, *others = kernel._coefficients()
-    log_rate = log_rate + (on_host(density).log() + time_step.log())[..., None]
-    shape = (*(batch or (1,)), log_rate.shape[-1])
-    columns = (log_rate, *others, kernel._least_speed())
-    table = torch.stack([column.expand(shape) for column in columns], -1)
-    return table.view(-1, shape[-1], 5), time_step.detach().expand(shape[:-1]).reshape(-1)

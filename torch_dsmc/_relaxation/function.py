@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,7 @@ from .problem import Gas, Settings
 from .set_up import Inputs
 from .timeline import Timeline
 
-_WITHOUT_TENSORS = (Gas, Timeline, Tables)
+_WITHOUT_TENSORS = (np.ndarray, int, Gas, Timeline, Tables)
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,10 @@ class Relaxation(FirstOrderFunction):
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
         wanted = (*ctx.needs_input_grad[2:4], *ctx.needs_input_grad[7:])
-        v0, coefficients, times, *law = _AdjointRelaxation.apply(
+        # Without a transform or a graph of the gradient, the adjoint needs no node of its own.
+        is_plain = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
+        adjoint = _AdjointRelaxation.forward if is_plain else _AdjointRelaxation.apply
+        v0, coefficients, times, *law = adjoint(
             ctx.settings, _Opaque(wanted), ctx.skeleton, *cotangents[:2], *ctx.saved_tensors
         )
         return None, v0, coefficients, times, None, None, None, *law
@@ -118,18 +122,20 @@ class _AdjointRelaxation(FirstOrderFunction):
         return stack_results([_AdjointRelaxation.apply(*call) for call in calls])
 
 
-# `Function.apply` inspects `forward` on every call, unless the answer is there already.
+# `Function.apply` inspects `forward` and binds its arguments on every call. This keeps that short.
 for _function in (Relaxation, _AdjointRelaxation):
-    _function.forward.__signature__ = inspect.signature(_function.forward)  # type: ignore[union-attr]
+    _function.forward.__signature__ = inspect.signature(lambda *inputs: None)  # type: ignore[union-attr]
 
 
 def _map_tensors(tree: Any, change: Callable[[Any], Tensor | None]) -> Any:
     """Rebuild tapes with `change` applied to each tensor, or to its place."""
+    if tree is None or isinstance(tree, _WITHOUT_TENSORS):
+        return tree
     if isinstance(tree, Tensor) or tree is Ellipsis:
         changed = change(tree)
         return ... if changed is None else changed
     if isinstance(tree, list):
         return [_map_tensors(item, change) for item in tree]
-    if isinstance(tree, tuple) and not isinstance(tree, _WITHOUT_TENSORS):
+    if isinstance(tree, tuple):
         return type(tree)(*(_map_tensors(item, change) for item in tree))
     return tree

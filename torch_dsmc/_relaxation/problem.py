@@ -175,6 +175,7 @@ class Adjoint:
     coefficient_sums: np.ndarray | None  # (B, C, 4), as in `finish_coefficient_gradient`
     law_tensors: tuple[Tensor, ...] = ()  # leaves of the law; gradients gather in their `.grad`
     table_sums: Values | None = None  # the gradient of the tables' values, float64 arrays
+    rewinds_v: bool = False  # if not, v is only read
 
 
 class Engine(NamedTuple):

@@ -1,5 +1,6 @@
 """How many pairs a round draws and how it accepts them: majorants, splitting and rounding."""
 
+from collections.abc import Hashable
 from functools import cache
 
 import numpy as np
@@ -41,6 +42,17 @@ def tracks_radius(problem: Problem) -> bool:
     """Whether the majorant follows the particles."""
     varies = problem.law or problem.tables or (problem.gas.coefficients[..., BETA] > 0).any()
     return bool(varies) and problem.settings.max_relative_speed is None
+
+
+def plan_key(problem: Problem, radius: np.ndarray, left: np.ndarray) -> Hashable:
+    """All that a small problem's plan depends on; None if that is more than a few numbers."""
+    gas, settings = problem.gas, problem.settings
+    if problem.law or problem.tables or left.size > _FEW_CHANNELS:
+        return None
+    arrays = [gas.coefficients, gas.least_speed, gas.sizes, gas.unit, left]
+    if settings.max_relative_speed is None:
+        arrays.append(radius)
+    return settings.max_relative_speed, settings.estimator, *(x.tobytes() for x in arrays)
 
 
 class Schedule:

@@ -1,5 +1,6 @@
 """Turn the tensors of a call into the constants of its run."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -48,20 +49,15 @@ def set_up(
     # Speeds are squared in this unit, so that neither 1e-25 nor 1e25 leaves float32's range.
     octaves = np.frexp(radius.max(1) * 1.0001)[1]
     if v0.dtype == torch.float32:
-        octaves = np.clip(octaves, -120, 120)
-    tiles = 2 * (sizes >> 7) * (sizes >= _TILED_FROM)
-    column_bits = np.maximum(np.frexp(np.where(tiles, tiles, sizes))[1] // 2, 1)
+        octaves = np.minimum(np.maximum(octaves, -120), 120)
     unit = np.ldexp(1.0, octaves)
     gas = Gas(
         keys=member_keys(seed, members),
         coefficients=numbers,
-        least_speed=np.clip(columns[..., -1] / unit[:, None], AT_REST**0.5, 1e15),
+        least_speed=np.minimum(np.maximum(columns[..., -1] / unit[:, None], AT_REST**0.5), 1e15),
         channels=channels_of(settings.species_count),
         sizes=sizes,
-        starts=sizes.cumsum().reshape(sizes.shape) - sizes,
-        tiles=tiles,
-        # Each double round shrinks the error in a pair's chance by the side of the grid.
-        shuffles=np.maximum(2, -(-14 // column_bits)).astype(np.int64),
+        **_layout(sizes.tobytes(), members),
         centre=centre,
         unit=unit,
     )
@@ -74,15 +70,30 @@ def set_up(
     return problem, round_up(radius / gas.unit[:, None])
 
 
+@lru_cache(maxsize=8)
+def _layout(packed_sizes: bytes, members: int) -> dict[str, np.ndarray]:
+    """The fields of `Gas` that follow from its sizes."""
+    sizes = np.frombuffer(packed_sizes, np.int64).reshape(members, -1)
+    tiles = 2 * (sizes >> 7) * (sizes >= _TILED_FROM)
+    column_bits = np.maximum(np.frexp(np.where(tiles, tiles, sizes))[1] // 2, 1)
+    return {
+        "starts": sizes.cumsum().reshape(sizes.shape) - sizes,
+        "tiles": tiles,
+        # Each double round shrinks the error in a pair's chance by the side of the grid.
+        "shuffles": np.maximum(2, -(-14 // column_bits)).astype(np.int64),
+    }
+
+
 def _centre(v0: Tensor, labels: Tensor | None, share_of_first: np.ndarray) -> np.ndarray:
     """The mass centre of a few particles. Any point gives a valid bound; this one a tight one."""
     stride = min(v0.shape[1] // 64, 1009) | 1
     few = v0[:, ::stride].cpu().numpy()
-    mass = np.ones(few.shape[:2])
+    shares = np.full((1, few.shape[1]), 1 / few.shape[1])
     if labels is not None:
         mass = np.take_along_axis(1 / share_of_first - 1, labels[:, ::stride].cpu().numpy(), 1)
+        shares = mass / mass.sum(1, keepdims=True)
     with np.errstate(invalid="ignore", over="ignore"):
-        offset = np.einsum("bn,bnx->bx", mass / mass.sum(1, keepdims=True), few - few[:, :1])
+        offset = (shares[:, None] @ (few - few[:, :1]))[:, 0]
         return (few[:, 0] + offset).astype(few.dtype).astype(np.float64)
 
 

@@ -1,6 +1,7 @@
 """Step through time on a backend, in as few calls as the schedule allows."""
 
 import warnings
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,11 +12,14 @@ from .._support import memory
 from .._support.random import ROUNDS_PER_STEP
 from .._support.warnings import MajorantWarning
 from .problem import Outcome, Plan, Problem, Span, StepInfo
-from .schedule import Schedule, round_up
+from .schedule import Schedule, plan_key, round_up
 
 # A backend returns to Python after about this many pairs, so that Ctrl-C is heard.
 _PAIRS_PER_CALL = 2**21
 _ROUNDS_PER_CALL = 2**12
+
+# Short calls in a loop mostly open with a plan that has been made before.
+_openings = memory.Recent(64)
 
 
 class Stepper:
@@ -34,10 +38,9 @@ class Stepper:
         self._collided, self._outside = np.zeros((2, len(problem.gas.channels)), np.int64)
         self._problem, self._state, self._step, self._v0 = problem, state, step, v0
         self._observers = problem.settings.on_step if v0 is not None else ()
-        self._schedule = Schedule(problem)
         self._length = np.ones(problem.gas.coefficients.shape[:2])  # of a step, in dt
         self._opening: tuple[Plan, np.ndarray, int] | None = None
-        self._too_fast, self._fastest = 0, 0.0
+        self._too_fast, self._fastest, self._is_crowded = 0, 0.0, False
         self._steps_in_record = steps_in_record
         self._record_bytes = self._granted_bytes = 0.0
 
@@ -51,12 +54,24 @@ class Stepper:
             self._run_steps(most, spans if record else None)
         return spans
 
+    @cached_property
+    def _schedule(self) -> Schedule:
+        return Schedule(self._problem)
+
+    def _plan_opening(self) -> tuple[Plan, np.ndarray, int]:
+        key = plan_key(self._problem, self.radius, self._length)
+        if (known := _openings.get(key)) is not None:
+            return known
+        opening = self._schedule.plan(self.radius, self._length, self._step)
+        self._is_crowded = self._schedule.is_crowded
+        return opening if key is None else _openings.put(key, opening)
+
     def _run_steps(self, most: int, spans: list[Span] | None) -> None:
         """Run one step, or up to `most` if they are one round each."""
         if self._opening is None:
-            self._opening = self._schedule.plan(self.radius, self._length, self._step)
+            self._opening = self._plan_opening()
         plan, left, substeps = self._opening
-        if self._schedule.is_crowded:
+        if self._is_crowded:
             self._opening, most = None, 1
         per_round = max(int(plan.pairs.sum()), plan.pairs.size)
         repeats = 1 if left.any() else min(most, _PAIRS_PER_CALL // per_round + 1, _ROUNDS_PER_CALL)

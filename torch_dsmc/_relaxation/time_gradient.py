@@ -66,7 +66,7 @@ class TimeGradient:
         first, second = (trial.index_select(0, side) for side in span.pairs.T)
         sums = np.zeros_like(gas.coefficients)
         copy = Adjoint(
-            state.v.clone(),
+            state.v,
             state.gamma.clone(),
             None,
             state.needs_weight,

@@ -1,11 +1,29 @@
-"""Refuse a run that cannot fit in memory, before the operating system kills it."""
+"""Refuse a run that cannot fit in memory, and keep small results within a bound."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 
 # Looking costs more than a small run does.
 WORTH_CHECKING = 64 * 2**20
+
+
+class Recent:
+    """A bounded cache. It starts anew when it is full, which needs no lock."""
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._values: dict[Any, Any] = {}
+
+    def get(self, key: Any) -> Any:
+        return self._values.get(key)
+
+    def put(self, key: Any, value: Any) -> Any:
+        if len(self._values) >= self._most:
+            self._values = {}
+        self._values[key] = value
+        return value
 
 
 def require(needed: float, device: torch.device, what: str, remedy: str, held: float = 0) -> None:

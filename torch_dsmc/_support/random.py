@@ -44,8 +44,10 @@ def stream(member_key: Any, clock: Any, purpose: Any, index: Any) -> Any:
 
 
 def member_keys(seed: int, members: int) -> np.ndarray:
-    root = word(np.array([seed % 2**64], np.uint64), np.zeros(1, np.uint64))
-    return word(root, np.arange(members))
+    root = (seed + int(GOLDEN)) % 2**64  # `word(seed, 0)`, which is quicker in Python's integers
+    for shift, multiplier in zip(SHIFTS, (*MIX, 1), strict=True):
+        root = (root ^ root >> int(shift)) * int(multiplier) % 2**64
+    return word(np.array([root], np.uint64), np.arange(members))
 
 
 def streams(keys: np.ndarray, clock: int | np.ndarray, purpose: int, count: int) -> np.ndarray:
@@ -67,7 +69,8 @@ def words(key: Tensor, counter: Tensor) -> Tensor:
 
 def draw_seed() -> Tensor:
     """A seed from torch's global generator, different on each rank of a distributed job."""
-    return torch.randint(2**62, (), device="cpu") + (rank() << 40)
+    seed = torch.randint(2**62, (), device="cpu")
+    return seed + (rank() << 40) if rank() else seed
 
 
 def seed_of(seed: int | torch.Generator | None) -> Tensor:

@@ -4,8 +4,8 @@ It works on blocks of pairs. Scalar loops gather a block into rows of a scratch 
 without branches do the arithmetic with vector instructions, and scalar loops write back.
 """
 
+from ..._support.buffers import empty
 from .backward import misfit, rewind
-from .buffers import empty
 from .forward import advance
 from .refined import refined_weights
 from .state import group, load

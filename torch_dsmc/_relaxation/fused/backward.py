@@ -49,6 +49,7 @@ class _Job(NamedTuple):
     fits: np.ndarray  # (B, S)
     sums: np.ndarray  # (B, parts, C, 4), or empty if the coefficients need no gradient
     table_scores: np.ndarray  # (n, 3), or empty if no table needs a gradient
+    rewinds_v: bool
 
 
 def rewind(problem: Problem, state: Adjoint, span: Span, given: Tensor | None) -> None:
@@ -99,6 +100,7 @@ def _run(
         sizes=sizes,
         ridge=invariant_ridge(float(np.finfo(v.dtype).eps)),
         shared=shared,
+        rewinds_v=state.rewinds_v,
         fits=np.zeros((members, species), potential.fit_record(v.dtype)),
         sums=np.zeros(sums_shape),
         table_scores=np.empty((len(pairs) * (state.table_sums is not None), 3), v.dtype),
@@ -127,7 +129,7 @@ def _rewind(
     """A task is one part of one stage of one round of one member, in that order from the inside."""
     keys, coefficients, least_speeds, channels, sizes, starts, _, _, centres, units = gas
     v, gamma, order, clock, all_counts, begins, pairs, u, weight, anisotropic = job[:10]
-    fitted_species, sample_sizes, ridge, shared, fits, sums, table_scores = job[10:]
+    fitted_species, sample_sizes, ridge, shared, fits, sums, table_scores, rewinds_v = job[10:]
     work, parts, (rounds, members) = works[0], len(slots), begins.shape
     stages = 3 * fitted_species + 1
     tasks_per_member = rounds * stages * parts
@@ -186,7 +188,7 @@ def _rewind(
                 while first < last:
                     count = min(BLOCK, last - first)
                     block.undo_collisions(
-                        work, v, gamma, pairs, u, first, count, a, b, inverse_unit
+                        work, v, gamma, pairs, u, first, count, a, b, inverse_unit, rewinds_v
                     )
                     for point in range(4 if fitted_species else 0):
                         fit = fits[member, channels[channel, point >> 1]]

@@ -58,6 +58,7 @@ def undo_collisions(
     a: Scalar,
     b: Scalar,
     inverse_unit: Scalar,
+    rewinds_v: bool,
 ) -> None:
     """Gather a block of the record, and put the state back to before its collisions."""
     points = work.points
@@ -69,9 +70,10 @@ def undo_collisions(
         prefetch(gamma, j)
         i, j = get_pair(pairs, first + k)
         after, after1, u_before = get(v, i), get(v, j), get(u, first + k)
-        before, before1 = undo(after, after1, u_before, a, b)
-        put(v, i, before)
-        put(v, j, before1)
+        if rewinds_v:
+            before, before1 = undo(after, after1, u_before, a, b)
+            put(v, i, before)
+            put(v, j, before1)
         write(work.gamma, k, get(gamma, i))
         write(work.gamma1, k, get(gamma, j))
         write(work.u, k, u_before)

@@ -58,14 +58,19 @@ class Judge:
         self.rough = np.zeros(len(problem.gas.keys), bool)
         self._problem, self._calls, self._states = problem, 0, 0
         self._suspects: list[_Suspect] = []
+        self._is_tiny = problem.gas.sizes.max() < _LEAST_PARTICLES
         self._large = problem.gas.sizes >= refined.LEAST_PARTICLES
         if problem.settings.basis == "refined":
             self.rough = self._large.any(1)
 
+    @property
+    def has_suspects(self) -> bool:
+        return bool(self._suspects)
+
     def take_in(self, v: Tensor, gamma: Tensor, clock: int, earlier: Tensor | None) -> None:
         """A saved state, the loss's gradient there, and the saved state before it."""
         problem, sizes = self._problem, self._problem.gas.sizes
-        if sizes.max() < _LEAST_PARTICLES or self._inherit(v, gamma):
+        if self._is_tiny or self._inherit(v, gamma):
             return
         misfit = problem.settings.backend.misfit(problem, v, gamma, clock)
         unfit = ~(misfit <= _MISFIT) & (sizes >= _LEAST_PARTICLES)
@@ -84,7 +89,7 @@ class Judge:
 
     def finish(self, v0: Tensor, gamma: Tensor) -> None:
         """At the start of the run. In a chain, the suspects are tried after 1, 2, 4 ... calls."""
-        if self._problem.gas.sizes.max() < _LEAST_PARTICLES:
+        if self._is_tiny:
             return
         calls, suspects = self._calls + 1, self._suspects
         is_due = self._states or calls & (calls - 1) == 0
@@ -107,16 +112,18 @@ class Judge:
             smooth = _monomials(_standard(self._few(v)))[..., 1:]
             if not _explains(np.concatenate([_standard(verdict.gamma), smooth], -1), few, _MISFIT):
                 return False
-        if self._problem.settings.basis == "auto":
+        if self._problem.settings.basis == "auto" and verdict.rough.any():
             self.rough |= verdict.rough & self._large.any(1)
         inherited = [one for one in verdict.suspects if one.index.max() < len(v)]
         self._suspects, self._calls = inherited, verdict.calls
         return True
 
     def _few(self, state: Tensor) -> np.ndarray:
+        """Short runs of particles from all over each member, which are quick to copy."""
         members, particles = len(self.rough), self._problem.settings.shape[-2]
-        rows, count = state.reshape(members, particles, 3), max(2048 // members, 128)
-        return rows[:, :: particles // count | 1][:, :count].cpu().numpy().copy()
+        runs = min(max(64 // members, 4), particles // 32)
+        rows = state.reshape(members, 3 * particles).unfold(1, 96, 3 * (particles // runs))
+        return rows.cpu().numpy().copy().reshape(members, -1, 3)
 
 
 def _explains(features: np.ndarray, gamma: np.ndarray, misfit: float = 1e-6) -> bool:

@@ -28,6 +28,11 @@ DERIVATIVE = np.array(
     [(TERMS - np.eye(3)[axis] == SLOPES[:, None]).all(-1) * TERMS[:, axis] for axis in range(3)]
 )
 
+# Each slope is a product of three of 1, x, y and z. Row 0 numbers the first two, row 1 the third.
+_FACTORS = np.array([[4, 1, 0], [0, 0, 1]]) @ np.transpose(
+    [np.repeat(range(4), [3 - powers.sum(), *powers]) for powers in SLOPES]
+)
+
 # The ridge, relative to the normal matrix's diagonal. It has to outweigh float32 rounding where
 # the particles do not determine every term, as in cold beams.
 RIDGE = 1e-5
@@ -77,10 +82,11 @@ class Quartic(NamedTuple):
     @full_precision()
     def value(self, v: Tensor, member: Tensor) -> Tensor:
         """g at points (3, ..., n), whose members have shape (n,) or (1,)."""
-        centre, scale = self.centre[member, :, 0].T[:, None], self.scale[member, 0, 0]
+        chosen = slice(None) if len(self.scale) == len(member) == 1 else member
+        centre, scale = self.centre[chosen, :, 0].T[:, None], self.scale[chosen, 0, 0]
         points = (v.reshape(3, -1, v.shape[-1]) - centre) / scale
         # A term of degree d is x·∇/d of itself (Euler's identity), which takes few operations.
-        slopes = self._slopes(DERIVATIVE / DEGREES)[member]
+        slopes = self._slopes(DERIVATIVE / DEGREES)[chosen]
         monomials = _monomials(points.reshape(1, 3, -1)).view(len(SLOPES), *points.shape[1:])
         field = (
             torch.einsum("nas,skn->akn", slopes, monomials)
@@ -122,7 +128,7 @@ def fit(v: Tensor, gamma: Tensor, weight: Tensor, particles: np.ndarray) -> Quar
     """
     share = _shares(weight)
     centre, scale = _frame(v, share)
-    points = (v - centre) / scale * weight.sign()
+    points = (v - centre) / scale
 
     # The part along v and |v|² goes first, so that its rounding cannot leak into other terms.
     mean_gamma = (gamma * share).sum(-1, keepdim=True)
@@ -138,21 +144,23 @@ def fit(v: Tensor, gamma: Tensor, weight: Tensor, particles: np.ndarray) -> Quar
     normal = derivative.T @ raised.flatten(1, 2)
     right = moments[:, len(SLOPES) :].flatten(1) @ derivative
 
-    # A term that the population cannot support, or that has no sample, solves 1·c = 0.
-    kept = particles[:, None] >= PARTICLES_NEEDED[DEGREES]
+    # Without a sample, the last term leaves equations whose solution is 0.
     higher = np.diag(RIDGE * (DEGREES > 2))
-    ridge = higher + RIDGE * invariant_ridge(torch.finfo(v.dtype).eps)
+    ridge = higher + RIDGE * invariant_ridge(torch.finfo(v.dtype).eps) + 1e-20 * np.eye(len(TERMS))
     normal = torch.addcmul(constant(ridge, v), normal, constant(1 + higher, v))
-    mask = constant(kept, v) * weight.amax(-1).sign()
-    normal = torch.addcmul((1 - mask).diag_embed(), normal, mask[:, None] * mask[..., None])
-    coefficients = torch.linalg.solve_ex(normal, right * mask)[0]
+    kept = particles[:, None] >= PARTICLES_NEEDED[DEGREES]
+    if not kept.all():  # A term that the population cannot support solves 1·c = 0.
+        mask = constant(kept, v)
+        normal = torch.addcmul((1 - mask).diag_embed(), normal, mask[:, None] * mask[..., None])
+        right = right * mask
+    coefficients = torch.linalg.solve_ex(normal, right)[0]
     coefficients[:, :3].add_(mean_gamma[..., 0])
     return Quartic(centre, scale, coefficients.addcmul_(slope[:, 0], constant(IS_SQUARE / 2, v)))
 
 
 def _monomials(points: Tensor) -> Tensor:
     """The 20 terms of degree up to 3 at points (B, 3, M), in the order of SLOPES."""
-    x, y, z = points.split(1, dim=1)
-    square = torch.cat([x * points, y * points[:, 1:], z * z], 1)
-    cube = [x * square, y * square[:, 3:], z * square[:, 5:]]
-    return torch.cat([torch.ones_like(x), points, square, *cube], 1)
+    linear = torch.nn.functional.pad(points, (0, 0, 1, 0), value=1)
+    square = (linear[:, :, None] * linear[:, None]).flatten(1, 2)
+    first_two, third = constant(_FACTORS, points, torch.int64)
+    return square.index_select(1, first_two) * linear.index_select(1, third)

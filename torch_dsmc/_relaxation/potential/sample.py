@@ -61,6 +61,8 @@ def sample_counts(gas: Gas, counts: np.ndarray, sizes: Sizes) -> np.ndarray:
 
 
 def _by_species(gas: Gas, pairs: np.ndarray) -> np.ndarray:
+    if pairs.shape[-1] == 1:
+        return 2 * pairs
     partners = partners_of(gas.sizes.shape[1])
     return pairs[..., partners].sum(-1) + pairs[..., partners.diagonal()]
 

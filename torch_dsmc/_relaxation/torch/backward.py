@@ -90,7 +90,8 @@ def rewind(problem: Problem, state: Adjoint, span: Span, given: Tensor | None) -
         if span.real is not None:
             rejected = torch.stack(adjoint_of_rejection(gamma, gamma1, u, score), 1)
             before = before.where(span.real, rejected)
-        put(state.v, now.pairs.view(-1), now.before.flatten(1))
+        if state.rewinds_v:
+            put(state.v, now.pairs.view(-1), now.before.flatten(1))
         put(state.gamma, now.pairs.view(-1), before.flatten(1))
         if state.coefficient_sums is not None or state.table_sums is not None:
             history.append((gamma, gamma1, u_after, weight))

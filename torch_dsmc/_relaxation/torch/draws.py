@@ -36,21 +36,29 @@ class Draws(NamedTuple):
 
 
 def draws_of(problem: Problem, plan: Plan, clock: int, like: Tensor) -> Draws:
-    plans = problem.memo.setdefault("draws", {})
-    step, key = clock // ROUNDS_PER_STEP, (clock % ROUNDS_PER_STEP, plan.pairs.tobytes())
+    plans, wanted = problem.memo.setdefault("draws", {}), int(plan.pairs.sum())
+    step, round_number = divmod(clock, ROUNDS_PER_STEP)
+    # A single channel's first pairs are the same however many follow, so they outlast the plan.
+    is_single, may_grow = plan.pairs.size == 1, np.isfinite(plan.radius).all()
+    key = (round_number, b"" if is_single else plan.pairs.tobytes())
     first, rounds = plans.get(key, (step, []))
-    if not 0 <= step - first < len(rounds):
+    if not 0 <= step - first < len(rounds) or len(rounds[0].number) < wanted:
         for stale in [old for old, (begin, held) in plans.items() if begin + len(held) <= step]:
             del plans[stale]
         pairs_ahead = _AHEAD_ON_CPU if like.is_cpu else _AHEAD_ON_DEVICE
-        count = min(
-            pairs_ahead // int(plan.pairs.clip(1).sum()), problem.timeline.steps - step, 256
-        )
-        if np.isfinite(plan.radius).all():  # Such a plan may not last, so it has to prove itself.
-            count = min(count, max(4 * len(rounds), 8))
-        count = 1 if len(plans) >= _MOST_PLANS else max(count, 1)
+        count = min(pairs_ahead // int(plan.pairs.clip(1).sum()), problem.timeline.steps - step, 256)
+        if may_grow and not is_single:  # The plan has to prove that it lasts.
+            count = min(count, max(4 * len(rounds), 16))
+        if len(plans) >= _MOST_PLANS or count < 1:
+            count = 1
+        if may_grow and is_single and count > 4:
+            plan = plan._replace(pairs=np.minimum(plan.pairs * 3 // 2, problem.gas.sizes // 2))
         first, rounds = plans[key] = step, _draw_ahead(problem, plan, clock, count, like)
-    return rounds[step - first]
+    draws = rounds[step - first]
+    if len(draws.number) == wanted:
+        return draws
+    number, pairs, bits, accept = (column[..., :wanted] for column in draws[1:5])
+    return Draws(draws.entries.subset(number), number, pairs, bits, accept, draws.angle_keys)
 
 
 def _draw_ahead(problem: Problem, plan: Plan, clock: int, count: int, like: Tensor) -> list[Draws]:

@@ -6,6 +6,7 @@ access much cheaper.
 """
 
 import math
+import mmap
 import weakref
 from collections import deque
 from contextlib import suppress
@@ -15,9 +16,30 @@ import torch
 from torch import Tensor
 
 _KEPT_BYTES = range(2**20, 2**25 + 1)
+_HUGE_FROM = 2**22
 
-# A call holds three states at most times: its output, gamma, and the velocities being rewound.
-_spare: deque[np.ndarray] = deque(maxlen=3)
+# A call holds three states at most times, and a chain of calls one for each.
+_SPARE_BYTES = 3 * 2**25
+_spare: deque[np.ndarray] = deque()
+
+
+def _keep(memory: np.ndarray) -> None:
+    """All spare states have one size, that of the latest."""
+    with suppress(IndexError):  # Another thread may have taken the last.
+        if len(_spare[-1]) != len(memory):
+            _spare.clear()
+    if (len(_spare) + 1) * len(memory) <= _SPARE_BYTES:
+        _spare.append(memory)
+
+
+def _allocate(size: int) -> np.ndarray:
+    """Too small for huge pages, a state gets all its pages at once where Linux can do that."""
+    if size < _HUGE_FROM and hasattr(mmap, "MAP_POPULATE"):
+        with suppress(OSError):
+            return np.frombuffer(
+                mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE), np.uint8
+            )
+    return np.empty(size, np.uint8)
 
 
 def empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -28,8 +50,8 @@ def empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
     with suppress(IndexError):  # `pop` is atomic, so no two threads get the same memory.
         memory = _spare.pop()
     if memory is None or len(memory) != size:
-        memory = np.empty(size, np.uint8)
+        memory = _allocate(size)
     array = memory.view(kind).reshape(shape)
     # The tensor's storage holds `array`, and every view of the tensor holds the storage.
-    weakref.finalize(array, _spare.append, memory).atexit = False
+    weakref.finalize(array, _keep, memory).atexit = False
     return torch.from_numpy(array)

@@ -120,7 +120,7 @@ def test_changing_the_output_in_place_is_caught(solver):
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_no_record_is_kept_without_gradients(mode, solver, monkeypatch):
-    from torch_dsmc._relaxation import function as _function
+    from torch_dsmc._relaxation import call as _function
 
     tapes, run_forward = [], _function.run_forward
     monkeypatch.setattr(

@@ -47,7 +47,7 @@ def stack_results(results: list[tuple[Tensor | None, ...]]) -> tuple[tuple[Any, 
 
 def backward_pass() -> int:
     """A number for the backward pass that this thread is in, or -1."""
-    return torch._C._current_graph_task_id()  # type: ignore[attr-defined]
+    return torch._C._current_graph_task_id()
 
 
 def is_recomputing() -> bool:

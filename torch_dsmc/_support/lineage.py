@@ -54,7 +54,8 @@ class Lineage:
         name = (seed, len(self._v0))
         self._key = (*name, *_checksum(self._v0))
         with _lock:
-            self._family = _families[name] = _families.pop(name, None) or _Family()
+            self._family = _families[name] = _families.get(name) or _Family()
+            _families.move_to_end(name)
             _trim(_families, _SEEDS)
             key, generation = _unchanged.get(v0.untyped_storage(), ((), 0))
             if key != self._key:

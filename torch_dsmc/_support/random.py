@@ -45,8 +45,8 @@ def stream(member_key: Any, clock: Any, purpose: Any, index: Any) -> Any:
 
 def member_keys(seed: int, members: int) -> np.ndarray:
     root = (seed + int(GOLDEN)) % 2**64  # `word(seed, 0)`, which is quicker in Python's integers
-    for shift, multiplier in zip(SHIFTS, (*MIX, 1), strict=True):
-        root = (root ^ root >> int(shift)) * int(multiplier) % 2**64
+    for shift, multiplier in zip(SHIFTS, (*map(int, MIX), 1), strict=True):
+        root = (root ^ root >> int(shift)) * multiplier % 2**64
     return word(np.array([root], np.uint64), np.arange(members))
 
 

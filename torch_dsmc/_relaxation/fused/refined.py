@@ -62,7 +62,7 @@ class _Memory(NamedTuple):
     """For one member at a time."""
 
     slots: np.ndarray
-    index: np.ndarray  # (parts, ROW) each sampled particle's cell
+    cell: np.ndarray  # (parts, ROW) each sampled particle's cell
     volumes: np.ndarray  # (parts, ROW)
     sums: np.ndarray  # (cells of all levels, 4) of the residual, and the count; zero between uses
     fit: np.ndarray  # (1,)

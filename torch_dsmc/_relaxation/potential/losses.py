@@ -33,7 +33,7 @@ _ERRORS = 5.5
 class _Suspect(NamedTuple):
     """Particles of one species at a saved state, shape (members, M, ...)."""
 
-    index: np.ndarray
+    particles: np.ndarray
     v: np.ndarray
     gamma: np.ndarray
 
@@ -61,7 +61,7 @@ class Judge:
         self._is_tiny = problem.gas.sizes.max() < _LEAST_PARTICLES
         self._large = problem.gas.sizes >= refined.LEAST_PARTICLES
         if problem.settings.basis == "refined":
-            self.rough = self._large.any(1)
+            self.rough |= self._large.any(1)
 
     @property
     def has_suspects(self) -> bool:
@@ -114,7 +114,7 @@ class Judge:
                 return False
         if self._problem.settings.basis == "auto" and verdict.rough.any():
             self.rough |= verdict.rough & self._large.any(1)
-        inherited = [one for one in verdict.suspects if one.index.max() < len(v)]
+        inherited = [one for one in verdict.suspects if one.particles.max() < len(v)]
         self._suspects, self._calls = inherited, verdict.calls
         return True
 
@@ -171,7 +171,7 @@ def _suspect(
 
 def _warns(suspect: _Suspect, before: Tensor) -> bool:
     with np.errstate(all="ignore"):
-        is_tagged = _remembers(suspect.v, suspect.gamma, _rows(before, suspect.index))
+        is_tagged = _remembers(suspect.v, suspect.gamma, _rows(before, suspect.particles))
     if is_tagged:
         warnings.warn(
             "The loss follows single particles: its gradient depends on their earlier velocities, "

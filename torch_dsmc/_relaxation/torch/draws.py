@@ -46,7 +46,9 @@ def draws_of(problem: Problem, plan: Plan, clock: int, like: Tensor) -> Draws:
         for stale in [old for old, (begin, held) in plans.items() if begin + len(held) <= step]:
             del plans[stale]
         pairs_ahead = _AHEAD_ON_CPU if like.is_cpu else _AHEAD_ON_DEVICE
-        count = min(pairs_ahead // int(plan.pairs.clip(1).sum()), problem.timeline.steps - step, 256)
+        count = min(
+            pairs_ahead // int(plan.pairs.clip(1).sum()), problem.timeline.steps - step, 256
+        )
         if may_grow and not is_single:  # The plan has to prove that it lasts.
             count = min(count, max(4 * len(rounds), 16))
         if len(plans) >= _MOST_PLANS or count < 1:

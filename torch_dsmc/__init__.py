@@ -4,9 +4,11 @@ The public interface is `__all__`; every module that begins with an underscore i
 """
 
 from . import _released  # noqa: F401
+from ._files.columns import read_columns
 from ._files.curves import RelaxationCurve, read_curve
 from ._files.sparta import read_sparta
 from ._files.sparta_writer import write_sparta
+from ._files.vtk import write_vtk
 from ._flow.advice import ResolutionWarning
 from ._flow.boundaries import CercignaniLampis, GasState, Wall
 from ._flow.flow import Flow
@@ -83,9 +85,11 @@ __all__ = [
     "mean_across_ranks",
     "mean_velocity",
     "moment",
+    "read_columns",
     "read_curve",
     "read_sparta",
     "stress",
     "temperature",
     "write_sparta",
+    "write_vtk",
 ]

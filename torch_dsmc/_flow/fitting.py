@@ -11,7 +11,7 @@ from .._support.tensors import upload
 from . import potential
 from .census import Census, variance
 from .plan import Plan
-from .potential import LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS
+from .potential import CONSERVED_TERMS, LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS
 from .problem import Fits, Probing
 from .tallies import COUNT, INTERNAL, MOMENTUM
 
@@ -22,8 +22,8 @@ _PARTICLES_IN_PATCH, _SHARE_OF_PATH, _SHARE_OF_BOX = 400, 1 / 4, 1 / 16
 # The ridges, in samples. A lag in a conserved quantity would slow the diffusion of g.
 _RIDGE, _CONSERVED_RIDGE, _CORRECTION_RIDGE = 100.0, 3.0, 100.0
 
-# A fit is solved once it has gathered so many samples: g⁻, and the correction.
-_BATCH = 24.0, 64.0
+# A fit is solved once it has gathered so many probes.
+_BATCH = 32.0
 
 # A patch should get so many probes while g changes; and with so many in a step, the whole basis.
 _PROBES_IN_TIME, _PROBES_FOR_RICH = 400, 400
@@ -46,16 +46,16 @@ def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
     terms = LEADING_TERMS + molecular * MOLECULE_TERMS + rich * RICH_TERMS
     width, groups = -(-terms // 16) * 16, patches * species
     ridge = np.array([[_RIDGE], [_CORRECTION_RIDGE]]).repeat(width, 1)
-    ridge[0, :5] = ridge[0, LEADING_TERMS - 2 : LEADING_TERMS] = _CONSERVED_RIDGE
+    ridge[0, :CONSERVED_TERMS] = _CONSERVED_RIDGE
     fits = Fits(
-        terms=int(terms),
+        terms=(int(terms), LEADING_TERMS if rich else CONSERVED_TERMS),
         batch=_BATCH,
         patch=upload(patch, like, torch.int32),
         frames=upload(_frames(plan, sums, census.states).reshape(groups, -1), like),
         ridge=upload(ridge, like),
         coefficients=like.new_zeros(2, groups, width),
         gram=like.new_zeros(groups, width, width),
-        correction_gram=like.new_zeros(groups, LEADING_TERMS, LEADING_TERMS),
+        correction_gram=like.new_zeros(groups, LEADING_TERMS, width),
         right=like.new_zeros(2, groups, width),
         seen=like.new_zeros(2, groups),
     )

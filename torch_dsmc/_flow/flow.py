@@ -225,6 +225,15 @@ class _Reporter:
             )
 
         time = step * self._plan.model.dt
-        info = FlowStep(step, self._plan.steps, time, counts.drawn, counts.real, result)
+        info = FlowStep(
+            step,
+            self._plan.steps,
+            time,
+            counts.drawn,
+            counts.real,
+            len(state.species),
+            sums,
+            result,
+        )
         for observer in self._observers:
             observer(info)

@@ -56,7 +56,10 @@ class Particles:
             )
         if not isinstance(self.weight, Tensor):
             checks.POSITIVE.check("weight", self.weight)
-            self._value, self.weight = float(self.weight), self.velocity.new_tensor(self.weight)
+            self._value, self.weight = (
+                float(self.weight),
+                self.velocity.new_full((), float(self.weight)),
+            )
         if self.weight.ndim == 0:
             self.weight = self.weight.expand(len(self.velocity))
 
@@ -188,7 +191,7 @@ def _check_values(name: str, values: Tensor, grid: Grid) -> None:
     if name == "position":
         for axis, length in enumerate(grid.size):
             for x in map(float, values[:, axis].aminmax()):
-                if not 0 <= x <= float(values.new_tensor(length)):
+                if not 0 <= x <= float(torch.tensor(length, dtype=values.dtype, device="cpu")):
                     raise ValueError(
                         f"A particle's position is {AXES[axis]}={x:g}, outside the box from 0 to "
                         f"{length:g}. Remove it, or move it inside."

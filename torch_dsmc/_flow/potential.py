@@ -7,8 +7,8 @@ are those energies less their means, over their spreads.
 
 from .._physics.collision import Scalar, Vector, dot, minus, times
 
-# The first terms make up the correction g⁺ - g⁻ as well. Atoms leave the last two of them at 0.
-LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS = 16, 11, 21
+# The conserved terms are the first of the leading ones. Atoms leave two of them at 0.
+CONSERVED_TERMS, LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS = 7, 16, 11, 21
 
 # A frame's columns: the mean velocity and its inverse spread, the same for each of the two modes,
 # and the share of a particle's own residual that a strong collision drops.
@@ -25,13 +25,13 @@ def in_frame(frame: tuple[Scalar, ...], v: Vector, rotation: Scalar, vibration: 
 
 
 def leading_terms(c: Vector, rotation: Scalar, vibration: Scalar) -> tuple[Scalar, ...]:
-    """The five collision invariants, the stress, the heat flux, |c|⁴, and the two energies."""
+    """What collisions conserve or nearly so; then the stress, the heat flux and |c|⁴."""
     x, y, z = c
     square = dot(c, c)
     invariants = 0 * x + 1, x, y, z, (square - 3) * 6**-0.5
     heat = times((square - 5) * 10**-0.5, c)
     fourth = (square * (square - 10) + 15) * 120**-0.5
-    return *invariants, *stress_terms(c), *heat, fourth, rotation, vibration
+    return *invariants, rotation, vibration, *stress_terms(c), *heat, fourth
 
 
 def stress_terms(c: Vector) -> tuple[Scalar, ...]:

@@ -1,8 +1,6 @@
 """What the time loops and the backends tell each other.
 
 D is the number of axes, S of species, K of cells times species, and F of cells on named faces.
-A round draws disjoint pairs in each cell. A pair with the chance p to collide in a step collides
-in round r with chance p - r, so a step is one round unless some p can pass 1.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -130,14 +128,14 @@ BASELINE_MEMORY = 8.0
 class Fits(NamedTuple):
     """The fit in each of Q = patches·S groups, which a sweep updates in place. B terms each."""
 
-    terms: int  # B, less its padding
-    batch: tuple[float, float]  # the weight of samples from which a group is solved; as `ridge`
+    terms: tuple[int, int]  # of g⁻, which is B less its padding, and of the correction g⁺ - g⁻
+    batch: float  # a group is solved once its probes weigh this much
     patch: Any  # (cells,) int32
     frames: Any  # (Q, potential.FRAME_COLUMNS)
     ridge: Any  # (2, B) toward the last fit, in samples: of g⁻, then of the correction
     coefficients: Any  # (2, Q, B)
     gram: Any  # (Q, B, B) of the samples that wait for the next solve
-    correction_gram: Any  # (Q, LEADING_TERMS, LEADING_TERMS)
+    correction_gram: Any  # (Q, LEADING_TERMS, B)
     right: Any  # (2, Q, B)
     seen: Any  # (2, Q) the weight of all samples solved for
 

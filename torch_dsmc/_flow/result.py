@@ -281,6 +281,7 @@ class FlowStep:
         time: `step * dt`.
         virtual_collisions: Pairs drawn in this step.
         real_collisions: Pairs that collided in this step.
+        particle_count: Particles in the box.
         result: A `FlowResult` of this step alone, with a copy of the particles; detached.
     """
 
@@ -289,6 +290,8 @@ class FlowStep:
     time: float
     virtual_collisions: int
     real_collisions: int
+    particle_count: int
+    _sums: Tallies = field(repr=False)
     _make_result: Callable[[], FlowResult] = field(repr=False)
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._compile import tables as look_up
 from ..._compile.intrinsics import BLOCK, like, prefetch, read, write
-from ..._compile.jit import inline, stage
+from ..._compile.jit import inline, share_rules, stage
 from ..._compile.tracing import traced
 from ..._physics.collision import AT_REST, Scalar, collide, deflect, dot, minus
 from ..._physics.draws import power_turn
@@ -23,6 +23,7 @@ from ..problem import (
     COLLISION_STATES,
     DEFLECTING,
     EARNED,
+    FIRST_HIT,
     LEAST_SPEED,
     PROBE_STATES,
     TURNED,
@@ -30,6 +31,7 @@ from ..problem import (
     Log,
     Probing,
 )
+from ..rounds import pairs_in_round, rounds_in_layer
 from .lanes import put_all
 from .molecules import offer
 from .space import (
@@ -49,6 +51,8 @@ from .space import (
     velocity,
 )
 
+share_rules(pairs_in_round, rounds_in_layer)
+
 # Which of a pair's random numbers serves what. Those from _OFFERS on are for internal energy.
 _ACCEPT, _DEFLECT, _TURN, _PICK, _OFFERS = range(5)
 
@@ -59,43 +63,72 @@ def _below(bits: Any, count: Any) -> Any:
     return np.uint32((bits & np.uint64(2**32 - 1)) * np.uint64(count) >> np.uint64(32))
 
 
+@inline
+def _pairs_drawn(wanted: float, most: int, key: Any, cell: int, turn: int) -> int:
+    """Rounded at random. A layer's rounds round in opposite ways, which keeps their sum steady."""
+    offset = uniform(0.0, key, cell)
+    return min(np.int64(wanted + (offset if turn else 1 - offset)), most)
+
+
+@inline
+def _take(order: np.ndarray, begin: Any, count: int, members: int, pool: Any, bits: Any) -> Any:
+    """The next particle of a round: a step of a Fisher-Yates shuffle of the cell's list.
+
+    The round's `members` are settled only as they are drawn. `pool` counts those that are known
+    from the round before and still free, which lead the list; then the places taken by all draws.
+    """
+    known, used, left = pool
+    pick = np.int64(_below(bits, members - left))
+    is_known = pick < known
+    there = pick if is_known else used + np.int64(_below(bits >> np.uint64(32), count - used))
+    there, here = np.uint32(begin + there), np.uint32(begin + (known - 1 if is_known else used))
+    particle, order[there] = order[there], order[here]
+    order[here] = particle
+    return particle, (known - is_known, used + 1 - is_known, left + 1)
+
+
 @stage
 def draw_pairs(
-    work: Any, space: Space, species: int, at: Any, last: int, key: Any, layer: int
+    work: Any,
+    space: Space,
+    species: int,
+    at: Any,
+    last: int,
+    keys: Any,
+    rounds: int,
+    turn: int,
+    layer: int,
 ) -> tuple[Any, int, int]:
-    """Fill a block, from pair at[1] of cell at[0] on.
+    """Fill a block, from pair at[1] of cell at[0] on, in round `turn` of a layer's `rounds`.
 
-    Returns where to go on, the number of pairs, and the rounds that these cells need.
+    Returns where to go on, the number of pairs, and the layers that these cells need.
     """
     order, starts = space.order, space.starts
     log_majorant = space.reach[len(space.reach) - 1, 0]
-    majorant, (cell, number), filled, rounds = np.exp(log_majorant), at, 0, 1
+    majorant, (cell, number, pool), filled, layers = np.exp(log_majorant), at, 0, 1
+    share = 0.5 / rounds
     while cell < last:
         begin = starts[np.uint64(cell * species)]
         count = np.int64(starts[np.uint64((cell + 1) * species)] - begin)
-        possible, cell_key = count * (count - 1) * 0.5, word(key, cell)
-        wanted, pairs, log_gain = possible * majorant, count >> 1, -log_majorant
-        if wanted <= pairs:
-            pairs = 0 if layer else np.int64(wanted + 1 - uniform(0.0, cell_key, -1))
-        else:
-            needed = np.int64(np.ceil(wanted / pairs))
-            rounds, log_gain = max(rounds, needed), np.log(possible / pairs)
-            pairs *= layer < needed
-        while number < pairs:  # the first steps of a Fisher-Yates shuffle
+        possible, most = count * (count - 1) * share, pairs_in_round(count, rounds)
+        wanted, log_gain, needed = possible * majorant, -log_majorant, 1
+        if wanted > most:
+            needed, log_gain = np.int64(np.ceil(wanted / most)), np.log(possible / most)
+            layers = max(layers, needed)
+        pairs = _pairs_drawn(wanted, most, keys[0], cell, turn) * (layer < needed)
+        if not number:
+            known = 2 * turn * _pairs_drawn(wanted, most, keys[0], cell, 0)
+            pool = known, known, 0
+        while number < pairs:
             if filled == BLOCK:
-                return (cell, number), filled, rounds
-            bits, here = word(cell_key, number), np.uint32(begin + 2 * number)
-            there, after = np.uint32(here + _below(bits, count - 2 * number)), np.uint32(here + 1)
-            i, order[there] = order[there], order[here]
-            there = np.uint32(after + _below(bits >> np.uint64(32), count - 2 * number - 1))
-            j, order[there] = order[there], order[after]
-            order[here], order[after] = i, j
-            k = np.uint64(filled)
-            work.i[k], work.j[k], work.cell[k] = i, j, cell
-            work.bits[k], work.log_gain[k] = bits, log_gain
+                return (cell, number, pool), filled, layers
+            k, bits = np.uint64(filled), word(keys[1], np.int64(begin) + number)
+            work.i[k], pool = _take(order, begin, count, 2 * most, pool, bits)
+            work.j[k], pool = _take(order, begin, count, 2 * most, pool, word(bits, np.int64(-1)))
+            work.cell[k], work.bits[k], work.log_gain[k] = cell, bits, log_gain
             filled, number = filled + 1, number + 1
         cell, number = cell + 1, 0
-    return (cell, number), filled, rounds
+    return (cell, number, pool), filled, layers
 
 
 @stage
@@ -103,7 +136,7 @@ def draw_probes(
     work: Any, space: Space, species: int, at: Any, last: int, key: Any, probing: Probing
 ) -> tuple[Any, int]:
     """The same for probes, which may share particles."""
-    order, starts, (cell, number), filled = space.order, space.starts, at, 0
+    order, starts, (cell, number, pool), filled = space.order, space.starts, at, 0
     while cell < last:
         begin = starts[np.uint64(cell * species)]
         count, cell_key = np.int64(starts[np.uint64((cell + 1) * species)] - begin), word(key, cell)
@@ -111,7 +144,7 @@ def draw_probes(
         pairs = np.int64(wanted + 1 - uniform(0.0, cell_key, -1))
         while number < pairs:
             if filled == BLOCK:
-                return (cell, number), filled
+                return (cell, number, pool), filled
             bits, k = word(cell_key, number), np.uint64(filled)
             first, second = _below(bits, count), _below(bits >> np.uint64(32), count - 1)
             work.i[k] = order[np.uint32(begin + first)]
@@ -119,7 +152,7 @@ def draw_probes(
             work.cell[k], work.log_gain[k] = cell, probing.log_gain
             filled, number = filled + 1, number + 1
         cell, number = cell + 1, 0
-    return (cell, number), filled
+    return (cell, number, pool), filled
 
 
 @traced
@@ -295,36 +328,56 @@ def collide_cells(
     probing: Probing,
     drafts: Any,
     when: int,
+    is_last: bool,
 ) -> None:
-    """All rounds of a step. `when` is negative unless there is a record."""
+    """All rounds of a step. `when` is negative unless there is a record.
+
+    Probes are drawn halfway through two rounds, where ψ is the mean of what both need. The second
+    round is undone before they are seen, so a call's last step has more of them at its end.
+    """
     species, size, laws = len(model.masses), drafts[0].values.shape[1] - PROBE_STATES, model.laws
-    layer, rounds = np.int64(0), np.int64(1)
-    while layer < rounds:
-        for probes in range(1 + (when >= 0 and probing.share > 0)):
-            at, key = (first, np.int64(0)), word(keys[probes], layer)
-            while at[0] < last:
-                if probes:
-                    at, count = draw_probes(work, space, species, at, last, key, probing)
-                else:
-                    at, count, needed = draw_pairs(work, space, species, at, last, key, layer)
-                    rounds = max(rounds, needed)
-                find_chances(work, space, laws, species, count)
-                if len(tables.tabulated):
-                    add_tabulated_rates(work, tables, model.channel, count)
-                if probes:
-                    log_probes(work, space, drafts[0], part, count, when + layer)
-                    continue
-                real, event = accept(work, laws, count, layer), np.int64(-1)
-                space.progress[part, DRAWN] += count
-                space.progress[part, REAL] += real
-                if len(tables.tabulated):
-                    draw_tabulated_angles(work, tables, model.channel, real, space.coverage[part])
-                if when >= 0:
-                    event = log_collisions(work, space, drafts[1], part, real, when + layer)
-                logged, before = real * (event >= 0), np.int64(COLLISION_STATES)
-                log_states(work, space, drafts[1], event, logged, before, size)
-                if size > 3:
-                    exchange_energy(work, space, model.molecules, laws, model.masses, real)
-                write_back(work, space, laws, real)
-                log_states(work, space, drafts[1], event, logged, before + 2 * size, size)
-        layer += 1
+    rounds, number, layers, none = (
+        rounds_in_layer(len(model.cells)),
+        np.int64(0),
+        np.int64(1),
+        np.int64(0),
+    )
+    while number < layers * rounds:
+        layer, turn = divmod(number, rounds)
+        at = first, none, (none, none, none)
+        own = word(keys[0], 3 * layer), word(keys[0], 3 * layer + 1 + turn)
+        while at[0] < last:
+            at, count, needed = draw_pairs(work, space, species, at, last, own, rounds, turn, layer)
+            find_chances(work, space, laws, species, count)
+            if len(tables.tabulated):
+                add_tabulated_rates(work, tables, model.channel, count)
+            layers, real, event = (
+                max(layers, needed),
+                accept(work, laws, count, layer),
+                np.int64(-1),
+            )
+            space.progress[part, DRAWN] += count
+            space.progress[part, REAL] += real
+            if len(tables.tabulated):
+                draw_tabulated_angles(work, tables, model.channel, real, space.coverage[part])
+            if when >= 0:
+                event = log_collisions(work, space, drafts[1], part, real, when + number)
+            logged, before = real * (event >= 0), np.int64(COLLISION_STATES)
+            log_states(work, space, drafts[1], event, logged, before, size)
+            if size > 3:
+                exchange_energy(work, space, model.molecules, laws, model.masses, real)
+            write_back(work, space, laws, real)
+            log_states(work, space, drafts[1], event, logged, before + 2 * size, size)
+
+        closes = is_last and rounds > 1 and number == layers * rounds - 1
+        moment = FIRST_HIT - 1 if closes else number
+        at, key = (first, none, (none, none, none)), word(keys[1], moment)
+        while (
+            when >= 0 and probing.share and (closes or rounds == 1 or not number) and at[0] < last
+        ):
+            at, count = draw_probes(work, space, species, at, last, key, probing)
+            find_chances(work, space, laws, species, count)
+            if len(tables.tabulated):
+                add_tabulated_rates(work, tables, model.channel, count)
+            log_probes(work, space, drafts[0], part, count, when + moment)
+        number += 1

@@ -86,77 +86,90 @@ def gather(
     right: np.ndarray,
 ) -> None:
     """Add samples to their groups' normal equations; tiles below the diagonal are left out."""
-    width, begin = gram.shape[1], np.uint64(0)
+    (_, height, width), begin = gram.shape, np.uint64(0)
     while begin < np.uint64(count):  # A run of one group's samples is summed in registers.
         group, end = np.int64(groups[begin]), begin
         for lane in range(0, width, LANES):
-            for row in range(0, lane + 1, LANES):
+            for row in range(0, min(lane + 1, height), LANES):
                 tile, total, end = empty_tile(basis), zeros(basis), begin
                 while end < np.uint64(count) and groups[end] == group:
                     at = np.int64(end) * WIDEST
                     terms = add_product(zeros(basis), weights[end], load(basis, at + lane))
                     tile = add_outer(tile, basis, at + row, terms)
                     total, end = add_product(total, residuals[end], terms), end + np.uint64(1)
-                add_tile(gram, (group * width + row) * width + lane, width, tile)
+                add_tile(gram, (group * height + row) * width + lane, width, tile)
             at = group * right.shape[1] + lane
             store(right, at, add_product(load(right, at), like(basis, 1), total))
         begin = end
 
 
 @inline
-def _solve(matrix: np.ndarray, side: np.ndarray, fit: np.ndarray, terms: int, width: int) -> None:
-    """Add the solution to `fit`, by elimination within the upper triangle, and empty the rest."""
+def _solve(
+    matrix: np.ndarray, side: np.ndarray, ridge: np.ndarray, seen: Any, terms: int, lanes: int
+) -> None:
+    """Leave the solution in `side`, by elimination within the upper triangle of so many `lanes`."""
+    width, first, relative = matrix.shape[1], like(side, FIRST_RIDGE), like(side, RELATIVE_RIDGE)
     for p in range(terms):
-        pivot = _get_one(matrix, p * width + p)[0]
+        diagonal, own = _get_one(matrix, p * width + p)[0], _get_one(ridge, p)[0]
+        put_all(
+            matrix, p * width + p, (diagonal + min(own, first * own + seen) + relative * diagonal,)
+        )
+    for p in range(terms):
+        pivot, own = _get_one(matrix, p * width + p)[0], _get_one(side, p)[0]
         inverse = like(matrix, 1) / pivot if pivot > 0 else like(matrix, 0)
         for row in range(p + 1, terms):
             factor = -inverse * _get_one(matrix, p * width + row)[0]
-            for lane in range(row & -LANES, width, LANES):
+            for lane in range(row & -LANES, lanes, LANES):
                 at, pivots = row * width + lane, load(matrix, p * width + lane)
                 store(matrix, at, add_product(load(matrix, at), factor, pivots))
-        # The part of `side` up to p is spoilt here, so the pivot's place takes over its entry.
-        own = _get_one(side, p)[0]
-        for lane in range(p & -LANES, width, LANES):
-            pivots = load(matrix, p * width + lane)
-            store(side, lane, add_product(load(side, lane), -inverse * own, pivots))
-        for lane in range(p & -LANES, width, LANES):
-            store(
-                matrix,
-                p * width + lane,
-                add_product(zeros(side), inverse, load(matrix, p * width + lane)),
-            )
+        # This spoils `side` up to p, so the pivot's place takes over its entry.
+        for lane in range(p & -LANES, lanes, LANES):
+            pivots = add_product(zeros(side), inverse, load(matrix, p * width + lane))
+            store(side, lane, add_product(load(side, lane), -own, pivots))
+            store(matrix, p * width + lane, pivots)
         put_all(matrix, p * width + p, (own * inverse,))
+    for lane in range(0, lanes, LANES):
+        store(side, lane, zeros(side))
     for p in range(terms - 1, -1, -1):
         step = _get_one(matrix, p * width + p)[0]
         for later in range(terms - 1, p, -1):
             step -= _get_one(matrix, p * width + later)[0] * _get_one(side, later)[0]
         put_all(side, p, (step,))
-        put_all(fit, p, (_get_one(fit, p)[0] + step,))
-    for at in range(0, width * width, LANES):
-        store(matrix, at, zeros(side))
-    for lane in range(0, width, LANES):
+
+
+@inline
+def _move(fit: np.ndarray, side: np.ndarray, matrix: np.ndarray) -> None:
+    """Add the solution to the fit, and empty the equations."""
+    for lane in range(0, len(side), LANES):
+        store(fit, lane, add_product(load(fit, lane), like(fit, 1), load(side, lane)))
         store(side, lane, zeros(side))
+    for at in range(0, matrix.size, LANES):
+        store(matrix, at, zeros(side))
 
 
 @stage
-def solve_due(groups: np.ndarray, count: int, fits: Fits, which: int) -> None:
-    """Move the fit of each listed group that has enough samples: g⁻ for 0, the correction for 1."""
-    gram, ridge = fits.correction_gram if which else fits.gram, fits.ridge[which]
-    terms, first, relative = (
-        min(fits.terms, gram.shape[1]),
-        like(gram, FIRST_RIDGE),
-        like(gram, RELATIVE_RIDGE),
-    )
+def solve_due(groups: np.ndarray, count: int, fits: Fits) -> None:
+    """Move both fits of each listed group that has enough probes."""
+    lanes, one_row = fits.gram.shape[1], np.int64(LANES)
     for k in range(count):
         group = groups[k]
-        if gram[group, 0, 0] < fits.batch[which]:
+        if fits.gram[group, 0, 0] < fits.batch:
             continue
-        matrix, known = gram[group], fits.seen[which, group]
-        fits.seen[which, group] += matrix[0, 0]
-        for p in range(terms):
-            matrix[p, p] += min(ridge[p], first * ridge[p] + known) + relative * matrix[p, p]
-        side, fit = fits.right[which, group], fits.coefficients[which, group]
-        if terms == LANES:  # With constant sizes, the compiler unrolls it all.
-            _solve(matrix, side, fit, np.int64(LANES), np.int64(LANES))
+        matrix, other = fits.gram[group], fits.correction_gram[group]
+        side, other_side = fits.right[0, group], fits.right[1, group]
+        seen = fits.seen[0, group], fits.seen[1, group]
+        fits.seen[0, group] += matrix[0, 0]
+        fits.seen[1, group] += other[0, 0]
+        if fits.terms[0] == LANES:  # With constant sizes, the compiler unrolls it all.
+            _solve(matrix, side, fits.ridge[0], seen[0], one_row, one_row)
         else:
-            _solve(matrix, side, fit, terms, len(matrix))
+            _solve(matrix, side, fits.ridge[0], seen[0], fits.terms[0], lanes)
+        for p in range(fits.terms[1]):  # The correction is of what the new g⁻ leaves.
+            total = zeros(side)
+            for lane in range(0, lanes, LANES):
+                total = add_product(total, load(other, p * lanes + lane), load(side, lane))
+            other_side[p] -= add_up(total)
+        _solve(other, other_side, fits.ridge[1], seen[1], fits.terms[1], one_row)
+        other_side[LANES:] = 0
+        _move(fits.coefficients[0, group], side, matrix)
+        _move(fits.coefficients[1, group], other_side, other)

@@ -106,8 +106,9 @@ def _sweep(
         if begins[2] < ends[2]:
             _undo_hits(hits, begins[2], ends[2], psi, drift, groups, sums, found.hits)
         else:
-            _fit_loss(work, probes, begins[0], ends[0], psi, drift, fits)
-            _fit_correction(work, laws, collisions, begins[1], ends[1], psi, drift, fits)
+            _gather_probes(work, probes, begins[0], ends[0], psi, drift, fits)
+            _gather_collisions(work, laws, collisions, begins[1], ends[1], psi, drift, fits)
+            _solve(work, probes, begins[0], ends[0], len(drift), fits)
             _undo_collisions(
                 work, laws, collisions, begins[1], ends[1], psi, drift, fits, found, stride
             )
@@ -172,17 +173,15 @@ def _psi_of(log: Log, event: Any, side: int, psi: np.ndarray, drift: np.ndarray)
 
 
 @stage
-def _solve(work: Any, log: Log, begin: int, end: int, species: int, fits: Fits, which: int) -> None:
-    """g⁻ from probes if `which` is 0, and the correction from both sides of collisions if 1."""
+def _solve(work: Any, probes: Log, begin: int, end: int, species: int, fits: Fits) -> None:
     for first in range(begin, end, _BLOCK):
         count = min(_BLOCK, end - first)
-        for side in range(1 + which):
-            _find_groups(work.groups[0], log, first, count, side, fits.patch, species)
-            solve_due(work.groups[0], count, fits, which)
+        _find_groups(work.groups[0], probes, first, count, np.int64(0), fits.patch, species)
+        solve_due(work.groups[0], count, fits)
 
 
 @stage
-def _fit_loss(
+def _gather_probes(
     work: Any, probes: Log, begin: int, end: int, psi: np.ndarray, drift: np.ndarray, fits: Fits
 ) -> None:
     basis, groups, loss = work.basis[0], work.groups[0], fits.coefficients[0]
@@ -190,7 +189,7 @@ def _fit_loss(
     for first in range(begin, end, _BLOCK):
         count = min(_BLOCK, end - first)
         _find_groups(groups, probes, first, count, np.int64(0), fits.patch, len(drift))
-        expand(basis, groups, count, fits.frames, probes.values, first, column, size, fits.terms)
+        expand(basis, groups, count, fits.frames, probes.values, first, column, size, fits.terms[0])
         for k in range(count):
             event, fitted = np.uint64(first + k), value_at(basis, k, loss, groups[k], loss.shape[1])
             work.residuals[k] = _psi_of(probes, event, 0, psi, drift) - fitted
@@ -204,7 +203,6 @@ def _fit_loss(
             fits.gram,
             fits.right[0],
         )
-    _solve(work, probes, begin, end, len(drift), fits, np.int64(0))
 
 
 @stage
@@ -227,7 +225,7 @@ def _evaluate(
             COLLISION_STATES + (2 * after + side) * size,
         )
         _find_groups(groups, log, first, count, side, fits.patch, species)
-        expand(basis, groups, count, fits.frames, log.values, first, column, size, fits.terms)
+        expand(basis, groups, count, fits.frames, log.values, first, column, size, fits.terms[0])
         for k in range(count):
             values[k] = value_at(basis, k, loss, groups[k], loss.shape[1])
     for k in range(count * after):
@@ -246,7 +244,7 @@ def _evaluate(
 
 
 @stage
-def _fit_correction(
+def _gather_collisions(
     work: Any,
     laws: np.ndarray,
     log: Log,
@@ -268,7 +266,6 @@ def _fit_correction(
                 work.basis[side], work.groups[side], work.weights, work.residuals, count,
                 fits.correction_gram, fits.right[1],
             )  # fmt: skip
-    _solve(work, log, begin, end, len(drift), fits, np.int64(1))
 
 
 @stage

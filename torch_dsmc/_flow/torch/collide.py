@@ -1,4 +1,4 @@
-"""A step's collisions. All particles of a cell are paired at random, so no majorant is needed."""
+"""A step's collisions. Every round draws all the pairs that it can, and accepts few of them."""
 
 import math
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from ..._physics.exchange import order_of, stretched
 from ..._physics.law import BETA, KAPPA, LOG_RATE, SHARE
 from ..._physics.molecules import by_mode, probability_at, share_anew
 from ..problem import LEAST_SPEED, MAX_ROUNDS, PAIRS, PROBES, Log, Probing, too_many_collisions
+from ..rounds import pairs_in_round
 from .constants import Constants
 
 
@@ -63,34 +64,53 @@ def _pairs(fixed: Constants, crowd: Crowd, i: Tensor, j: Tensor) -> tuple[Tensor
     return u, law, u.square().sum(0).clamp_min(AT_REST).log() / 2
 
 
-def rounds_needed(fixed: Constants, crowd: Crowd, cells: Cells) -> int:
+def _gain(fixed: Constants, count: Tensor) -> Tensor:
+    """How many of a cell's pairs each drawn one stands for."""
+    drawn = fixed.rounds * pairs_in_round(count, fixed.rounds)
+    return (count * (count - 1)).to(fixed.like.dtype) / (2 * drawn).clamp_min(1)
+
+
+def pair_up(fixed: Constants, cells: Cells, turning: float) -> tuple[Tensor, Tensor]:
+    """The places of a round's pairs, by the circle method of tournaments.
+
+    One member stands in the middle and the others on a circle, which is turned by that share.
+    """
+    circle = 2 * pairs_in_round(cells.count, fixed.rounds) - 1
+    place = (2 * cells.rank < circle).nonzero()[:, 0]
+    rank, circle = cells.rank[place], circle[place]
+    top = (circle * turning).long()
+    partner = ((top - rank) % circle).where(rank > 0, circle)
+    return place - rank + (top + rank) % circle, place - rank + partner
+
+
+def layers_needed(fixed: Constants, crowd: Crowd, cells: Cells) -> int:
     v = crowd.rows[:3]
     square = 4 * (v - v[:, :: v.shape[1] // 64 + 1].mean(1, keepdim=True)).square().sum(0).max()
     every = torch.arange(fixed.species**2, device=v.device)
     bound = _log_rate(fixed, every, square.clamp_min(AT_REST).log() / 2, bound=True).max()
-    most = cells.count.max()
-    needed = float(bound.exp() * (most - 1 + most % 2) * (most > 1))
+    needed = float(bound.exp() * _gain(fixed, cells.count).max())
     if not needed <= MAX_ROUNDS:
         raise too_many_collisions(fixed.model, needed)
     return math.ceil(needed)
 
 
 def collide_round(
-    fixed: Constants, crowd: Crowd, cells: Cells, step: int, layer: int, coverage: Tensor
+    fixed: Constants, crowd: Crowd, cells: Cells, step: int, number: int, coverage: Tensor
 ) -> Log:
     """Returns the collisions, without their time."""
-    count, rank = cells.count[:-1], cells.rank[:-1]
-    u, law, log_speed = _pairs(fixed, crowd, cells.order[:-1], cells.order[1:])
-    # Each pair that is drawn stands for so many of the cell's.
-    gain = (count - 1 + count % 2) * ((rank % 2 == 0) & (rank + 1 < count))
-    chance = gain * _log_rate(fixed, law, log_speed).exp() - layer
-    accepted = fixed.uniform(fixed.key(step, PAIRS, 4 * layer + 1), 1, len(rank))[0] <= chance
+    layer, second = divmod(number, fixed.rounds)
+    turning = float(fixed.key(step, PAIRS, 4 * number)[0] >> np.uint64(41)) / 2**23 * second
+    first, other = pair_up(fixed, cells, turning)
+    i, j = cells.order[first], cells.order[other]
+    u, law, log_speed = _pairs(fixed, crowd, i, j)
+    chance = _gain(fixed, cells.count[first]) * _log_rate(fixed, law, log_speed).exp() - layer
+    accepted = fixed.uniform(fixed.key(step, PAIRS, 4 * number + 1), 1, len(i))[0] <= chance
     chosen = accepted.nonzero()[:, 0]
-    i, j, u = cells.order[chosen], cells.order[chosen + 1], u[:, chosen]
+    i, j, u, cell = i[chosen], j[chosen], u[:, chosen], cells.cell[first[chosen]]
     law = law[chosen] if fixed.species > 1 else law
     laws, rows, size = fixed.laws[:, law], crowd.rows, fixed.state_size
 
-    deflecting, turn, pick = fixed.uniform(fixed.key(step, PAIRS, 4 * layer + 2), 3, len(i))
+    deflecting, turn, pick = fixed.uniform(fixed.key(step, PAIRS, 4 * number + 2), 3, len(i))
     turned = power_turn(deflecting, laws[KAPPA])
     if fixed.tables is not None:
         channel = fixed.channel[law].expand_as(i)
@@ -107,15 +127,13 @@ def collide_round(
     )
     if size > 3:
         kinds = crowd.labels[0, i], crowd.labels[0, j]
-        key = fixed.key(step, PAIRS, 4 * layer + 3)
+        key = fixed.key(step, PAIRS, 4 * number + 3)
         stretch, energies = _exchange(fixed, kinds, laws, u, energies, key)
         change = stretched(relative, change, stretch)
     velocities = collide(*(x[:3].unbind() for x in before), change, laws[SHARE], 1 - laws[SHARE])  # type: ignore[call-arg,arg-type]
     after = [torch.cat([torch.stack(v), e]) for v, e in zip(velocities, energies, strict=True)]
     rows[:size, i], rows[:size, j] = after
-    tags = torch.cat(
-        [cells.cell[chosen][None], crowd.labels[:, i].flip(0), crowd.labels[:, j].flip(0)]
-    )
+    tags = torch.cat([cell[None], crowd.labels[:, i].flip(0), crowd.labels[:, j].flip(0)])
     values = torch.cat(
         [torch.stack([rows[-1, i], rows[-1, j], turned, deflecting]), *before, *after]
     )

@@ -12,6 +12,7 @@ from ..._support.random import stream, words
 from ..._support.tensors import upload
 from ..faces import COLUMNS, OPEN, PERIODIC, inward_normals
 from ..problem import Model
+from ..rounds import rounds_in_layer
 
 
 class Constants:
@@ -22,6 +23,7 @@ class Constants:
         faces, cells = model.faces, model.cells
         self.model, self.like = model, like[:0, :0]
         self.species, self.axes, self.cell_count = len(model.masses), len(cells), int(cells.prod())
+        self.rounds = rounds_in_layer(self.axes)
         self.state_size = 3 + model.molecules.columns
         self.tables = tables.to(like) if len(tables.tabulated) else None
         self.laws, self.channel = upload(model.laws.T, like), whole(model.channel)

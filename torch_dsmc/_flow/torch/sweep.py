@@ -7,7 +7,7 @@ from torch import Tensor
 from ..._physics.law import SHARE
 from ..._support.tensors import upload
 from ..fitting import basis, grouped_gram
-from ..potential import DAMPING, LEADING_TERMS, before_collision, correction_weight, strength
+from ..potential import DAMPING, before_collision, correction_weight, strength
 from ..problem import (
     BASELINE_MEMORY,
     CELL,
@@ -51,15 +51,18 @@ def sweep(
         if hits.start < hits.stop:
             own = Groups(groups.of_hit[hits].long(), groups.forgets[hits], groups.memory)
             found.hits[hits] = _undo_hits(record.hits.take(hits), psi, shared, own)
+            continue
+        log = record.collisions.take(collisions)
+        sides = _Sides(log, psi, shared, fits, shares)
+        _gather(fits, 1, sides.after, sides.group, correction_weight(sides.forgotten), sides.psi)
         if probes.start < probes.stop:
-            _fit_loss(record.probes.take(probes), psi, shared, fits)
-        if collisions.start < collisions.stop:
-            log = record.collisions.take(collisions)
-            found.collisions[collisions], group = _undo_collisions(log, psi, shared, fits, shares)
-            if stride:
-                chosen = group.view(2, -1).T[-collisions.start % stride :: stride]
-                first = -(-collisions.start // stride)
-                found.potentials[first : first + len(chosen)] = fits.coefficients[:, chosen].sum(0)
+            _gather_probes(record.probes.take(probes), psi, shared, fits)
+            _solve(fits)
+        found.collisions[collisions] = sides.undo(psi, fits)
+        if stride:
+            chosen = sides.group.view(2, -1).T[-collisions.start % stride :: stride]
+            first = -(-collisions.start // stride)
+            found.potentials[first : first + len(chosen)] = fits.coefficients[:, chosen].sum(0)
 
 
 def _undo_hits(log: Log, psi: Tensor, drift: Tensor, groups: Groups) -> Tensor:
@@ -81,59 +84,74 @@ def _undo_hits(log: Log, psi: Tensor, drift: Tensor, groups: Groups) -> Tensor:
     return torch.stack([after, baseline], 1)
 
 
-def _value(terms: Tensor, coefficients: Tensor, group: Tensor) -> Tensor:
-    return (terms * coefficients[group, : terms.shape[1]]).sum(1)
+def _value(terms: Tensor, coefficients: Tensor) -> Tensor:
+    return (terms * coefficients[:, : terms.shape[1]]).sum(1)
 
 
-def _refit(
+def _gather(
     fits: Fits, which: int, terms: Tensor, group: Tensor, weights: Tensor, values: Tensor
 ) -> None:
-    """Add the samples, and solve the groups that have enough."""
-    size, coefficients, seen = terms.shape[1], fits.coefficients[which], fits.seen[which]
-    gram = (fits.correction_gram if which else fits.gram)[:, :size, :size]
-    right, ridge = fits.right[which, :, :size], fits.ridge[which, :size]
-    gram += grouped_gram(terms, weights, group, len(gram))
-    right.index_add_(
-        0, group, terms * (weights * (values - _value(terms, coefficients, group)))[:, None]
-    )
-    due = gram[:, 0, 0] >= fits.batch[which]
-    prior = ridge.minimum(FIRST_RIDGE * ridge + seen[:, None])
-    prior = prior + RELATIVE_RIDGE * gram.diagonal(dim1=1, dim2=2)
-    coefficients[:, :size] += (
-        torch.linalg.solve_ex(gram + prior.diag_embed(), right)[0] * due[:, None]
-    )
-    seen += gram[:, 0, 0] * due
-    gram *= ~due[:, None, None]
-    right *= ~due[:, None]
+    """Add samples to the equations of g⁻ if `which` is 0, and of the correction if 1."""
+    gram, size = fits.correction_gram if which else fits.gram, terms.shape[1]
+    products = grouped_gram(terms, weights, group, len(gram))[:, : gram.shape[1]]
+    gram[:, :size, :size] += products
+    residuals = values - _value(terms, fits.coefficients[: 1 + which, group].sum(0))
+    fits.right[which, :, :size].index_add_(0, group, terms * (weights * residuals)[:, None])
 
 
-def _fit_loss(log: Log, psi: Tensor, drift: Tensor, fits: Fits) -> None:
+def _gather_probes(log: Log, psi: Tensor, drift: Tensor, fits: Fits) -> None:
     species = log.tags[:, SPECIES]
     group = fits.patch[log.tags[:, CELL]] * len(drift) + species
-    terms = basis(fits.frames[group], log.values[:, PROBE_STATES:], fits.terms)
+    terms = basis(fits.frames[group], log.values[:, PROBE_STATES:], fits.terms[0])
     values = psi[log.tags[:, PARTICLE]] - log.values[:, EARNED] + drift[species]
-    _refit(fits, 0, terms, group, log.values[:, WEIGHT], values)
+    _gather(fits, 0, terms, group, log.values[:, WEIGHT], values)
 
 
-def _undo_collisions(
-    log: Log, psi: Tensor, drift: Tensor, fits: Fits, shares: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Returns W, and the groups. One side of every pair comes first, and then the other."""
-    count = len(log.when)
-    particle, species = (log.tags[:, column::2].T.flatten() for column in (PARTICLE, SPECIES))
-    group = fits.patch[log.tags[:, CELL]].repeat(2) * len(drift) + species
-    states = log.values[:, COLLISION_STATES:].unflatten(1, (4, -1)).transpose(0, 1).flatten(0, 1)
-    before, after = basis(fits.frames[group].repeat(2, 1), states, fits.terms).split(2 * count)
-    loss, gain = (_value(terms, fits.coefficients[0], group) for terms in (before, after))
-    now = psi[particle] - log.values[:, EARNED : EARNED + 2].T.flatten() + drift[species]
+def _solve(fits: Fits) -> None:
+    """Move both fits of each group that has enough probes."""
+    due, step = fits.gram[:, :1, 0] >= fits.batch, None
+    for which, (gram, size) in enumerate(
+        zip((fits.gram, fits.correction_gram), fits.terms, strict=True)
+    ):
+        matrix, right, ridge = (
+            gram[:, :size, :size],
+            fits.right[which, :, :size],
+            fits.ridge[which, :size],
+        )
+        if step is not None:  # The correction is of what the new g⁻ leaves.
+            right = right - (gram[:, :size, : step.shape[1]] * step[:, None]).sum(2)
+        prior = ridge.minimum(FIRST_RIDGE * ridge + fits.seen[which, :, None])
+        prior = prior + RELATIVE_RIDGE * matrix.diagonal(dim1=1, dim2=2)
+        step = torch.linalg.solve_ex(matrix + prior.diag_embed(), right)[0] * due
+        fits.coefficients[which, :, :size] += step
+        fits.seen[which] += gram[:, 0, 0] * due[:, 0]
+        gram *= ~due[..., None]
+    fits.right.mul_(~due)
 
-    forgotten = strength(
-        log.values[:, TURNED].repeat(2), shares[species.roll(count) * len(drift) + species]
-    )
-    weights, leading = correction_weight(forgotten), after[:, :LEADING_TERMS]
-    _refit(fits, 1, leading, group, weights, now - gain)
-    gain = gain + weights * _value(leading, fits.coefficients[1], group)
 
-    damping = fits.frames[group, DAMPING] * forgotten * (fits.seen[0, group] > 0)
-    psi[particle] += before_collision(now, gain, gain.roll(count), loss.roll(count), damping) - now
-    return (gain - loss).view(2, count).sum(0), group
+class _Sides:
+    """The particles of a round's collisions: one side of every pair, and then the other."""
+
+    def __init__(self, log: Log, psi: Tensor, drift: Tensor, fits: Fits, shares: Tensor) -> None:
+        self._count = count = len(log.when)
+        self._particle, species = (
+            log.tags[:, column::2].T.flatten() for column in (PARTICLE, SPECIES)
+        )
+        self.group = fits.patch[log.tags[:, CELL]].repeat(2) * len(drift) + species
+        states = torch.cat(log.values[:, COLLISION_STATES:].tensor_split(4, 1))
+        terms = basis(fits.frames[self.group].repeat(2, 1), states, fits.terms[0])
+        self._before, self.after = terms.tensor_split(2)
+        earned = log.values[:, EARNED : EARNED + 2].T.flatten() - drift[species]
+        self.psi = psi[self._particle] - earned
+        partners_share = shares[species.roll(count) * len(drift) + species]
+        self.forgotten = strength(log.values[:, TURNED].repeat(2), partners_share)
+
+    def undo(self, psi: Tensor, fits: Fits) -> Tensor:
+        """Returns W."""
+        count, (fit, correction) = self._count, fits.coefficients[:, self.group]
+        loss = _value(self._before, fit)
+        gain = _value(self.after, fit + correction_weight(self.forgotten)[:, None] * correction)
+        damping = fits.frames[self.group, DAMPING] * self.forgotten * (fits.seen[0, self.group] > 0)
+        before = before_collision(self.psi, gain, gain.roll(count), loss.roll(count), damping)
+        psi[self._particle] += before - self.psi
+        return (gain - loss).view(2, count).sum(0)

@@ -1,0 +1,21 @@
+"""How a step's collisions are laid out in rounds. Both backends run these rules.
+
+A round collides disjoint pairs, which is a forward Euler step. On `Grid()` that is the step, as in
+`dsmc`. In space it would lower the viscosity by half of dt over the stress's relaxation time. So
+there, a random half of each cell's particles takes two rounds and the rest takes none. A particle
+then has two collisions in a step as often as it should, and the error is of second order in dt.
+
+Those rounds make a layer. A pair whose chance p passes 1 needs more: in layer l, with new pairs,
+it collides with chance p - l.
+"""
+
+from typing import Any
+
+
+def rounds_in_layer(axes: Any) -> Any:
+    return 1 + (axes > 0)
+
+
+def pairs_in_round(count: Any, rounds: Any) -> Any:
+    """The most that a cell with `count` particles offers."""
+    return (count + 2 * rounds - 2) >> rounds

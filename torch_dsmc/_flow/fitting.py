@@ -20,7 +20,7 @@ from .tallies import COUNT, INTERNAL, MOMENTUM
 _PARTICLES_IN_PATCH, _SHARE_OF_PATH, _SHARE_OF_BOX = 400, 1 / 4, 1 / 16
 
 # The ridges, in samples. A lag in a conserved quantity would slow the diffusion of g.
-_RIDGE, _CONSERVED_RIDGE, _CORRECTION_RIDGE = 100.0, 3.0, 100.0
+_RIDGE, _CONSERVED_RIDGE, _CORRECTION_RIDGE = 300.0, 3.0, 500.0
 
 # A fit is solved once it has gathered so many probes.
 _BATCH = 32.0
@@ -29,7 +29,7 @@ _BATCH = 32.0
 _PROBES_IN_TIME, _PROBES_FOR_RICH = 400, 400
 
 # What a collision drops of a particle's own residual, if it forgets its velocity altogether.
-_DAMPING = 0.5
+_DAMPING = 1.0
 
 
 def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:

@@ -18,7 +18,7 @@ bench: .venv/examples-installed
 	$(BIN)/python benchmarks/run.py $(if $(SPARTA),--sparta "$(SPARTA)") $(if $(HUGE),--huge)
 
 accuracy: .venv/examples-installed
-	$(BIN)/python benchmarks/accuracy.py
+	for script in benchmarks/accuracy*.py; do $(BIN)/python $$script || exit; done
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""Differentiable DSMC for the spatially homogeneous Boltzmann equation.
+"""Differentiable DSMC: `dsmc` for a uniform gas, `Flow` for one in a box.
 
 The public interface is `__all__`; every module that begins with an underscore is private.
 """

@@ -32,6 +32,13 @@ def real_collisions(solver: td.DSMC, v0: Tensor) -> int:
     return sum(counts)
 
 
+def now() -> float:
+    """Seconds, once a CUDA device has done its work."""
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
 class Times(NamedTuple):
     forward: float
     backward: float
@@ -52,13 +59,13 @@ class Case:
     def __call__(self) -> Times:
         torch.set_num_threads(self.threads)
         v0 = self.v0.detach().requires_grad_()
-        began = time.perf_counter()
+        began = now()
         v = self.solver(v0)
-        forward = time.perf_counter() - began
+        forward = now() - began
         cotangent = v.detach() * v.new_tensor([0, 2 / v.shape[-2], 0])
-        began = time.perf_counter()
+        began = now()
         v.backward(cotangent)
-        return Times(forward, time.perf_counter() - began)
+        return Times(forward, now() - began)
 
 
 def take_turns(cases: dict[str, Callable[[], Times]], rounds: int) -> dict[str, list[Times]]:
@@ -98,3 +105,7 @@ def table(title: str, *columns: str) -> None:
 
 def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def show(name: str, factor: float, note: str = "") -> None:
+    row(name, f"{factor:.3g}×{note}")

@@ -1,5 +1,6 @@
 """Other kernels and shapes, scaling with size, and the cost of a gradient of given precision."""
 
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -15,11 +16,12 @@ from measure import (
     ratio,
     real_collisions,
     row,
+    show,
     standard,
     table,
     take_turns,
 )
-from targets import ONE_RUN
+from standard import ONE_RUN
 from torch import Tensor
 
 import torch_dsmc as td
@@ -35,6 +37,31 @@ def _real_gas(fractions: dict[str, float]) -> tuple[td.DSMC, Tensor]:
     dt = 0.02 / float(gas.collision_frequency(300, 1e20, shares) @ shares.double())
     solver = td.DSMC(gas, dt=dt, steps=20, density=1e20, species=labels if len(gas) > 1 else None)
     return solver, td.Maxwellian(300.0, mass=gas.mass[labels])(MILLION).detach()
+
+
+def _tabulated(solver: td.DSMC, v0: Tensor) -> tuple[td.DSMC, Tensor]:
+    """The same gas as a table of 100 speeds and 100 angles, all of which are learned."""
+    speed, angle = torch.logspace(0, 4, 100).double(), torch.linspace(0, math.pi, 100).double()
+    log_rate, beta, kappa, _ = (column[0] for column in solver.kernel._coefficients())
+    angular = (angle / 2).cos().square().clamp_min(1e-6).pow(kappa).repeat(100, 1)
+    kernel = td.TabulatedKernel(speed, log_rate.exp() * speed ** (beta - 1), angle=angle, angular=angular)
+    options = {"dt": solver.dt, "steps": solver.steps, "density": solver.density}
+    return td.DSMC(kernel.learn("cross_section", "angular"), **options), v0
+
+
+def _chain(calls: int, steps: int, seed: int | None = None) -> Callable[[], Times]:
+    solver, v0 = standard(steps=steps, seed=seed), particles(100_000)
+
+    def run() -> Times:
+        began, v = time.perf_counter(), v0.detach().requires_grad_()
+        for _ in range(calls):
+            v = solver(v)
+        loss = v.pow(4).mean()
+        halfway = time.perf_counter()
+        loss.backward()
+        return Times(halfway - began, time.perf_counter() - halfway)
+
+    return run
 
 
 def _training_iteration(loss: Callable[[Tensor], Tensor]) -> Callable[[], Times]:
@@ -54,12 +81,13 @@ def _training_iteration(loss: Callable[[Tensor], Tensor]) -> Callable[[], Times]
 
 
 def report_workloads(rounds: int) -> None:
-    v0 = particles(MILLION)
+    v0, argon = particles(MILLION), _real_gas({"Ar": 1.0})
     runs = {
         "The standard case": (standard(), v0),
         "kappa = 5": (standard(kappa=5), v0),
         "beta = 2": (standard(beta=2), v0),
-        "Argon, VSS": _real_gas({"Ar": 1.0}),
+        "Argon, VSS": argon,
+        "Argon, as a learned table": _tabulated(*argon),
         "Helium-argon, 30:70": _real_gas({"He": 0.3, "Ar": 0.7}),
         "A batch of 1000 × 1000": (standard(), particles(1000, 1000)),
         "A drift of 100 thermal speeds": (standard(), v0 + 100),
@@ -71,16 +99,29 @@ def report_workloads(rounds: int) -> None:
     cases[name] = _training_iteration(lambda v: (td.temperature(v) - 0.8).square().sum())
     collisions[name] = collisions["The standard case"]
 
-    times = take_turns(cases, rounds)
+    chains = {"one": _chain(1, 200), "chain": _chain(200, 1), "seeded": _chain(200, 1, seed=1)}
+    times, chained = take_turns(cases, rounds), take_turns(chains, rounds)
     table("Workloads", "Case", "Forward, ms", "Backward, ms", "Both, ns per real collision")
-    for name, one in times.items():
+    for case, one in times.items():
         parts = (f"{1e3 * median(one, part):.0f}" for part in ("forward", "backward"))
-        row(name, *parts, f"{1e9 * median(one) / collisions[name]:.0f}")
-    mixture, pure = "Helium-argon, 30:70", "Argon, VSS"
-    cost = ratio(times[mixture], times[pure]) * collisions[pure] / collisions[mixture]
-    print(
-        f"\nHelium-argon costs {cost:.2f} times pure argon per real collision (target: at most 3)."
-    )
+        row(case, *parts, f"{1e9 * median(one) / collisions[case]:.0f}")
+
+    table("Time of forward plus backward, in ratios", "Measure", "Measured")
+    for title, case in {
+        "A batch of 1000 × 1000, over one gas of 1e6": "A batch of 1000 × 1000",
+        '`basis="refined"`, over the quartic': 'basis="refined"',
+        "A training iteration, over the solver alone": name,
+    }.items():
+        show(title, ratio(times[case], times["The standard case"]))
+    for title, case in {
+        "Helium-argon over argon, per real collision": "Helium-argon, 30:70",
+        "A table over VSS, per real collision": "Argon, as a learned table",
+    }.items():
+        share = collisions["Argon, VSS"] / collisions[case]
+        show(title, share * ratio(times[case], times["Argon, VSS"]))
+    title = "200 one-step calls over one 200-step call, N = 1e5, loss ⟨v⁴⟩"
+    show(title, ratio(chained["chain"], chained["one"]))
+    show("The same, with a fixed seed", ratio(chained["seeded"], chained["one"]))
 
 
 def report_scaling(huge: bool) -> None:

@@ -74,6 +74,18 @@ def test_backends_agree_on_large_gases(particles, dt, basis):
     assert_same(*(solve(v0, (0.7, 2, 5), backend=b, **options) for b in ("fused", "torch")), 1e-8)
 
 
+@pytest.mark.parametrize("cold", [False, True])
+def test_backends_agree_on_members_that_are_fitted_side_by_side(cold):
+    v0 = cloud(70, 300) * torch.logspace(-1, 0.3, 70)[:, None, None] + torch.randn(70, 1, 3)
+    v0 = v0[:, :2].repeat(1, 150, 1) if cold else v0
+    results = [solve(v0, (1, 2, 5), backend=b, basis="quartic") for b in ("fused", "torch")]
+    assert_same(*results, 1e-7)
+    # In float32 a few members' decisions flip, and cold beams leave the fit to its ridge.
+    _, gradient, _ = solve(v0.float(), (1, 2, 5), basis="quartic")
+    error = (gradient - results[0][1]).norm(dim=(1, 2)) / results[0][1].norm(dim=(1, 2))
+    assert error.quantile(0.9) < (1e-2 if cold else 1e-4)
+
+
 def test_backends_agree_in_float32():
     v0 = cloud(5000, dtype=torch.float32)
     assert_same(*(solve(v0, (1, 2, 10), backend=b) for b in ("fused", "torch")), 1e-4)

@@ -16,6 +16,7 @@ from .._kernels.base import Kernel
 from .._physics.packing import flat_values
 from .._support import checks
 from .._support.eager import eager
+from .._support.functions import is_recomputing
 from .._support.options import step_numbers
 from .._support.random import seed_of
 from . import coulomb
@@ -88,6 +89,7 @@ def solve(
         with_score=_terms.get()[0],
         with_b_tilde=_terms.get()[1],
         seed_is_fixed=not isinstance(options["seed"], torch.Generator | None),
+        is_recomputed=is_recomputing(),
         **plain,
     )
     states, weights, _ = Relaxation.apply(

@@ -69,6 +69,7 @@ class Settings:
     with_score: bool
     with_b_tilde: bool | None
     seed_is_fixed: bool
+    is_recomputed: bool  # by activation checkpointing
 
     def run(self, task: Callable[..., Any], *arguments: Any) -> Any:
         """`task(settings, *arguments)`, which starts over if the fused backend cannot compile."""

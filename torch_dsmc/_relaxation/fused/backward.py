@@ -17,11 +17,12 @@ from ..._compile.tickets import FINISHED, TICKETS, share, wait_for
 from ..._physics.law import BETA, SHARE
 from ..._physics.packing import Tables
 from ..._support.random import ROUNDS_PER_STEP, SAMPLE, stream
-from ..potential.quartic import invariant_ridge
+from ..potential.quartic import PARTICLES_NEEDED, invariant_ridge
 from ..potential.sample import QUARTIC_SIZES, Sizes, misfit_sizes, sample_counts
 from ..problem import Adjoint, Gas, Problem, Span
-from . import potential
+from . import batch_fit, potential
 from . import rewind_block as block
+from .lanes import LANES
 from .state import NO_ORDER
 
 # A member's fit takes these stages for each species, and then the adjoint takes one.
@@ -29,6 +30,9 @@ _GATHER, _MOMENTS, _SOLVE = range(3)
 
 # Threads share a member from this many collisions in a round; below, each takes whole members.
 _SHARED_FROM = 1024
+
+# So many small members, most of which collide in a round, are fitted side by side.
+_IN_LANES_FROM = 4 * LANES
 
 
 class _Job(NamedTuple):
@@ -50,6 +54,7 @@ class _Job(NamedTuple):
     sums: np.ndarray  # (B, parts, C, 4), or empty if the coefficients need no gradient
     table_scores: np.ndarray  # (n, 3), or empty if no table needs a gradient
     rewinds_v: bool
+    largest_sample: int
 
 
 def rewind(problem: Problem, state: Adjoint, span: Span, given: Tensor | None) -> None:
@@ -82,7 +87,8 @@ def _run(
         pairs, u = np.empty((0, 2), np.int32), v[:0]
     by_member = counts.sum(2)
     shared = bool(by_member.max() >= _SHARED_FROM)
-    parts = -(-int(sample_counts(gas, counts, sizes).max()) // BLOCK)
+    largest_sample = int(sample_counts(gas, counts, sizes).max())
+    parts = -(-largest_sample // BLOCK)
     parts += parts % 2 * shared
     sums_shape = (members * (state.coefficient_sums is not None), parts, len(gas.channels), 4)
     job = _Job(
@@ -100,6 +106,7 @@ def _run(
         sizes=sizes,
         ridge=invariant_ridge(float(np.finfo(v.dtype).eps)),
         shared=shared,
+        largest_sample=largest_sample,
         rewinds_v=state.rewinds_v,
         fits=np.zeros((members, species), potential.fit_record(v.dtype)),
         sums=np.zeros(sums_shape),
@@ -107,10 +114,17 @@ def _run(
     )
     slot_kind = potential.slot_record(v.dtype)
     common = scratch(slot_kind, parts) if shared else None
+    in_lanes = members >= _IN_LANES_FROM and parts == 1 and job.fitted_species > 0
+    in_lanes = (
+        in_lanes and gas.sizes.min() >= PARTICLES_NEEDED.max() and (by_member > 0).mean() > 0.4
+    )
 
     def run(counters: np.ndarray) -> None:
         slots = scratch(slot_kind, parts) if common is None else common
-        _rewind(counters, scratch(block.work_record(v.dtype)), slots, gas, problem.tables, job)
+        batches = scratch(batch_fit.batch_record(v.dtype)) if in_lanes else None
+        _rewind(
+            counters, scratch(block.work_record(v.dtype)), slots, batches, gas, problem.tables, job
+        )
 
     work = 4 * len(pairs) + 1000 * by_member.size * job.fitted_species
     share(work if shared or members > 1 else 0, run)
@@ -122,33 +136,46 @@ def _rewind(
     counters: np.ndarray,
     works: np.ndarray,
     slots: np.ndarray,
+    batches: np.ndarray | None,
     gas: Gas,
     tables: Tables | None,
     job: _Job,
 ) -> None:
-    """A task is one part of one stage of one round of one member, in that order from the inside."""
+    """A task is one part of one stage of one round of one member, in that order from the inside.
+
+    With `batches`, a group of members takes the place of one, and each task is done for all.
+    """
     keys, coefficients, least_speeds, channels, sizes, starts, _, _, centres, units = gas
     v, gamma, order, clock, all_counts, begins, pairs, u, weight, anisotropic = job[:10]
-    fitted_species, sample_sizes, ridge, shared, fits, sums, table_scores, rewinds_v = job[10:]
+    fitted_species, sample_sizes, ridge, shared, fits, sums, table_scores, rewinds_v, _ = job[10:]
     work, parts, (rounds, members) = works[0], len(slots), begins.shape
     stages = 3 * fitted_species + 1
     tasks_per_member = rounds * stages * parts
     tasks_per_ticket = 1 if shared else tasks_per_member
+    group = 1 if batches is None else LANES
     while True:
         ticket = fetch_add(counters, TICKETS, tasks_per_ticket)
-        if ticket >= members * tasks_per_member:
+        first_member = ticket // tasks_per_member * group
+        if first_member >= members:
             return
         if shared:
             wait_for(counters, ticket - ticket % parts)
-        member = ticket // tasks_per_member
-        centre, inverse_unit = get(centres, member), like(v, 1 / units[member])
         for task in range(ticket, ticket + tasks_per_ticket):
             part, stage_number = task % parts, task // parts % stages
             at = rounds - 1 - task // (parts * stages) % rounds
-            counts, begin = all_counts[at, member], begins[at, member]
             species, fit_stage = stage_number // 3, stage_number % 3
 
+            if batches is not None and species < fitted_species:
+                if fit_stage == _GATHER:
+                    batch_fit.fit_members(batches[0], work, gas, job, first_member, at, species)
+                continue
             if species < fitted_species:
+                member, counts, begin = (
+                    first_member,
+                    all_counts[at, first_member],
+                    begins[at, first_member],
+                )
+                centre, inverse_unit = get(centres, member), like(v, 1 / units[member])
                 needed = len(pairs) == 0  # `misfit` wants the fit without any collision.
                 for channel in range(len(counts)):
                     first, second = get_pair(channels, channel)
@@ -177,7 +204,12 @@ def _rewind(
                     potential.solve(work, slots, sample, fit, size, ridge, centre, units[member])
                 continue
 
-            for channel in range(len(counts)):
+            member, channel, begin = first_member, -1, begins[at, first_member]
+            for _ in range(min(group, members - first_member) * len(channels)):
+                channel += 1
+                if channel == len(channels):
+                    member, channel = member + 1, 0
+                counts, inverse_unit = all_counts[at, member], like(v, 1 / units[member])
                 numbers = coefficients[member, channel]
                 a, b = like(v, numbers[SHARE]), like(v, 1 - numbers[SHARE])
                 b_tilde, beta = like(v, anisotropic[member, channel]), like(v, numbers[BETA])

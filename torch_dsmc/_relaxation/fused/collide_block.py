@@ -25,6 +25,7 @@ from ..._physics.collision import Scalar, collide, deflect, dot, minus, reach, t
 from ..._physics.packing import Tables
 from ..._support.random import word
 from . import pairing
+from .pairing import filled
 
 PAIRS_PER_TICKET = 2 * BLOCK
 
@@ -144,7 +145,7 @@ def _uniform(example: Scalar, bits: Any) -> Scalar:
 def accept(work: Any, v: np.ndarray, count: int, key: Any, number: int, gain: Scalar) -> Any:
     """Collect the real pairs, without a branch to mispredict, and return how many there are."""
     is_real, chosen = work.is_real, work.chosen
-    for k in range(count):
+    for k in range(filled(count)):
         is_real[k] = _uniform(gain, word(key, number + k) >> np.uint64(33)) <= gain * work.rate[k]
     real = np.uint64(0)
     for k in range(count):
@@ -182,6 +183,7 @@ def _power_and_rest(base: Scalar, exponent: Scalar) -> tuple[Scalar, Scalar]:
 def draw_angles(work: Any, real: int, key: Any, number: int, exponent: Scalar) -> None:
     """(1 ± cos θ)/2 by inverse transform, and the azimuth."""
     half, away, turn = work.half, work.away, work.turn
+    real = filled(real)
     for k in range(real):
         bits = word(key, number + work.chosen[k])
         half[k], turn[k] = _uniform(exponent, bits >> np.uint64(33)), _uniform(exponent, bits)
@@ -208,7 +210,7 @@ def look_up_angles(
 
 @stage
 def find_changes(work: Any, real: int, anisotropic: Scalar, inverse_unit: Scalar) -> None:
-    for k in range(real):
+    for k in range(filled(real)):
         u = read(work.real_u, k)
         change = deflect(u, inverse_unit, work.half[k], work.away[k], work.turn[k], anisotropic)
         write(work.change, k, change)

@@ -18,6 +18,12 @@ WORK_FIELDS = [("places", u32, _PLACES), ("permuted", u32, _PLACES), ("tweaks", 
 
 
 @inline
+def filled(count: int) -> int:
+    """Rounded up to whole vectors, for loops of pure arithmetic: their scalar tail is slow."""
+    return (count + 15) & -16
+
+
+@inline
 def _hash(x: Any) -> Any:
     mixed = u32(x * FEISTEL_MIX[0])
     return u32(u32(mixed ^ u32(mixed >> u32(15))) * FEISTEL_MIX[1])
@@ -48,7 +54,7 @@ def draw(work: Any, first: int, count: int, key: Any, size: int, tiles: int, shu
         stratum = u32(u32(k ^ u32(salt >> u32(29))) & u32(7))
         tweaks[k] = stratum * STRATUM_KEY
         places[k] = u32(stratum * u32(8 * tiles)) + u32(u32(salt >> u32(26)) & u32(7))
-    for k in range(0 if tiles else count):
+    for k in range(0 if tiles else filled(count)):
         permuted[k], tweaks[k] = first + k, 0
 
     domain, bits = tiles if tiles else size, 0
@@ -59,7 +65,7 @@ def draw(work: Any, first: int, count: int, key: Any, size: int, tiles: int, shu
     for number in range(shuffles):
         halves = word(key, number + 2)
         low, high = u32(halves), u32(halves >> np.uint64(32))
-        for k in range(16 * patches if tiles else count):
+        for k in range(16 * patches if tiles else filled(count)):
             row, column = u32(permuted[k] >> shift), u32(permuted[k] & mask)
             row = _turn(row, u32(column ^ low ^ tweaks[k]), u32(rows + u32(column < ragged)))
             column = _turn(column, u32(row ^ high ^ tweaks[k]), columns if row < rows else ragged)

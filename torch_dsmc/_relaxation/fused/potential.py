@@ -59,18 +59,18 @@ def _tables() -> tuple[np.ndarray, ...]:
 
 
 # The two slopes whose product is each moment; the moment of each two slopes; see `_tables`.
-_FACTORS, _MOMENT, _PARENTS = _tables()
-_MOMENTS = len(_FACTORS)
+_FACTORS, MOMENT, PARENTS = _tables()
+MOMENTS = len(_FACTORS)
 
-# The derivative of a term along an axis is _POWER times the slope _LOWERED. Both are (3, 34).
-_LOWERED = quartic.DERIVATIVE.argmax(1).astype(np.uint8)
-_POWER = quartic.DERIVATIVE.max(1).astype(np.float64)
+# The derivative of a term along an axis is POWER times the slope LOWERED. Both are (3, 34).
+LOWERED = quartic.DERIVATIVE.argmax(1).astype(np.uint8)
+POWER = quartic.DERIVATIVE.max(1).astype(np.float64)
 
 
-_SUMS = _MOMENTS + 3 * _SLOPES
+SUMS = MOMENTS + 3 * _SLOPES
 
 # The rows whose products `sum_moments` adds up: the moments, then gamma times each slope.
-_PRODUCTS = np.array([*_FACTORS, *((_SLOPES + a, s) for a, s in np.ndindex(3, _SLOPES))], np.uint8)
+PRODUCTS = np.array([*_FACTORS, *((_SLOPES + a, s) for a, s in np.ndindex(3, _SLOPES))], np.uint8)
 
 # How many terms a species of each size up to the last supports.
 _TERMS_BY_SIZE = np.array(
@@ -87,7 +87,7 @@ def slot_record(real: np.dtype) -> np.dtype:
             ("count", np.int64),
             ("grid", np.float64, 4),  # for `refined`
             ("totals", np.float64, (3, 3)),  # of v, of gamma, and (|v|², the weight, v·gamma)
-            ("sums", np.float64, _SUMS + 7),  # and then of the fitted part of gamma, squared
+            ("sums", np.float64, SUMS + 7),  # and then of the fitted part of gamma, squared
         ],
         align=True,
     )
@@ -105,7 +105,7 @@ def work_fields(real: np.dtype) -> list[tuple[Any, ...]]:
         ("rows", real, (_SLOPES + 3, ROW)),
         ("index", np.uint32, ROW),
         ("normal", np.float64, (_TERMS, _WIDTH)),
-        ("sums", np.float64, _SUMS + 8),
+        ("sums", np.float64, SUMS + 8),
     ]
 
 
@@ -208,9 +208,9 @@ def sum_moments(work: Any, slot: Any, sample: tuple[Any, ...], weights: np.ndarr
         write(rows, ROW + k, point)
         write(rows, _SLOPES * ROW + k, value)
         variance += dot(like(0.0, value), like(0.0, value))
-    slot.sums[_SUMS] = variance
+    slot.sums[SUMS] = variance
     for row in range(4, _SLOPES):
-        p, q = _PARENTS[row - 1, 0], _PARENTS[row - 1, 1]
+        p, q = PARENTS[row - 1, 0], PARENTS[row - 1, 1]
         for k in range(padded):
             rows[row, k] = rows[p, k] * rows[q, k]
     if weights is not None:
@@ -219,8 +219,8 @@ def sum_moments(work: Any, slot: Any, sample: tuple[Any, ...], weights: np.ndarr
         for row in range(1, _SLOPES + 3):
             for k in range(padded):
                 rows[row, k] *= rows[0, k]
-    for product in range(_SUMS):
-        p, q, total = _PRODUCTS[product, 0], _PRODUCTS[product, 1], like(rows, 0)
+    for product in range(SUMS):
+        p, q, total = PRODUCTS[product, 0], PRODUCTS[product, 1], like(rows, 0)
         for k in range(padded):
             total += rows[p, k] * rows[q, k]
         slot.sums[product] = total
@@ -240,9 +240,9 @@ def solve(
     count, centre, scale, mean, slope_of_gamma = sample
     sums, normal = work.sums, work.normal
     for part in range(len(slots)):
-        for k in range(_SUMS + 1):
+        for k in range(SUMS + 1):
             sums[k] = (sums[k] if part else 0.0) + slots[part].sums[k] * (1 / max(count, 1.0))
-    variance, unexplained = sums[_SUMS] + 3 * slope_of_gamma * slope_of_gamma, sums[_SUMS]
+    variance, unexplained = sums[SUMS] + 3 * slope_of_gamma * slope_of_gamma, sums[SUMS]
 
     # Build the normal matrix row by row, with the right side as one more column, and eliminate.
     terms = _TERMS_BY_SIZE[min(size, len(_TERMS_BY_SIZE) - 1)] if count else 0
@@ -250,10 +250,10 @@ def solve(
         for q in range(_WIDTH):
             normal[p, q] = 0
         for axis in range(3):
-            power, slope = _POWER[axis, p], _LOWERED[axis, p]
+            power, slope = POWER[axis, p], LOWERED[axis, p]
             for q in range(p, terms if power else 0):
-                normal[p, q] += power * _POWER[axis, q] * sums[_MOMENT[slope, _LOWERED[axis, q]]]
-            normal[p, _TERMS] += power * sums[_MOMENTS + axis * _SLOPES + slope]
+                normal[p, q] += power * POWER[axis, q] * sums[MOMENT[slope, LOWERED[axis, q]]]
+            normal[p, _TERMS] += power * sums[MOMENTS + axis * _SLOPES + slope]
         if DEGREES[p] > 2:
             normal[p, p] += RIDGE * (normal[p, p] + 1)
         for q in range(p, 9):
@@ -293,7 +293,7 @@ def subtract_gradient(work: Any, slot: Any, fit: Any) -> None:
         for term in range(_TERMS + 1):
             slopes[term] = 0
         for term in range(_TERMS):
-            slopes[_LOWERED[axis, term]] += _POWER[axis, term] * fit.coefficients[term]
+            slopes[LOWERED[axis, term]] += POWER[axis, term] * fit.coefficients[term]
         first, others, values = slopes[0], get_coefficients(slopes[1:], 0), slot.gamma[axis]
         for k in range(slot.count):
             values[k] -= first + potential_at(others, centre, scale, read(slot.v, k))

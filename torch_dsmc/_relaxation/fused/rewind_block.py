@@ -32,6 +32,7 @@ from ..._physics.collision import (
 )
 from ..._physics.packing import Tables, Values
 from . import potential
+from .pairing import filled
 
 # How many collisions ahead the gather asks for memory.
 _AHEAD = 16
@@ -97,7 +98,7 @@ def evaluate_potential(work: Any, fit: Any, point: int, count: int, inverse_unit
         fit.scale,
     )
     points, values = work.points[point], work.g[point]
-    for k in range(count):
+    for k in range(filled(count)):
         values[k] = (
             scale
             * inverse_unit
@@ -172,7 +173,7 @@ def step_gamma_back(
     anisotropic: Scalar,
 ) -> None:
     mine, partners = work.gamma, work.gamma1
-    for k in range(count):
+    for k in range(filled(count)):
         u, u_after, score = read(work.u, k), read(work.u_after, k), work.weight[k] * work.slope[k]
         before = adjoint(read(mine, k), read(partners, k), u, u_after, a, b, anisotropic, score)
         write(mine, k, before[0])

@@ -42,6 +42,7 @@ class _Verdict(NamedTuple):
     """What a call's adjoint leaves for that of the call before it."""
 
     backward_pass: int
+    is_recomputed: bool  # then each checkpointed segment may have a pass of its own
     gamma: np.ndarray  # of a few particles, at the call's start
     rough: np.ndarray
     suspects: list[_Suspect]
@@ -96,18 +97,21 @@ class Judge:
         if is_due and any(_warns(suspect, v0) for suspect in suspects):
             suspects = []
         kept = suspects[:_STATES_SEARCHED]
-        _latest.verdict = _Verdict(backward_pass(), self._few(gamma), self.rough, kept, calls)
+        _latest.verdict = _Verdict(backward_pass(), self._problem.settings.is_recomputed, self._few(gamma), self.rough, kept, calls)
 
     def _inherit(self, v: Tensor, gamma: Tensor) -> bool:
         """Take over the later call's verdict, if gamma is its result but for smooth changes."""
         verdict, _latest.verdict = getattr(_latest, "verdict", None), None
         if verdict is None:
             return False
+        is_same_pass = verdict.backward_pass == backward_pass()
+        if not (is_same_pass or verdict.is_recomputed or self._problem.settings.is_recomputed):
+            return False
         few = self._few(gamma)
         if few.shape != verdict.gamma.shape:
             return False
-        if not (np.array_equal(few, verdict.gamma) or _explains(verdict.gamma, few)):
-            if verdict.backward_pass != backward_pass():  # Any smooth loss would pass below.
+        if not (np.array_equal(few, verdict.gamma) or _explains(verdict.gamma, few, 1e-6)):
+            if not is_same_pass:  # Any smooth loss would pass below.
                 return False
             smooth = _monomials(_standard(self._few(v)))[..., 1:]
             if not _explains(np.concatenate([_standard(verdict.gamma), smooth], -1), few, _MISFIT):
@@ -126,7 +130,7 @@ class Judge:
         return rows.cpu().numpy().copy().reshape(members, -1, 3)
 
 
-def _explains(features: np.ndarray, gamma: np.ndarray, misfit: float = 1e-6) -> bool:
+def _explains(features: np.ndarray, gamma: np.ndarray, misfit: float) -> bool:
     """Whether gamma is an affine function of the features, in every member."""
     with np.errstate(all="ignore"):
         gamma = _standard(gamma)

@@ -23,7 +23,7 @@ class Sizes(NamedTuple):
     least_spread: int
 
 
-QUARTIC_SIZES = Sizes(least_pairs=48, one_pair_in=128, least_spread=192)
+QUARTIC_SIZES = Sizes(least_pairs=48, one_pair_in=128, least_spread=128)
 
 
 def misfit_sizes(problem: Problem) -> Sizes:

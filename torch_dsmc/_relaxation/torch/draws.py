@@ -35,49 +35,74 @@ class Draws(NamedTuple):
         return words(entries.by_lane(self.angle_keys), number)
 
 
-def draws_of(problem: Problem, plan: Plan, clock: int, like: Tensor) -> Draws:
-    plans, wanted = problem.memo.setdefault("draws", {}), int(plan.pairs.sum())
-    step, round_number = divmod(clock, ROUNDS_PER_STEP)
-    # A single channel's first pairs are the same however many follow, so they outlast the plan.
-    is_single, may_grow = plan.pairs.size == 1, np.isfinite(plan.radius).all()
-    key = (round_number, b"" if is_single else plan.pairs.tobytes())
-    first, rounds = plans.get(key, (step, []))
-    if not 0 <= step - first < len(rounds) or len(rounds[0].number) < wanted:
-        for stale in [old for old, (begin, held) in plans.items() if begin + len(held) <= step]:
-            del plans[stale]
-        pairs_ahead = _AHEAD_ON_CPU if like.is_cpu else _AHEAD_ON_DEVICE
-        count = min(
-            pairs_ahead // int(plan.pairs.clip(1).sum()), problem.timeline.steps - step, 256
+class _Ahead(NamedTuple):
+    """Of consecutive steps. The tensors of `draws` from `pairs` on have a first axis for those."""
+
+    steps: range
+    counts: np.ndarray  # (B, C)
+    draws: Draws
+
+    def narrowed(self, counts: np.ndarray, like: Tensor) -> "_Ahead":
+        """To the first pairs of each channel."""
+        entries, number = _numbered(counts, like)
+        index = number + entries.spread(_begins(self.counts), torch.int64)
+        pairs, bits, accept = (column.index_select(-1, index) for column in self.draws[2:5])
+        return _Ahead(
+            self.steps, counts, Draws(entries, number, pairs, bits, accept, self.draws.angle_keys)
         )
-        if may_grow and not is_single:  # The plan has to prove that it lasts.
-            count = min(count, max(4 * len(rounds), 16))
-        if len(plans) >= _MOST_PLANS or count < 1:
-            count = 1
-        if may_grow and is_single and count > 4:
+
+
+def draws_of(problem: Problem, plan: Plan, clock: int, like: Tensor) -> Draws:
+    plans = problem.memo.setdefault("draws", {})
+    step, round_number = divmod(clock, ROUNDS_PER_STEP)
+    # With one species, the first pairs are the same however many follow: they outlast the plan.
+    key = (round_number, b"" if plan.pairs.shape[1] == 1 else plan.pairs.tobytes())
+    held, used = plans.get(key, (None, None))
+    if held is None or step not in held.steps or (held.counts < plan.pairs).any():
+        for stale in [old for old, (ahead, _) in plans.items() if step not in ahead.steps]:
+            del plans[stale]
+        lasted = 0 if held is None else len(held.steps)
+        most = 1 if len(plans) >= _MOST_PLANS else problem.timeline.steps - step
+        held = used = _draw_ahead(problem, plan, clock, most, lasted, like)
+    if not np.array_equal(used.counts, plan.pairs):
+        used = held.narrowed(plan.pairs, like)
+    plans[key] = held, used
+    return Draws(*used.draws[:2], *(column[step - used.steps.start] for column in used.draws[2:]))
+
+
+def _draw_ahead(
+    problem: Problem, plan: Plan, clock: int, most: int, lasted: int, like: Tensor
+) -> _Ahead:
+    pairs_ahead = _AHEAD_ON_CPU if like.is_cpu else _AHEAD_ON_DEVICE
+    count = max(min(pairs_ahead // int(plan.pairs.clip(1).sum()), most, 256), 1)
+    if np.isfinite(plan.radius).all() and count > 4:  # The plan grows with the fastest particle.
+        if plan.pairs.shape[1] == 1:
             plan = plan._replace(pairs=np.minimum(plan.pairs * 3 // 2, problem.gas.sizes // 2))
-        first, rounds = plans[key] = step, _draw_ahead(problem, plan, clock, count, like)
-    draws = rounds[step - first]
-    if len(draws.number) == wanted:
-        return draws
-    number, pairs, bits, accept = (column[..., :wanted] for column in draws[1:5])
-    return Draws(draws.entries.subset(number), number, pairs, bits, accept, draws.angle_keys)
-
-
-def _draw_ahead(problem: Problem, plan: Plan, clock: int, count: int, like: Tensor) -> list[Draws]:
-    entries, clocks = (
-        Entries(plan.pairs, like),
+        else:
+            count = min(count, max(4 * lasted, 4))
+    entries, number = _numbered(plan.pairs, like)
+    clocks, step = (
         clock + ROUNDS_PER_STEP * np.arange(count, dtype=np.int64),
+        clock // ROUNDS_PER_STEP,
     )
-    begins = plan.pairs.cumsum().reshape(plan.pairs.shape) - plan.pairs
-    number = torch.arange(entries.total, device=like.device) - entries.spread(begins, torch.int64)
     pairs = draw_pairs(problem, plan, entries, number, clocks)
     keys = np.stack(
         [streams(problem.gas.keys, clocks, use, entries.shape[1]) for use in (ACCEPT, ANGLES)]
     )
     accept_keys, angle_keys = upload(keys.view(np.int64), like, torch.int64).flatten(2)
     bits = words(entries.by_lane(accept_keys), number)
-    columns = zip(pairs, bits, uniform(bits, 33, like), angle_keys, strict=True)
-    return [Draws(entries, number, *one) for one in columns]
+    draws = Draws(entries, number, pairs, bits, uniform(bits, 33, like), angle_keys)
+    return _Ahead(range(step, step + count), plan.pairs, draws)
+
+
+def _numbered(counts: np.ndarray, like: Tensor) -> tuple[Entries, Tensor]:
+    entries = Entries(counts, like)
+    number = torch.arange(entries.total, device=like.device)
+    return entries, number - entries.spread(_begins(counts), torch.int64)
+
+
+def _begins(counts: np.ndarray) -> np.ndarray:
+    return counts.cumsum().reshape(counts.shape) - counts
 
 
 def uniform(bits: Tensor, shift: int, like: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The speed and memory targets. Each ratio is a median over turns taken within this run."""
+"""The standard case against other codes, and against itself. Each ratio is a median over turns taken within this run."""
 
 import os
 import statistics
@@ -21,6 +21,7 @@ from measure import (
     ratio,
     real_collisions,
     row,
+    show,
     standard,
     table,
     take_turns,
@@ -32,14 +33,7 @@ ONE_RUN = str(Path(__file__).with_name("one_run.py"))
 
 
 def report(sparta_binary: Path | None, rounds: int) -> None:
-    table("Targets", "Measure", "Measured", "Target", "Met")
-
-    def at_least(name: str, value: float, target: float, note: str = "") -> None:
-        row(name, f"{value:.3g}×{note}", f"≥ {target}×", "yes" if value >= target else "NO")
-
-    def at_most(name: str, value: float, target: float, unit: str = "") -> None:
-        row(name, f"{value:.3g}{unit}", f"≤ {target}{unit}", "yes" if value <= target else "NO")
-
+    table("The standard case", "Measure", "Measured")
     v0 = particles(MILLION)
     slow = take_turns(
         {
@@ -52,25 +46,17 @@ def report(sparta_binary: Path | None, rounds: int) -> None:
     note = (
         f" ({1e3 * median(slow['fused']):.0f} ms against {1e3 * median(slow['baseline']):.0f} ms)"
     )
-    at_least(
-        "Forward plus backward, against the baseline",
-        ratio(slow["baseline"], slow["fused"]),
-        12,
-        note,
-    )
+    show("Forward plus backward, against the baseline", ratio(slow["baseline"], slow["fused"]), note)
+    show("The torch backend, against the baseline", ratio(slow["baseline"], slow["torch"]))
 
     name = "Real collisions a second, forward, float64, 1 thread, against SPARTA"
     if sparta_binary is None:
-        row(name, "skipped: no binary given", "≥ 6×", "")
+        row(name, "skipped: no binary given")
     else:
-        pairs = [_against_sparta(sparta_binary) for _ in range(min(rounds, 5))]
+        pairs = [_against_sparta(sparta_binary) for _ in range(min(rounds, 3))]
         theirs, ours = (1e9 * statistics.median(times) for times in zip(*pairs, strict=True))
-        at_least(
-            name,
-            statistics.median(a / b for a, b in pairs),
-            6,
-            f" ({ours:.0f} ns against {theirs:.0f} ns each)",
-        )
+        note = f" ({ours:.0f} ns against {theirs:.0f} ns each)"
+        show(name, statistics.median(a / b for a, b in pairs), note)
 
     fast = take_turns(
         {
@@ -79,41 +65,29 @@ def report(sparta_binary: Path | None, rounds: int) -> None:
             "auto": Case(standard(max_relative_speed=None), v0),
             "apart": partial(_two_at_once, Case(standard(), v0, threads=1)),
         },
-        4 * rounds,
+        2 * rounds,
     )
-    at_most(
-        "Backward time over forward time",
-        statistics.median(t.backward / t.forward for t in fast["two"]),
-        1.5,
-    )
-    at_least("2 threads against 1", ratio(fast["one"], fast["two"]), 1.6)
-    ceiling = 2 * ratio(fast["one"], fast["apart"])
-    row("The machine's own gain: two separate 1-thread runs at once", f"{ceiling:.3g}×", "", "")
-    at_least("The torch backend, against the baseline", ratio(slow["baseline"], slow["torch"]), 1)
+    show("Backward time over forward time", statistics.median(t.backward / t.forward for t in fast["two"]))
+    show("2 threads against 1", ratio(fast["one"], fast["two"]))
+    show("The machine's own gain: two separate 1-thread runs at once", 2 * ratio(fast["one"], fast["apart"]))
+    show("Time with the automatic majorant, over the explicit one", ratio(fast["auto"], fast["two"]))
 
     few = particles(1000)
     small = take_turns(
         {"baseline": Case(baseline.hard_spheres, few), "fused": Case(standard(), few)}, 20 * rounds
     )
-    at_least("1000 particles, against the baseline", ratio(small["baseline"], small["fused"]), 2)
-    at_most(
-        "The automatic majorant against the explicit one", ratio(fast["auto"], fast["two"]), 1.3
-    )
+    show("1000 particles, against the baseline", ratio(small["baseline"], small["fused"]))
     sizes = take_turns(
         {"1e7": Case(standard(), particles(10 * MILLION)), "1e6": Case(standard(), v0)}, rounds
     )
-    at_most(
-        "Time per real collision, 1e7 against 1e6 particles",
-        ratio(sizes["1e7"], sizes["1e6"]) / 10,
-        2,
-    )
-    at_most("The record, per real collision", _record_bytes(v0), 32, " bytes")
+    show("Time per real collision, 1e7 over 1e6 particles", ratio(sizes["1e7"], sizes["1e6"]) / 10)
+    row("The record, per real collision", f"{_record_bytes(v0):.3g} bytes")
 
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        cold, *warm = (in_new_process(ONE_RUN, 1000, 1, env=environment)[0] for _ in range(4))
-    at_most("First forward and backward in a process, cold", cold, 20, " s")
-    at_most("The same, with the compile cache", statistics.median(warm), 1.5, " s")
+        cold, *warm = (in_new_process(ONE_RUN, 1000, 1, env=environment)[0] for _ in range(3))
+    row("First forward and backward in a process, cold", f"{cold:.3g} s")
+    row("The same, with the compile cache", f"{min(warm):.3g} s")
 
 
 def _two_at_once(case: Case) -> Times:

@@ -20,9 +20,15 @@ def report(rounds: int) -> None:
     table(f"The standard case on {torch.cuda.get_device_name()}", *columns)
     for shape in ((100_000,), (MILLION,), (10 * MILLION,), (1000, 1000)):
         v0 = particles(*shape)
-        cases = take_turns({"cuda": Case(standard(), v0.cuda()), "cpu": Case(standard(), v0)}, rounds)
+        cases = take_turns(
+            {"cuda": Case(standard(), v0.cuda()), "cpu": Case(standard(), v0)}, rounds
+        )
         parts = (f"{1e3 * median(cases['cuda'], part):.0f}" for part in ("forward", "backward"))
-        row(" × ".join(f"{n:.0e}" for n in shape), *parts, f"{ratio(cases['cpu'], cases['cuda']):.3g}×")
+        row(
+            " × ".join(f"{n:.0e}" for n in shape),
+            *parts,
+            f"{ratio(cases['cpu'], cases['cuda']):.3g}×",
+        )
 
 
 def count_operations() -> None:

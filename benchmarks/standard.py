@@ -1,4 +1,4 @@
-"""The standard case against other codes, and against itself. Each ratio is a median over turns taken within this run."""
+"""The standard case against other codes and itself. A ratio is a median over alternating turns."""
 
 import os
 import statistics
@@ -46,7 +46,9 @@ def report(sparta_binary: Path | None, rounds: int) -> None:
     note = (
         f" ({1e3 * median(slow['fused']):.0f} ms against {1e3 * median(slow['baseline']):.0f} ms)"
     )
-    show("Forward plus backward, against the baseline", ratio(slow["baseline"], slow["fused"]), note)
+    show(
+        "Forward plus backward, against the baseline", ratio(slow["baseline"], slow["fused"]), note
+    )
     show("The torch backend, against the baseline", ratio(slow["baseline"], slow["torch"]))
 
     name = "Real collisions a second, forward, float64, 1 thread, against SPARTA"
@@ -67,10 +69,18 @@ def report(sparta_binary: Path | None, rounds: int) -> None:
         },
         2 * rounds,
     )
-    show("Backward time over forward time", statistics.median(t.backward / t.forward for t in fast["two"]))
+    show(
+        "Backward time over forward time",
+        statistics.median(t.backward / t.forward for t in fast["two"]),
+    )
     show("2 threads against 1", ratio(fast["one"], fast["two"]))
-    show("The machine's own gain: two separate 1-thread runs at once", 2 * ratio(fast["one"], fast["apart"]))
-    show("Time with the automatic majorant, over the explicit one", ratio(fast["auto"], fast["two"]))
+    show(
+        "The machine's own gain: two separate 1-thread runs at once",
+        2 * ratio(fast["one"], fast["apart"]),
+    )
+    show(
+        "Time with the automatic majorant, over the explicit one", ratio(fast["auto"], fast["two"])
+    )
 
     few = particles(1000)
     small = take_turns(

@@ -44,7 +44,9 @@ def _tabulated(solver: td.DSMC, v0: Tensor) -> tuple[td.DSMC, Tensor]:
     speed, angle = torch.logspace(0, 4, 100).double(), torch.linspace(0, math.pi, 100).double()
     log_rate, beta, kappa, _ = (column[0] for column in solver.kernel._coefficients())
     angular = (angle / 2).cos().square().clamp_min(1e-6).pow(kappa).repeat(100, 1)
-    kernel = td.TabulatedKernel(speed, log_rate.exp() * speed ** (beta - 1), angle=angle, angular=angular)
+    kernel = td.TabulatedKernel(
+        speed, log_rate.exp() * speed ** (beta - 1), angle=angle, angular=angular
+    )
     options = {"dt": solver.dt, "steps": solver.steps, "density": solver.density}
     return td.DSMC(kernel.learn("cross_section", "angular"), **options), v0
 

@@ -97,7 +97,14 @@ class Judge:
         if is_due and any(_warns(suspect, v0) for suspect in suspects):
             suspects = []
         kept = suspects[:_STATES_SEARCHED]
-        _latest.verdict = _Verdict(backward_pass(), self._problem.settings.is_recomputed, self._few(gamma), self.rough, kept, calls)
+        _latest.verdict = _Verdict(
+            backward_pass(),
+            self._problem.settings.is_recomputed,
+            self._few(gamma),
+            self.rough,
+            kept,
+            calls,
+        )
 
     def _inherit(self, v: Tensor, gamma: Tensor) -> bool:
         """Take over the later call's verdict, if gamma is its result but for smooth changes."""

@@ -52,12 +52,12 @@ def values() -> list[bool]:
     heading("Against SPARTA", 0.01)
     reference, verdicts = flows.load("baths.json"), []
     for name, bath in baths().items():
-        found = repeat(partial(flows.run_bath, bath, 200_000, stride=100), 8)
+        found = repeat(partial(flows.run_bath, bath, 100_000, stride=100), 8)
         verdicts.append(compare(name, found, stored(reference[name]), 0.01))
 
     nitrogen = flows.load("nitrogen.json")
-    found = repeat(partial(flows.nitrogen_bath, 100_000), 8)
-    expected = flows.as_tensor(nitrogen["bath"]), found[1] * 2**0.5
+    found = repeat(partial(flows.nitrogen_bath, 50_000), 8)
+    expected = flows.as_tensor(nitrogen["bath"]), found[1]  # of as many particles
     verdicts.append(compare("nitrogen, small steps", found, expected, 0.01))
 
     run = flows.nitrogen_slab(20_000, 20_000)

@@ -145,7 +145,8 @@ def main(argv: list[str] | None = None) -> td.VSS:
     for name, number in (("diameter (m)", gas.diameter), ("omega", gas.omega)):
         if isinstance(number, Tensor):
             print(f"{name} = {result.estimate(number)}")
-    print(f"The data scatter about the fit by {result.scatter * (args.error or 1):.2g} %.")
+    if result.scatter:
+        print(f"The data scatter about the fit by {result.scatter * (args.error or 1):.2g} %.")
     td.write_sparta(gas, folder / f"{args.name}.vss", name=args.name)
     print(f"Wrote {folder / f'{args.name}.vss'}")
     say_how_to_open_tensorboard(folder)

@@ -51,7 +51,7 @@ class Fit:
     data_covariance: Tensor
     solver_covariance: Tensor
     prediction: Tensor  # at the optimum, as a mean over the repeats
-    scatter: float  # of the data about it, in units of `error`; near 1 if the model fits
+    scatter: float  # of the data about it, in units of `error`; 0 if lost in the solver's noise
 
     def estimate(self, quantity: Tensor) -> Estimate:
         """Of any one number that is computed from the parameters, such as `gas.diameter`."""

@@ -105,7 +105,7 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[Bath], td.Mo
 def main(argv: list[str] | None = None) -> dict[str, Estimate]:
     args, baths, gas = parse(argv)
     # Forward Euler overstates rotation's rate by about a tenth of the collisions per step.
-    particles, per_step = (12_000, 0.1) if args.quick else (200_000, 0.04)
+    particles, per_step = (12_000, 0.1) if args.quick else (100_000, 0.04)
     folder = output_folder(args, "nitrogen_bath")
     torch.manual_seed(args.seed)
 
@@ -129,7 +129,8 @@ def main(argv: list[str] | None = None) -> dict[str, Estimate]:
     for name in MODES:
         print(f"Probability of {name}: {found[name]}")
         print(f"  Z at {kelvin} K: {result.estimate(gas.collision_number(name, kelvin))}")
-    print(f"The data scatter about the fit by {result.scatter * (args.error or 1):.2g} %.")
+    if result.scatter:
+        print(f"The data scatter about the fit by {result.scatter * (args.error or 1):.2g} %.")
     files = [folder / f"{args.name}.{ending}" for ending in ("vss", "species")]
     td.write_sparta(gas, files[0], files[1], name=args.name)
     print(f"Wrote {files[0]} and {files[1]}")

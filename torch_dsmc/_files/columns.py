@@ -7,8 +7,8 @@ from torch import Tensor
 
 from . import titles
 from .curves import Column, _check_column
-from .table import find_by_numbers, find_by_titles
-from .text import FilePath, read_lines
+from .table import Table, find_by_numbers, find_by_titles
+from .text import FilePath, read_lines, to_number
 
 
 def read_columns(path: FilePath, columns: Sequence[Column]) -> Tensor:
@@ -36,6 +36,16 @@ def read_columns(path: FilePath, columns: Sequence[Column]) -> Tensor:
         table = find_by_numbers(path, lines)
         if table is None:
             raise ValueError(f"{path}: found no row of two or more numbers. Check the file.")
+        _include_faulty_rows(table)
         titles.adopt_header(table)
     rows = table.read([titles.place(table, column) for column in columns])
     return torch.tensor([row for _, row in rows], dtype=torch.float64, device="cpu").T
+
+
+def _include_faulty_rows(table: Table) -> None:
+    """First rows with a gap would pass for remarks, and be left out in silence."""
+    for number, fields in reversed(list(table.remarks())):
+        filled = [field for field in fields if field.casefold() not in ("", "nan", "-")]
+        is_comment = table.lines[number - 1].lstrip().startswith(("#", "%"))
+        if number == table.start and not is_comment and to_number("".join(filled[:1])) is not None:
+            table.start -= 1

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._flow.result import Fields, FlowStep
@@ -22,8 +23,7 @@ class _Stretch:
 
     def add(self, info: FlowStep) -> bool:
         """Returns whether the stretch is complete."""
-        means = info.result._means
-        parts = means.cells, means.faces, info.real_collisions, info.virtual_collisions
+        parts = *info._sums, info.real_collisions, info.virtual_collisions
         if (info.step - 1) % self._length == 0:
             self.steps, self._sums = 0, [0] * len(parts)
         self._sums = [total + part for total, part in zip(self._sums, parts, strict=True)]
@@ -31,8 +31,10 @@ class _Stretch:
         return self.steps == self._length or info.step == info.steps
 
     def fields(self, info: FlowStep) -> Fields:
-        cells, faces = (total / self.steps for total in self._sums[:2])
-        return Fields(replace(info.result._means, cells=cells, faces=faces, finish=lambda x: x))
+        means = info.result._means
+        share = means.plan.weight / self.steps
+        cells, faces = (torch.from_numpy(share * total) for total in self._sums[:2])
+        return Fields(replace(means, cells=cells, faces=faces, finish=lambda x: x))
 
     def collisions(self) -> Iterator[tuple[str, float]]:
         real, virtual = self._sums[2:]
@@ -52,10 +54,10 @@ class FlowLog:
     def write(self, info: FlowStep, writer: Any, tag: str, step: int) -> None:
         if self._scalars.add(info):
             scalars = _scalars(self._scalars.fields(info))
-            count = "particles/count", len(info.result.particles)
+            count = "particles/count", info.particle_count
             for name, value in (count, *self._scalars.collisions(), *scalars):
                 writer.add_scalar(f"{tag}_{name}", float(value), step)
-        if info.result.grid.cells and self._images.add(info):
+        if self._images.add(info) and info.result.grid.cells:
             for name, image in _images(self._images.fields(info)):
                 writer.add_image(f"{tag}_{name}", image, step, dataformats="HWC")
 

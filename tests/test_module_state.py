@@ -26,16 +26,24 @@ def test_each_rank_keeps_its_own_tensors(tmp_path):
         own = torch.tensor(1.0 + rank)
         means = torch.full((1, 3), 1.0 + rank, requires_grad=True)
         kernel = td.PowerLaw(own, epsilon=1.0 + rank).learn("epsilon")
-        solver = td.DSMC(kernel, dt=own / 100, density=own, steps=1, backend="torch")
+        torch.nn.utils.parametrize.register_parametrization(kernel, "beta", torch.nn.Identity())
+        solver = td.DSMC(kernel, dt=0.1, density=own, steps=1, backend="torch")
         model = torch.nn.Sequential(td.GaussianMixture(means, [1.0]), solver)
-        torch.nn.parallel.DistributedDataParallel(model)(10)
+        gases = td.Mixture([td.VSS(1e-26, 4e-10, 0.8)] * 2)
+        solver.other = td.DSMC(gases, dt=1.0, species=[0] * (1 + rank) + [rank])
+        model.register_buffer("users", 1 * own)
+        wrapped = torch.nn.parallel.DistributedDataParallel(model)
+        solver.dt = own / 100
+        wrapped(10)
         if rank:
             numbers = kernel.beta, 100 * solver.dt, solver.density, model[0].means[0, 0]
-            print([round(x.item(), 3) for x in (*numbers, kernel.epsilon)], flush=True)
+            print([round(x.item(), 3) for x in numbers], solver.other.species.tolist())
+            print([round(x.item(), 3) for x in (kernel.epsilon, model.users)], flush=True)
         dist.barrier()
         os._exit(0)
     """
-    assert run_python(code, tmp_path / "store").strip() == "[2.0, 2.0, 2.0, 2.0, 1.0]"
+    own, shared = run_python(code, tmp_path / "store").splitlines()
+    assert (own, shared) == ("[2.0, 2.0, 2.0, 2.0] [0, 0, 1]", "[1.0, 1.0]")
 
 
 @pytest.mark.parametrize(
@@ -81,7 +89,44 @@ def test_given_tensors_are_saved_loaded_and_swapped():
         solver.load_state_dict({"dt": other["dt"]})
     solver.load_state_dict(other, assign=True)
     assert solver.dt is other["dt"]
-    assert not list(solver.buffers())
+
+
+def helium_argon(beta):
+    gases = td.Mixture([td.VSS(6.65e-27, 2.3e-10, beta / 2), argon()])
+    return td.DSMC(gases, dt=1e-2, steps=3, density=1e19 * beta, species=[0, 1] * 50, seed=1)
+
+
+def test_given_tensors_are_buffers():
+    solver, v0 = helium_argon(torch.tensor(1.0)), cloud(100)
+    other = helium_argon(torch.tensor(2.0))
+    buffers = dict(other.named_buffers())
+    assert buffers.keys() - {"species"} == {"density", "kernel.species.0.omega"}
+    assert other.get_buffer("density") is buffers["density"] is other.density
+    assert torch.equal(torch.func.functional_call(solver, buffers, v0, strict=True), other(v0))
+    assert not torch.equal(solver(v0), other(v0))
+    for name, buffer in solver.named_buffers():  # as a moving average of models does
+        buffer.copy_(buffers[name])
+    assert torch.equal(solver(v0), other(v0))
+
+
+@pytest.mark.parametrize("trained", [False, True])
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+def test_an_ensemble_uses_each_members_tensors(device, trained):
+    def member(beta):
+        solver = td.DSMC(td.PowerLaw(torch.tensor(beta, requires_grad=trained)), dt=0.1, steps=3)
+        solver.seed = 1
+        return nn.Sequential(td.Maxwellian((1.0, 1.0, beta)), solver)
+
+    def run(state):
+        torch.manual_seed(1)
+        return torch.func.functional_call(base, state, 100, strict=True)
+
+    members = [member(0.5), member(2.0)]
+    base = copy.deepcopy(members[0]).to(device)
+    found = torch.func.vmap(run, randomness="same")(torch.func.stack_module_state(members))
+    for v, each in zip(found, members, strict=True):
+        torch.manual_seed(1)
+        torch.testing.assert_close(v, each(100))
 
 
 def test_learn_follows_an_earlier_conversion():
@@ -191,6 +236,15 @@ def test_a_parametrization_is_used(pair, stored):
     torch.testing.assert_close(outcome(gas), outcome(shifted), rtol=1e-6, atol=0)
     parametrize.remove_parametrizations(gas[pair], stored)
     torch.testing.assert_close(outcome(gas), outcome(shifted), rtol=1e-6, atol=0)
+
+
+def test_a_given_tensor_takes_a_parametrization():
+    kernel = td.PowerLaw(torch.tensor(1.0))
+    parametrize.register_parametrization(kernel, "beta", Shift())
+    expected = td.PowerLaw(0.75).collision_frequency(1.0, 1.0)
+    torch.testing.assert_close(kernel.collision_frequency(1.0, 1.0), expected)
+    parametrize.remove_parametrizations(kernel, "beta")
+    assert kernel.state_dict() == {"beta": 0.75}
 
 
 def test_an_error_in_a_parametrization_is_not_taken_for_a_missing_number():

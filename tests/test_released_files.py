@@ -31,7 +31,8 @@ def test_pickled_modules(name):
     assert_is_the_stored_one(module, name)
     assert_is_the_stored_one(copy.deepcopy(module).to("cpu"), name)
     assert type(module).__name__ in repr(module)
-    assert dict(module.named_buffers()).keys() <= {"species"}
+    held = {*dict(module.named_buffers()), *dict(module.named_parameters())}
+    assert held - {"species"} == STATE_DICTS[name].keys()
 
 
 @pytest.mark.parametrize("name", RESULTS)

@@ -29,7 +29,7 @@ class _CrossPair(Physical):
     _ranges: ClassVar[dict[str, Range]] = PAIR_RANGES
 
     def _holds(self) -> bool:
-        stored = self._parameters or self._given or self._modules or self._buffers
+        stored = self._parameters or self._modules or self._buffers
         return bool(stored) or not PAIR_RANGES.keys().isdisjoint(self.__dict__.keys())
 
 

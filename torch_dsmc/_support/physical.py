@@ -13,6 +13,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from . import readings
 from .checks import Number, Range, values_of, warn_if_stale
 from .eager import eager
+from .per_rank import PerRank
 from .warnings import GradientWarning
 
 BOLTZMANN = 1.380649e-23  # J/K, exact in the SI
@@ -69,14 +70,14 @@ def describe(value: Number) -> str:
     return f"{float(value):g}"
 
 
-class Physical(nn.Module):
+class Physical(PerRank):
     """Holds the numbers named in `_ranges`. Those in `_optional` may be None.
 
     A float is a plain attribute, and a Parameter is registered. A positive number that is being
     learned is stored as the parameter `log_<name>`.
 
-    Any other tensor stays the caller's. It is in the `state_dict`, but it is no buffer, because
-    DistributedDataParallel overwrites those and `.to()` cuts them off from an optimiser.
+    Any other tensor is a buffer. One that needs a gradient stays the caller's: `.to()` would cut it
+    off from its optimiser, so it is converted at each use instead.
     """
 
     _ranges: ClassVar[dict[str, Range]] = {}
@@ -85,10 +86,10 @@ class Physical(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self._given: dict[str, Tensor] = {}
-        # Empty tensors with the dtype and device that `.to()` asked for: for each given tensor
-        # that needs a gradient, and under None for the module.
-        self._formats: dict[str | None, Tensor] = {}
+        # Empty tensors have the dtype and device that `.to()` asked for: of the module, and by name
+        # beside each buffer that it left as it was.
+        self._format: Tensor | None = None
+        self._unconverted: dict[str, tuple[Tensor, Tensor]] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self._ranges:
@@ -105,7 +106,7 @@ class Physical(nn.Module):
             self._parameters[name] = value
         elif isinstance(value, Tensor):
             self._forget(name)
-            self._given[name] = value
+            self._buffers[name] = value
         else:
             self._forget(name)
             self.__dict__[name] = None if value is None else float(value)
@@ -119,7 +120,8 @@ class Physical(nn.Module):
         if isinstance(source, nn.Parameter):
             self._parameters[f"log_{name}"] = source
         else:
-            self._given[name], self._formats[name] = source, value.detach().new_empty(0)
+            self._buffers[name] = source
+            self._unconverted[name] = source, value.detach().new_empty(0)
 
     def __getattr__(self, name: str) -> Any:
         if name in self._ranges and name not in self._parameters:
@@ -131,12 +133,11 @@ class Physical(nn.Module):
     @eager
     def _read(self, name: str) -> Tensor:
         readings.write_back(self, name)
-        if name in self._given:
-            source = self._given[name]
-            if name not in self._formats:
+        if (source := self._buffers.get(name)) is not None:
+            if (wanted := self._wanted_format(name)) is None:
                 return source
             warn_if_stale(name, source)
-            value = source.to(self._formats[name])
+            value = source.to(wanted)
             return readings.remember(self, name, value, source, lambda value: value)
         if self._is_parametrized(name):  # Its AttributeError led here; let it be seen.
             return self.get_submodule("parametrizations").get_submodule(name)()
@@ -147,6 +148,11 @@ class Physical(nn.Module):
         value = logarithm.exp()
         _logarithms[value] = logarithm
         return readings.remember(self, name, value, source, partial(_logarithm, name))
+
+    def _wanted_format(self, name: str) -> Tensor | None:
+        """None also for a tensor that `functional_call` has put in the buffer's place."""
+        tensor, wanted = self._unconverted.get(name, (None, None))
+        return wanted if tensor is self._buffers[name] else None
 
     def __delattr__(self, name: str) -> None:
         if name in self._ranges and self._has(name):
@@ -163,11 +169,10 @@ class Physical(nn.Module):
 
     def _has(self, name: str) -> bool:
         """Whether the number has a value. Unlike `hasattr`, this hides no error."""
-        if self.__dict__.get(name) is not None or name in self._given:
+        if self.__dict__.get(name) is not None or self._buffers.get(name) is not None:
             return True
-        # Pruning and `remove_parametrizations` leave tensors in these two places.
-        elsewhere = f"log_{name}" in self.__dict__ or name in self._buffers
-        return elsewhere or self._is_learned(name)
+        is_pruned = f"log_{name}" in self.__dict__
+        return is_pruned or self._is_learned(name)
 
     def _forget(self, name: str) -> None:
         if self._is_parametrized(f"log_{name}"):
@@ -175,7 +180,7 @@ class Physical(nn.Module):
                 f"{name} cannot be replaced while log_{name} has a parametrization. Assign to "
                 f"log_{name}, or call torch.nn.utils.parametrize.remove_parametrizations first."
             )
-        stores: Any = (self.__dict__, self._parameters, self._buffers, self._given, self._formats)
+        stores: Any = (self.__dict__, self._parameters, self._buffers, self._unconverted)
         for store in stores:
             store.pop(name, None)
         self._parameters.pop(f"log_{name}", None)
@@ -190,10 +195,12 @@ class Physical(nn.Module):
 
     def _like(self) -> Tensor:
         """An empty tensor with the dtype and device for a new parameter."""
-        if None in self._formats:
-            return self._formats[None]
-        tensors = itertools.chain(self.parameters(), self._given.values())
-        return torch.empty(0, device=next((tensor.device for tensor in tensors), None))
+        if self._format is not None and not self._format.is_meta:
+            return self._format
+        # A module on "meta" may have been given real tensors since.
+        like = torch.empty(0) if self._format is None else self._format
+        tensors = itertools.chain(self.parameters(), self.buffers(recurse=False))
+        return like.new_empty(0, device=next((tensor.device for tensor in tensors), like.device))
 
     def _learn(self, name: str, value: Tensor, logarithmic: bool) -> None:
         self._forget(name)
@@ -235,45 +242,44 @@ class Physical(nn.Module):
             present = filter(self._has, self._ranges)
             return ", ".join(f"{name}={describe(getattr(self, name))}" for name in present)
 
-    # What nn.Module does for buffers, for the given tensors.
+    def _own_buffer_names(self) -> set[str]:
+        numbers = [name for name in self._ranges if name not in self._parameters]
+        originals = [f"parametrizations.{name}.original" for name in numbers]
+        return {*self._buffers, *numbers, *originals} - dict(self.named_parameters()).keys()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         readings.write_back(self)
-        self._formats[None] = fn(self._like())
-        for name, tensor in self._given.items():
-            if not tensor.requires_grad and name not in self._formats:
-                self._given[name] = fn(tensor)
-                continue
-            wanted = fn(self._formats.pop(name, tensor.detach().new_empty(0)))
-            if (wanted.dtype, wanted.device) != (tensor.dtype, tensor.device):
-                self._formats[name] = wanted
-        return super()._apply(fn, recurse)
+        self._format, unconverted = fn(self._like()), {}
+        for name, tensor in self._buffers.items():
+            if name in self._ranges and tensor is not None:
+                before = self._wanted_format(name)
+                wanted = fn(tensor.detach().new_empty(0) if before is None else before)
+                differs = (wanted.dtype, wanted.device) != (tensor.dtype, tensor.device)
+                if differs and (tensor.requires_grad or before is not None):
+                    unconverted[name] = tensor, wanted
+        self._unconverted = unconverted
+        self._buffers.update(dict.fromkeys(unconverted))
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            self._buffers.update({name: tensor for name, (tensor, _) in unconverted.items()})
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         readings.write_back(self)
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name, tensor in self._given.items():
-            tensor = tensor.to(self._formats.get(name, tensor))
-            destination[prefix + name] = tensor if keep_vars else tensor.detach()
+        for name, (_, wanted) in self._unconverted.items():
+            destination[prefix + name] = destination[prefix + name].to(wanted)
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
         readings.write_back(self)
-        lent = list(self._given)
-        self._buffers.update(self._given)
-        try:
-            super()._load_from_state_dict(*arguments, **options)
-        finally:
-            for name in lent:
-                self._buffers.pop(name, None)
+        super()._load_from_state_dict(*arguments, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         readings.write_back(self)
         return super().__getstate__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_given": {}, "_formats": {}} | state)
-        for name in [name for name in self._buffers if name in self._ranges]:  # as 0.1.0 held them
-            self._given[name] = self._buffers.pop(name)  # type: ignore[assignment]
+        super().__setstate__({"_format": None, "_unconverted": {}} | state)  # 0.1.0 had neither.
 
 
 def _logarithm(name: str, value: Tensor) -> Tensor:

@@ -1,17 +1,17 @@
 """Walls, and states of the gas that serve as a start or as a reservoir."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._initial.noise import as_numbers
 from .._support.checks import FINITE, NON_NEGATIVE, POSITIVE, Number, Range
 from .._support.physical import Physical
 
-Numbers = Number | Sequence[Any] | Mapping[str, Any]
+Numbers = Number | Sequence[Any] | np.ndarray | Mapping[str, Any]
 
 _SHARE = Range(0, includes_low=True, high=1)
 
@@ -20,38 +20,68 @@ class Surroundings(Physical):
     """Holds numbers that may differ by cell and, given as dicts, by species.
 
     A species' own numbers sit in a module of their own, `self["He"]`, and override the common ones.
+    A list or an array is treated like a float: it keeps all its digits, and stays out of the
+    `state_dict` until it is learned.
     """
 
     def __init__(self, **numbers: Numbers | None) -> None:
         super().__init__()
         self.names: tuple[str, ...] = ()
-        self.species = nn.ModuleList()
+        self.species = nn.ModuleDict()
         for name, value in numbers.items():
-            if value is not None:
-                setattr(self, name, value)
+            setattr(self, name, value)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self._ranges:
             super().__setattr__(name, value)
         elif isinstance(value, Mapping):
-            self._set_by_species(name, value)
-        elif self._owners(name):
-            self._set_by_species(name, dict.fromkeys(self.names, value))
+            for species, number in value.items():
+                self._add_species(str(species))._set_common(name, number)
+            self._forget(name)
+            self._forget_by_species(name, but=tuple(map(str, value)))
         else:
-            if isinstance(value, list | tuple | np.ndarray):
-                value = as_numbers(name, value)
-            elif name == "velocity" and isinstance(value, int | float):
-                value = torch.full((3,), float(value))
-            super().__setattr__(name, value)
+            self._set_common(name, value)
+            self._forget_by_species(name, but=())
 
-    def _set_by_species(self, name: str, values: Mapping[str, Any]) -> None:
-        for species, value in values.items():
-            if str(species) not in self.names:
-                own = type(self).__new__(type(self))
-                Surroundings.__init__(own)
-                self.names += (str(species),)
-                self.species.append(own)
-            setattr(self[str(species)], name, value)
+    def __getattr__(self, name: str) -> Any:
+        if name in self._ranges and not self._has(name) and (owners := self._owners(name)):
+            return {species: getattr(own, name) for species, own in owners.items()}
+        return super().__getattr__(name)
+
+    def _set_common(self, name: str, value: Any) -> None:
+        if name == "velocity" and isinstance(value, Real) and value == 0:
+            value = (0.0, 0.0, 0.0)
+        is_listed = isinstance(value, list | tuple | np.ndarray)
+        number = as_tensor(name, value) if is_listed else value
+        if name == "velocity" and shape_of(number)[-1:] != (3,):
+            raise ValueError(
+                f"velocity must have three components, got {value!r}. Pass (ux, uy, uz), or shape "
+                "(*cells, 3)."
+            )
+        super().__setattr__(name, number)
+        # The mark lets it come back as it was, as it does after `wall.velocity *= 2`.
+        is_plain = not _tensors_in(value) if is_listed else hasattr(value, "_was_listed")
+        if is_plain and name in self._given:
+            self.__dict__[name] = self._given.pop(name)
+            self.__dict__[name]._was_listed = True
+
+    def _add_species(self, species: str) -> "Surroundings":
+        if species not in self.names:
+            own = type(self).__new__(type(self))
+            Surroundings.__init__(own)
+            if None in self._formats:
+                own._formats[None] = self._formats[None]
+            self.names += (species,)
+            self.species[_key(species)] = own
+        return self[species]
+
+    def _forget_by_species(self, name: str, but: tuple[str, ...]) -> None:
+        for species, own in self._owners(name).items():
+            if species not in but:
+                own._forget(name)
+            if not any(map(own._has, own._ranges)):
+                del self.species[_key(species)]
+                self.names = tuple(each for each in self.names if each != species)
 
     def __getitem__(self, species: str) -> Any:
         if species not in self.names:
@@ -59,21 +89,36 @@ class Surroundings(Physical):
                 f"This {type(self).__name__} has no numbers of its own for {species!r}. It has "
                 f"them for: {', '.join(self.names) or 'no species'}."
             )
-        return self.species[self.names.index(species)]
+        return self.species[_key(species)]
 
-    def _owners(self, name: str) -> list[Any]:
-        return [own for own in self.species if getattr(own, name, None) is not None]
+    def _owners(self, name: str) -> dict[str, "Surroundings"]:
+        """The species that have this number of their own."""
+        return {species: self[species] for species in self.names if self[species]._has(name)}
 
     def learn(self, *names: str) -> Self:
         """Turn the named numbers into parameters, for every species, and return the module."""
         for name in names:
-            for owner in self._owners(name) or [super()]:
-                owner.learn(name)
+            owners = self._owners(name)
+            for own in owners.values():
+                own.learn(name)
+            if name in self._optional and not owners and not self._has(name):
+                raise ValueError(
+                    f"{name} has no value to start from: it follows temperature. Set it first."
+                )
+            if name in self._ranges and isinstance(listed := self.__dict__.get(name), Tensor):
+                like = self._like()
+                dtype = torch.promote_types(like.dtype, torch.float32)
+                self._set_common(name, listed.detach().to(dtype).to(like.device))
+            if self._has(name) or not owners:
+                super().learn(name)
         return self
 
+    def __repr__(self) -> str:
+        return super().__repr__() if self.names else f"{type(self).__name__}({self.extra_repr()})"
+
     def _number(self, name: str, species: str) -> Number | None:
-        own = getattr(self[species], name, None) if species in self.names else None
-        return getattr(self, name, None) if own is None else own
+        holder = self._owners(name).get(species, self)
+        return getattr(holder, name) if name in self._ranges and holder._has(name) else None
 
 
 class Wall(Surroundings):
@@ -143,7 +188,7 @@ class GasState(Surroundings):
     Args:
         density: Molecules per volume; 0 is a vacuum.
         temperature: In K; or a variance, for a kernel without a mass. A start also takes one for
-            each cell and axis, shape (*cells, 3).
+            each axis, shape (3,) or (*cells, 3).
         velocity: Three components.
         rotational_temperature, vibrational_temperature: By default, `temperature`.
 
@@ -158,6 +203,7 @@ class GasState(Surroundings):
         "rotational_temperature": POSITIVE,
         "vibrational_temperature": POSITIVE,
     }
+    _optional: ClassVar[tuple[str, ...]] = ("rotational_temperature", "vibrational_temperature")
 
     def __init__(
         self,
@@ -178,3 +224,36 @@ class GasState(Surroundings):
 
 def shape_of(value: Number | None) -> tuple[int, ...]:
     return tuple(value.shape) if isinstance(value, Tensor) else ()
+
+
+def as_tensor(name: str, values: Any) -> Tensor:
+    """Nested lists as float64 on the host, unless they hold tensors, which keep their graphs."""
+    tensors = _tensors_in(values)
+    try:
+        if not tensors:
+            return torch.from_numpy(np.array(values).astype(np.float64, casting="same_kind"))
+        is_wide = any(tensor.dtype == torch.float64 for tensor in tensors)
+        return _stacked(values, torch.float64 if is_wide else torch.float32, tensors[0].device)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(
+            f"{name} must hold real numbers in rows of equal length, got {values!r}."
+        ) from None
+
+
+def _stacked(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if isinstance(values, list | tuple):
+        return torch.stack([_stacked(value, dtype, device) for value in values])
+    if isinstance(values, Tensor):
+        return values.to(device, dtype)
+    return torch.tensor(values, dtype=dtype, device=device)
+
+
+def _tensors_in(values: Any) -> list[Tensor]:
+    if isinstance(values, list | tuple):
+        return [tensor for value in values for tensor in _tensors_in(value)]
+    return [values] if isinstance(values, Tensor) else []
+
+
+def _key(species: str) -> str:
+    """In a `state_dict`, where a dot would mean a submodule."""
+    return species.replace(".", ",")

@@ -1,5 +1,6 @@
 """Number the cells of all named faces in one row, and gather their numbers in one table."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -77,12 +78,17 @@ def read_faces(
             others = (name for name in boundary._ranges if name != "accommodation")
             law = checks.needs_gradient(gas.masses) or any(map(read.tracks, others))
             tracked[:, index] = law, *map(read.tracks, Tracked._fields[1:])
-    strides = np.zeros((axes, axes), np.int64)
-    for axis, other in np.ndindex(axes, axes):
-        later = [grid.cells[k] for k in range(other + 1, axes) if k != axis]
-        strides[axis, other] = (axis != other) * math.prod(later)
-    faces = Faces(kinds, np.r_[0, counts.cumsum()], strides, np.repeat(np.arange(2 * axes), counts))
-    return faces, torch.cat(tables), Tracked(*tracked[:, faces.face_of])
+    face_of = np.repeat(np.arange(2 * axes), counts)
+    faces = Faces(kinds, np.r_[0, counts.cumsum()], _strides(grid.cells), face_of)
+    return faces, torch.cat(tables), Tracked(*tracked[:, face_of])
+
+
+def _strides(cells: tuple[int, ...]) -> np.ndarray:
+    strides = np.zeros((len(cells), len(cells)), np.int64)
+    for normal, axis in itertools.permutations(range(len(cells)), 2):
+        later = [cells[k] for k in range(axis + 1, len(cells)) if k != normal]
+        strides[normal, axis] = math.prod(later)
+    return strides
 
 
 def inward_normals(faces: Faces) -> np.ndarray:
@@ -91,7 +97,7 @@ def inward_normals(faces: Faces) -> np.ndarray:
 
 
 def _table(label: str, read: Reader, gas: Gas, axis: int, is_open: bool) -> Tensor:
-    temperature, drift = read("temperature"), read("velocity", axes=True)
+    temperature, drift = read("temperature"), read("velocity")
     one = torch.ones_like(temperature)
     if not is_open:
         across = float(checks.values_of(drift[..., axis]).abs().max())
@@ -101,9 +107,14 @@ def _table(label: str, read: Reader, gas: Gas, axis: int, is_open: bool) -> Tens
                 "A wall slides in its own plane only: set that component to 0."
             )
         drift = drift * (torch.arange(3, device="cpu") != axis)
-    shares = [read(name, one) for name in ("accommodation", "normal", "tangential")]
+    # A wall names its own coefficients. The others are 1, as are all three at an open face.
+    shares = [read(name) if name in read.numbers else one for name in Tracked._fields[1:]]
+    if read.tracks("velocity") and (checks.values_of(shares[-1]) == 2).any():
+        raise ValueError(
+            f"{label}.velocity needs a gradient, but at tangential=2 it changes no probability. "
+            "Keep tangential below 2, or take differences."
+        )
     columns = [gas.boltzmann * temperature / gas.masses, *shares]
     density = read.density() if is_open else 0 * one
-    return torch.cat(
-        [drift, torch.stack(columns, -1), read.internal(temperature), density[..., None]], -1
-    )
+    parts = drift, torch.stack(columns, -1), read.internal(temperature), density[..., None]
+    return torch.cat(parts, -1)

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,8 +14,8 @@ from .._support.warnings import GradientWarning
 from .boundaries import GasState
 from .gas import Gas, Reader, plain
 from .grid import Grid
-from .particles import Particles, from_state
-from .plan import MAX_COUNT, require_room_for_cells
+from .particles import Particles, from_state, require_weight_fits
+from .plan import MAX_COUNT
 from .problem import State
 
 # From so many particles of a species, a cell is its own baseline for the scores.
@@ -29,82 +31,93 @@ def fill(
     like: Tensor,
     generator: torch.Generator | None,
 ) -> Particles:
+    """About `count` particles, with the dtype and device of `like`."""
     species = len(gas.names)
-    require_room_for_cells(grid, species)
-    memory.require(
-        200 * count, torch.device("cpu"), f"Filling with n={count} particles", "Use fewer."
-    )
-    if count > MAX_COUNT:
-        raise ValueError(f"n must be at most {MAX_COUNT}, got {count}. Use several ranks.")
+    _require_room(count)
     read = Reader("state", state, gas, grid.cells)
-    density, temperature, drift = (
-        read.density(),
-        read("temperature", axes=True),
-        read("velocity", axes=True),
-    )
+    density, temperature = read.density(), read.temperature_by_axis()
+    # From here on, these three have one row for each key: cell·S + species.
+    drift = read("velocity").flatten(0, 1)
     spread = (gas.boltzmann * temperature / gas.masses[:, None]).sqrt().flatten(0, 1)
-    drift, thermal = drift.flatten(0, 1), read.internal(temperature.mean(-1)).flatten(0, 1)
-    options = {"dtype": torch.float64, "device": "cpu", "generator": generator}
+    thermal = read.internal(temperature.mean(-1)).flatten(0, 1)
+    options: dict[str, Any] = {"dtype": torch.float64, "device": "cpu", "generator": generator}
 
     molecules = torch.from_numpy(plain(density)) * grid.cell_volume
-    value = _weight(float(molecules.sum()) or reservoir_density * math.prod(grid.size), count, like)
-    # Each cell gets its expected count, rounded at random, and each species' total is within 1.
-    totals = ((molecules / value).cumsum(0) + torch.rand(species, **options)).floor().long()  # type: ignore[call-overload]
-    counts = totals.diff(dim=0, prepend=0 * totals[:1])
-    if read.tracks("density") and not (counts.sum(0) > 0)[molecules.sum(0) > 0].all():
-        warnings.warn(
-            f"A species is so scarce that none of the n={count} particles is of it, so its numbers "
-            "get no gradient. Use more particles, or a larger share of it.",
-            GradientWarning,
-            stacklevel=4,
-        )
+    total = float(molecules.sum()) or reservoir_density * math.prod(grid.size)
+    value = _weight(total, count, like.dtype)
+    counts = _rounded(molecules / value, torch.rand(species, **options))
+    if any(map(read.tracks, read.numbers)):
+        _warn_if_missing(gas, molecules, counts, count)
     key = torch.repeat_interleave(counts.flatten())
     cell, kind = key // species, key % species
 
-    noise = torch.randn(len(key), 3, **options)  # type: ignore[call-overload]
-    rows = [(drift.detach()[key] + spread.detach()[key] * noise).T]
-    statistics = [(drift, lambda: noise / spread.detach()[key]), (spread.log(), noise.square)]
+    # The log density's change is the sum of each number's change times its statistic.
+    def score_of(number: Tensor, statistic: Callable[[], Tensor]) -> Tensor | float:
+        if not checks.needs_gradient(number):
+            return 0.0
+        return (_change(number)[key] * _centred(statistic(), key, kind, counts)).sum(1)
+
+    noise, own_spread = torch.randn(len(key), 3, **options), spread.detach()[key]
+    columns = [drift.detach()[key] + own_spread * noise]
+    score = _change(density.where(density > 0, 1).log().flatten())[key]
+    score = score + score_of(drift, lambda: noise / own_spread)
+    score = score + score_of(spread.log(), noise.square)
     if gas.molecules.columns:
-        traits = Traits(gas.molecules, *(torch.from_numpy(x)[kind] for x in gas.molecules[:2]))
-        draws = gas.molecules.uniforms_for(ROTATION) + gas.molecules.uniforms_for(VIBRATION)
-        energies = thermalise(
-            traits, thermal.detach()[key], 1 - torch.rand(len(key), draws, **options)
-        )  # type: ignore[call-overload]
-        rows.append(energies.T)
-        statistics.append((thermal.log(), lambda: by_mode(energies) / thermal.detach()[key]))
+        own_thermal = thermal.detach()[key]
+        energies = _internal_energies(gas, kind, own_thermal, options)
+        columns.append(energies)
+        score = score + score_of(thermal.log(), lambda: by_mode(energies) / own_thermal)
     for axis, spacing in enumerate(grid.spacing):
         index = cell // math.prod(grid.cells[axis + 1 :]) % grid.cells[axis]
-        rows.append(
-            ((index + torch.rand(len(key), **options)) * spacing).clamp_max(grid.size[axis])[None]
-        )  # type: ignore[call-overload]
+        position = (index + torch.rand(len(key), **options)) * spacing
+        columns.append(position.clamp_max(grid.size[axis])[:, None])
 
-    # The log density's change is the sum of each number's change times its statistic.
-    score = torch.zeros(len(key), dtype=torch.float64, device="cpu")
-    if checks.needs_gradient(density):
-        score = score + _change(density.where(density > 0, 1).log().flatten())[key]
-    for number, statistic in statistics:
-        if checks.needs_gradient(number):
-            score = score + (_change(number)[key] * _centred(statistic(), key, kind, counts)).sum(1)
-    on_device = (
-        torch.cat([row.to(like.dtype) for row in rows]).to(like.device),
-        kind.int().to(like.device),
-    )
-    return from_state(State(0, *on_device), value * (1 + score), value, len(grid.cells), species)
+    rows = torch.cat([column.T.to(like.dtype) for column in columns])
+    start = State(0, rows.to(like.device), kind.int().to(like.device))
+    return from_state(start, value * (1 + score), value, len(grid.cells), species)
 
 
-def _weight(molecules: float, count: int, like: Tensor) -> float:
+def _require_room(count: int) -> None:
+    what = f"Filling with n={count} particles"
+    memory.require(200 * count, torch.device("cpu"), what, "Use fewer.")
+    if count > MAX_COUNT:
+        raise ValueError(f"n must be at most {MAX_COUNT}, got {count}. Use several ranks.")
+
+
+def _weight(molecules: float, count: int, dtype: torch.dtype) -> float:
+    """Rounded to the dtype, so that the particles hold it exactly."""
     if not molecules:
         raise ValueError(
             "state.density is 0 everywhere, and no reservoir has any gas either, so there is "
             "nothing to simulate. Give one of them a positive density."
         )
-    value = float(torch.tensor(molecules / count, dtype=like.dtype, device="cpu"))
-    if not torch.finfo(like.dtype).tiny < value < math.inf:
-        raise ValueError(
-            f"Each particle would stand for {molecules / count:.3g} molecules, which {like.dtype} "
-            "cannot hold. Use flow.double(), or another unit of density."
-        )
-    return value
+    require_weight_fits(molecules / count, dtype)
+    return float(torch.tensor(molecules / count, dtype=dtype, device="cpu"))
+
+
+def _rounded(expected: Tensor, uniform: Tensor) -> Tensor:
+    """Counts (cells, S) with these means. Each, and each species' total, is off by less than 1."""
+    totals = (expected.cumsum(0) + uniform).floor().long()
+    return totals.diff(dim=0, prepend=torch.zeros_like(totals[:1]))
+
+
+def _warn_if_missing(gas: Gas, molecules: Tensor, counts: Tensor, count: int) -> None:
+    for name, wanted, found in zip(gas.names, molecules.sum(0), counts.sum(0), strict=True):
+        if wanted and not found:
+            warnings.warn(
+                f"The species {name!r} is so scarce that none of the n={count} particles is of it, "
+                "so its numbers get no gradient. Use more particles, or a larger share of it.",
+                GradientWarning,
+                stacklevel=5,
+            )
+
+
+def _internal_energies(gas: Gas, kind: Tensor, thermal: Tensor, options: dict[str, Any]) -> Tensor:
+    molecules = gas.molecules
+    freedom, quanta = torch.from_numpy(molecules.freedom), torch.from_numpy(molecules.quanta)
+    draws = molecules.uniforms_for(ROTATION) + molecules.uniforms_for(VIBRATION)
+    uniform = 1 - torch.rand(len(kind), draws, **options)
+    return thermalise(Traits(molecules, freedom[kind], quanta[kind]), thermal, uniform)
 
 
 def _change(number: Tensor) -> Tensor:

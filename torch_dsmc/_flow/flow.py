@@ -1,7 +1,6 @@
 """The flow solver as a module."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,25 +8,24 @@ import torch
 from torch import Tensor, nn
 
 from .._compile.fallback import choose_backends, refuse_tracing
-from .._initial.noise import as_numbers, generator_for
+from .._initial.noise import generator_for
 from .._kernels.base import Kernel
 from .._support import checks
 from .._support.eager import eager
-from .._support.functions import is_recomputing
-from .._support.options import step_numbers
+from .._support.options import observers_of, step_numbers
 from .._support.physical import Physical
 from .._support.random import seed_of
 from . import torch as torch_backend
 from .boundaries import GasState, Surroundings
 from .faces import DENSITY, check_boundaries, read_faces
 from .fill import fill
-from .function import Call, Simulation
-from .gas import plain, read_gas
+from .function import Call, simulate
+from .gas import NO_VMAP, plain, read_gas
 from .grid import Grid, constant
-from .particles import Particles, from_state, to_state
-from .plan import Observer, Plan, Windows, make_plan, require_room_for_cells
-from .problem import Counts, State, Tallies
-from .result import Cast, FlowResult, FlowStep, Means
+from .intake import to_state
+from .particles import Particles
+from .plan import Windows, make_plan, require_room_for_cells
+from .result import FlowResult, Observer, Slots, StepReporter, make_result
 
 
 class Flow(Physical):
@@ -62,38 +60,35 @@ class Flow(Physical):
         acceleration: Sequence[float] | Tensor | None = None,
     ) -> None:
         super().__init__()
-        if (
-            not isinstance(kernel, Kernel)
-            or not kernel._built_in
-            or getattr(kernel, "_small_angle", False)
-        ):
-            raise TypeError(
-                "kernel must be a PowerLaw, VSS, Molecule, TabulatedKernel or Mixture, got "
-                f"{type(kernel).__name__}. Turn a kernel of functions into a table with "
-                "kernel.tabulate(...); Coulomb collisions run in dsmc only."
-            )
-        if not isinstance(grid, Grid):
-            raise TypeError(
-                f"grid must be a Grid, got {grid!r}. Use Grid(size=[...], cells=[...])."
-            )
-        if not isinstance(boundaries, Mapping | nn.ModuleDict | None):
-            raise TypeError(f"boundaries must be a dict by face, such as 'x-', got {boundaries!r}.")
-        check_boundaries(dict(boundaries or {}), grid)
-        self.kernel, self.grid, self.boundaries = kernel, grid, nn.ModuleDict(boundaries)
-        self.dt, self.acceleration = dt, acceleration
+        self.kernel, self.grid, self.dt, self.acceleration = kernel, grid, dt, acceleration
+        self.boundaries: Any = boundaries
         self._constants()
-        require_room_for_cells(grid, kernel._species_count)
         with torch.no_grad():
-            read_faces(dict(self.boundaries), grid, read_gas(kernel))
+            gas = read_gas(kernel)
+            require_room_for_cells(grid, len(gas.names))
+            read_faces(dict(self.boundaries), grid, gas)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "grid" and not isinstance(value, Grid):
+            raise TypeError(
+                f"grid must be a Grid, got {value!r}. Use Grid(size=[...], cells=[...])."
+            )
+        if name == "boundaries":
+            if not isinstance(value, Mapping | nn.ModuleDict | None):
+                raise TypeError(f"boundaries must be a dict by face, such as 'x-', got {value!r}.")
+            check_boundaries(dict(value or {}), self.grid)
+            value = nn.ModuleDict(value)
+        super().__setattr__(name, value)
 
     def _constants(self) -> tuple[float, np.ndarray]:
-        given = as_numbers(
-            "acceleration", (0, 0, 0) if self.acceleration is None else self.acceleration
-        )
-        if given.shape != (3,):
-            raise ValueError(f"acceleration must have three components, got {self.acceleration!r}.")
-        parts: Any = given if self.acceleration is None else self.acceleration
-        acceleration = np.array([constant("acceleration", x, checks.FINITE) for x in parts])
+        """dt and the acceleration."""
+        given: Any = (0, 0, 0) if self.acceleration is None else self.acceleration
+        is_listed = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
+        if not is_listed or len(given) != 3:
+            raise ValueError(
+                f"acceleration must have three components, got {given!r}. Pass (ax, ay, az)."
+            )
+        acceleration = np.array([constant("acceleration", x, checks.FINITE) for x in given])
         return constant("dt", self.dt, checks.POSITIVE), acceleration
 
     @eager
@@ -110,17 +105,11 @@ class Flow(Physical):
                 f"state must be a GasState, got {state!r}. Use GasState(density, temperature)."
             )
         count, gas = checks.whole_number("n", n, least=1), read_gas(self.kernel)
-        table = plain(read_faces(dict(self.boundaries), self.grid, gas)[1])
-        like = self._like()
-        for _, value, _ in (*self._numbers(), *state._numbers()):
-            if isinstance(value, Tensor) and value.is_floating_point():
-                device = like.device if value.device.type == "cpu" else value.device
-                like = like.to(device, torch.promote_types(like.dtype, value.dtype))
-        like = like.to(torch.promote_types(like.dtype, torch.float32))
-        densest = float(table[..., DENSITY].sum(1).max(initial=0))
-        return fill(
-            state, gas, self.grid, count, densest, like, generator_for(seed, torch.device("cpu"))
-        )
+        require_room_for_cells(self.grid, len(gas.names))
+        _, table, _ = read_faces(dict(self.boundaries), self.grid, gas)
+        densest = float(plain(table)[..., DENSITY].sum(1).max(initial=0))
+        generator = generator_for(seed, torch.device("cpu"))
+        return fill(state, gas, self.grid, count, densest, _widest(self, state), generator)
 
     @eager
     def forward(
@@ -140,6 +129,7 @@ class Flow(Physical):
             steps: The number of steps.
             average: Results are means over so many last steps.
             save_at: Steps at which such windows end; results are stacked in a new first dimension.
+                Step 0 stands for the start itself.
             seed: Fixes the run. By default it is drawn from torch's global generator.
             backend: "fused" (Numba, CPU), "torch" (any device) or "auto".
             on_step: One or several functions, called with a `FlowStep` after each step.
@@ -148,92 +138,72 @@ class Flow(Physical):
         steps = checks.whole_number("steps", steps, least=0)
         windows, slots = _windows(steps, average, save_at)
         checks.one_of("backend", backend, ("auto", "fused", "torch"))
-        observers = (
-            () if on_step is None else on_step if isinstance(on_step, Sequence) else (on_step,)
-        )
-        if not all(map(callable, observers)):
-            raise TypeError(f"on_step must be a function or a list of functions, got {on_step!r}.")
-        gas = read_gas(self.kernel)
+        observers, gas = observers_of(on_step), read_gas(self.kernel)
+        dt, acceleration = self._constants()
         start, weight, value = to_state(particles, self.grid, gas)
         plan, numbers = make_plan(
-            gas, self.grid, dict(self.boundaries), *self._constants(), value, start.rows[:3].T,
-            _seed(seed), steps, windows,
-        )  # fmt: skip
-        device = start.rows.device
-        obstacle = (
-            None
-            if device.type == "cpu"
-            else f"the particles are on {device}, and it runs on the CPU"
+            gas,
+            self.grid,
+            dict(self.boundaries),
+            dt=dt,
+            acceleration=acceleration,
+            weight=value,
+            velocity=start.rows[:3].T,
+            seed=_seed(seed),
+            steps=steps,
+            windows=windows,
         )
+        device, obstacle = start.rows.device, None
+        if device.type != "cpu":
+            obstacle = f"the particles are on {device}, and it runs on the CPU"
         call = Call(
             plan,
             choose_backends(backend, f"{__package__}.fused", torch_backend, obstacle),
             start.step,
             keep=any(map(checks.needs_gradient, (weight, *numbers))),
-            report=_Reporter(plan, observers) if observers and not is_recomputing() else None,
+            report=StepReporter(plan, observers) if observers else None,
         )
-        cells, faces, last, *states = Simulation.apply(call, *start[1:], weight, *numbers)
-        final = State(start.step + steps, *states[-2:])
-        return _result(plan, (cells, faces), call.outcome.blocks, slots, gas.masses, final, last)
+        sums, final, final_weight = simulate(call, start, weight, numbers)
+        return make_result(plan, sums, call.blocks, slots, gas.masses, final, final_weight)
 
     def extra_repr(self) -> str:
-        pushed = "" if self.acceleration is None else f", acceleration={self.acceleration}"
-        return f"{self.grid}, dt={float(self.dt):g}{pushed}"
+        with torch.no_grad():
+            dt, acceleration = self._constants()
+        pushed = f", acceleration={tuple(acceleration.tolist())}" if acceleration.any() else ""
+        return f"{self.grid}, dt={dt:g}{pushed}"
+
+
+def _widest(*modules: nn.Module) -> Tensor:
+    """An empty tensor with the widest dtype of the modules and their tensors, on their device."""
+    found = []
+    for module in modules:
+        for part in module.modules():
+            if isinstance(part, Physical):
+                found += [part._like(), *(getattr(part, name) for name in part._given)]
+        found += module.parameters()
+    is_wide = any(tensor.dtype == torch.float64 for tensor in found)
+    device = next((tensor.device for tensor in found if not tensor.is_cpu), found[0].device)
+    return torch.empty(0, dtype=torch.float64 if is_wide else torch.float32, device=device)
 
 
 def _seed(seed: Any) -> int:
     if seed is not None and not isinstance(seed, torch.Generator):
         checks.whole_number("seed", seed)
-    return int(checks.values_of(seed_of(seed)).flatten()[0])
+    drawn = checks.values_of(seed_of(seed))
+    if drawn.ndim:
+        raise NotImplementedError(NO_VMAP)
+    return int(drawn)
 
 
-def _windows(steps: int, average: Any, save_at: Any) -> tuple[Windows, Any]:
-    """The distinct windows, and the index that picks the requested ones."""
+def _windows(steps: int, average: Any, save_at: Any) -> tuple[Windows, Slots]:
     length = checks.whole_number("average", average, least=1)
-    requested = step_numbers(steps, save_at)[1]
-    if length > max(min(requested), 1):
-        name = "steps" if save_at is None else "the first of save_at"
+    _, requested = step_numbers(steps, save_at)
+    first = min((step for step in requested if step), default=0)
+    if length > max(first, 1):
+        name = "steps" if save_at is None else "the first step in save_at"
         raise ValueError(
-            f"average={length} is more than {name}, {min(requested)}. Average over fewer steps, "
-            "or run longer."
+            f"average={length} is more than {name}, {first}. Average over fewer steps, or run "
+            "longer."
         )
     ends, slots = np.unique(np.array(requested, np.int64), return_inverse=True)
     return Windows(ends, length), 0 if save_at is None else slots
-
-
-def _result(
-    plan: Plan, sums: Any, blocks: Tallies, slots: Any, masses: Tensor, final: State, weight: Tensor
-) -> FlowResult:
-    cells, faces = (part[slots] * (plan.weight / plan.windows.length) for part in sums)
-    means = Means(plan, cells, faces, masses, Cast(final.rows.dtype, final.rows.device))
-    particles = from_state(final, weight, plan.weight, len(plan.grid.cells), len(plan.names))
-    return FlowResult(means, blocks, slots, particles)
-
-
-class _Reporter:
-    def __init__(self, plan: Plan, observers: Sequence[Observer]) -> None:
-        self._plan, self._observers = plan, observers
-
-    def __call__(self, step: int, counts: Counts, sums: Tallies, state: State) -> None:
-        def result() -> FlowResult:
-            plan = replace(self._plan, steps=step, windows=Windows(np.array([step]), 1))
-            blocks = Tallies(*(part[None, None] for part in sums))
-            weight = torch.from_numpy(np.full(len(state.species), plan.weight))
-            parts = (torch.from_numpy(part[None]) for part in sums)
-            return _result(
-                plan, parts, blocks, 0, torch.from_numpy(plan.values.masses), state, weight
-            )
-
-        time = step * self._plan.model.dt
-        info = FlowStep(
-            step,
-            self._plan.steps,
-            time,
-            counts.drawn,
-            counts.real,
-            len(state.species),
-            sums,
-            result,
-        )
-        for observer in self._observers:
-            observer(info)

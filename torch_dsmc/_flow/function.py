@@ -1,6 +1,7 @@
 """The autograd Functions of a flow. Gradients pass through statistical weights only."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -10,28 +11,42 @@ from .._compile.fallback import Backends
 from .._support.functions import FirstOrderFunction, slices, stack_results
 from .advice import advise
 from .backward import run_backward
+from .census import Census
 from .forward import Checkpoint, Outcome, Reporter, run_forward
 from .gas import NO_VMAP
 from .plan import Numbers, Plan
-from .problem import Backend, State, Tallies
+from .problem import Backend, Counts, State, Tallies
 from .scores.exchange import warn_if_frozen
 
 
 @dataclass
 class Call:
-    """What is not a tensor. The forward run fills in the last two."""
+    """All of a run but its tensors."""
 
     plan: Plan
     backends: Backends
     first_step: int
-    keep: bool
+    keep: bool  # checkpoints, for a gradient
     report: Reporter | None
-    backend: Any = None
-    outcome: Any = None
+
+    # The forward run fills these in.
+    backend: Backend = field(init=False)
+    blocks: Tallies = field(init=False)
+    census: Census = field(init=False)
+    marks: list[tuple[int, Counts]] = field(init=False)  # the step and counts of each checkpoint
 
 
-class Simulation(FirstOrderFunction):
-    """Returns each window's sums over cells and faces, the last weights, and the states."""
+def simulate(
+    call: Call, start: State, weight: Tensor, numbers: Numbers
+) -> tuple[list[Tensor], State, Tensor]:
+    """Each window's sums over cells and over faces, the final state, and its weights."""
+    outputs = _Simulation.apply(call, start.rows, start.species, weight, *numbers)
+    cells, faces, final_weight, *_, rows, species = outputs
+    return [cells, faces], State(start.step + call.plan.steps, rows, species), final_weight
+
+
+class _Simulation(FirstOrderFunction):
+    """The checkpoints' states are outputs too, so that autograd frees them after `backward`."""
 
     @staticmethod
     def forward(call: Call, rows: Tensor, species: Tensor, weight: Tensor, *_: Tensor) -> Any:
@@ -41,27 +56,29 @@ class Simulation(FirstOrderFunction):
 
         with torch.autocast(rows.device.type, enabled=False):
             outcome = call.backends.run(run)
-        advise(call.plan, outcome.census)
-        states = [point.state for point in outcome.checkpoints[call.keep :]]
-        # The states travel as outputs, so that autograd frees them after `backward`.
-        skeleton = [
-            Checkpoint(State(p.state.step, None, None), p.counts) for p in outcome.checkpoints
-        ]  # type: ignore[arg-type]
-        call.outcome = outcome._replace(checkpoints=skeleton)
-        sums = (torch.from_numpy(blocks.sum(1)) for blocks in outcome.blocks)
-        last = weight.new_full((len(states[-1].species),), call.plan.weight)
-        return *sums, last, *(tensor for state in states for tensor in state[1:])
+        call.blocks, call.census, call.report = outcome.blocks, outcome.census, None
+        call.marks = [(point.state.step, point.counts) for point in outcome.checkpoints]
+        advise(call.plan, call.census)
+
+        cells, faces = (torch.from_numpy(blocks.sum(1)) for blocks in call.blocks)
+        later = outcome.checkpoints[1:] if call.keep else outcome.checkpoints  # The first is input.
+        final_weight = weight.new_full((len(later[-1].state.species),), call.plan.weight)
+        states = [tensor for state, _ in later for tensor in (state.rows, state.species)]
+        return cells, faces, final_weight, *states
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.call = inputs[0]
+        ctx.call, rows, species = inputs[:3]
+        states = output[3:]
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(*output[3:])
-        ctx.save_for_backward(*inputs[1:3], *output[3:])
+        ctx.mark_non_differentiable(*states)
+        ctx.save_for_backward(rows, species, *states)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
-        wanted: Any = _Wanted(Numbers(*ctx.needs_input_grad[4:]))
+        if all(cotangent is None for cotangent in cotangents[:3]):
+            return (None,) * len(ctx.needs_input_grad)
+        wanted = _Wanted(Numbers(*ctx.needs_input_grad[4:]))
         gradients = _AdjointSimulation.apply(ctx.call, wanted, *cotangents[:3], *ctx.saved_tensors)
         return None, None, None, *gradients
 
@@ -87,24 +104,29 @@ class _AdjointSimulation(FirstOrderFunction):
         last: Tensor | None,
         *states: Tensor,
     ) -> Any:
-        plan, outcome = call.plan, call.outcome
+        plan = call.plan
+        parts = zip(call.marks, states[::2], states[1::2], strict=True)
         checkpoints = [
-            Checkpoint(State(point.state.step, rows.detach(), species), point.counts)
-            for point, rows, species in zip(
-                outcome.checkpoints, states[::2], states[1::2], strict=True
-            )
+            Checkpoint(State(step, rows.detach(), species), counts)
+            for (step, counts), rows, species in parts
         ]
-        prices = Tallies(*plan.tallies(len(plan.windows.ends)))
+        prices = plan.tallies(len(plan.windows.ends))
         for price, cotangent in zip(prices, (cells, faces), strict=True):
             if cotangent is not None:
                 price += cotangent.detach().resolve_neg().numpy()
         final = None if last is None else last.detach().resolve_neg()
-        with torch.autocast(states[0].device.type, enabled=False):
-            weights, numbers = run_backward(
-                plan, call.backend, checkpoints, outcome.census, prices, final, wanted.numbers
+
+        def run(backend: Backend) -> tuple[Tensor, Numbers]:
+            # Only the forward run's stepper repeats its random choices. Either sweep reads them.
+            mixed: Any = SimpleNamespace(Stepper=call.backend.Stepper, sweep=backend.sweep)
+            return run_backward(
+                plan, mixed, checkpoints, call.census, prices, final, wanted.numbers
             )
+
+        with torch.autocast(states[0].device.type, enabled=False):
+            weights, numbers = call.backends.run(run)
         for species in plan.vibrations_tracked:
-            warn_if_frozen(plan, outcome.census, species)
+            warn_if_frozen(plan, call.census, species)
         return weights, *numbers
 
     @staticmethod

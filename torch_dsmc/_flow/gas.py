@@ -12,7 +12,7 @@ from .._physics.law import Table, channels_of
 from .._physics.molecules import POOLS, VIBRATION, Molecules, pool_nodes
 from .._support import checks
 from .._support.physical import BOLTZMANN, on_host
-from .boundaries import GasState, Surroundings, shape_of
+from .boundaries import Surroundings, shape_of
 
 NO_VMAP = "vmap cannot map over a Flow. Run the flows in a loop, and stack the results."
 
@@ -43,6 +43,13 @@ def plain(tensor: Tensor) -> np.ndarray:
 
 
 def read_gas(kernel: Kernel) -> Gas:
+    is_built_in = isinstance(kernel, Kernel) and kernel._built_in
+    if not is_built_in or getattr(kernel, "_small_angle", False):
+        raise TypeError(
+            "kernel must be a PowerLaw, VSS, Molecule, TabulatedKernel or Mixture, got "
+            f"{type(kernel).__name__}. Turn a kernel of functions into a table with "
+            "kernel.tabulate(...); Coulomb collisions run in dsmc only."
+        )
     for name, value, allowed in kernel._numbers("kernel"):
         allowed.check(name, value)
         if math.prod(shape_of(value)) != 1:
@@ -56,7 +63,7 @@ def read_gas(kernel: Kernel) -> Gas:
     probability, molecules, vibrations_tracked = _read_modes(kernel)
     return Gas(
         names=getattr(kernel, "names", ("0",)),
-        masses=on_host(1.0).expand(count) if masses is None else masses.reshape(count),
+        masses=on_host(1.0).expand(count) if masses is None else masses.reshape(count).clone(),
         boltzmann=1.0 if masses is None else BOLTZMANN,
         coefficients=torch.stack(columns, 1),
         least_speed=plain(kernel._least_speed().reshape(-1).expand(channels)),
@@ -97,6 +104,7 @@ class Reader:
 
     def __init__(self, label: str, source: Surroundings, gas: Gas, cells: tuple[int, ...]) -> None:
         self._label, self._source, self._gas, self._cells = label, source, gas, cells
+        self.numbers = tuple(source._ranges)  # those that a source of its kind has
         for name, value, allowed in source._numbers(label):
             allowed.check(name, value)
         for name in source.names:
@@ -106,50 +114,63 @@ class Reader:
                     f"a Mixture's names; this kernel has: {', '.join(gas.names)}."
                 )
 
-    def __call__(self, name: str, default: Tensor | None = None, axes: bool = False) -> Tensor:
-        """Shape (cells, S); with `axes`, (cells, S, 3)."""
-        columns = []
+    def __call__(self, name: str, default: Tensor | None = None) -> Tensor:
+        """Shape (cells, S); for the velocity, (cells, S, 3)."""
+        components, columns = (3,) if name == "velocity" else (), []
         for index, species in enumerate(self._gas.names):
-            value = self._source._number(name, species)
-            if value is not None:
-                columns.append(self._spread(name, on_host(value), axes))
-            elif default is not None:
+            if default is not None and self._source._number(name, species) is None:
                 columns.append(default[:, index])
             else:
-                raise ValueError(
-                    f"{self._label} has no {name} for the species {species!r}. Add it to the dict."
-                )
+                columns.append(self._spread(name, self._required(name, species), components))
         return torch.stack(columns, 1)
 
-    def _spread(self, name: str, value: Tensor, axes: bool) -> Tensor:
-        shape = (*self._cells, 3) if axes else self._cells
-        if name == "temperature" and axes and value.shape != shape:
-            return self._spread(name, value, axes=False)[:, None].expand(-1, 3)
-        value = value.reshape(()) if value.numel() == 1 and not axes else value
-        if not checks.broadcasts_to(value.shape, shape) or (axes and value.shape[-1:] == (1,)):
-            one = "three components" if axes else "one value"
+    def temperature_by_axis(self) -> Tensor:
+        """Shape (cells, S, 3), whether or not it was given for each axis."""
+        columns = []
+        for species in self._gas.names:
+            value = self._required("temperature", species)
+            is_by_cell = value.shape == self._cells or value.ndim == len(self._cells) > 1
+            if value.shape[-1:] == (3,) and not is_by_cell:
+                columns.append(self._spread("temperature", value, (3,)))
+            else:
+                columns.append(self._spread("temperature", value, ())[:, None].expand(-1, 3))
+        return torch.stack(columns, 1)
+
+    def _required(self, name: str, species: str) -> Tensor:
+        value = self._source._number(name, species)
+        if value is None:
+            raise ValueError(
+                f"{self._label} has no {name} for the species {species!r}. Add it to the dict."
+            )
+        return on_host(value)
+
+    def _spread(self, name: str, value: Tensor, components: tuple[int, ...]) -> Tensor:
+        """Shape (cells, *components). Axes are never guessed: a value has all of them, or none."""
+        shape = (*self._cells, *components)
+        if value.numel() == math.prod(components):
+            value = value.reshape(components)
+        elif value.ndim != len(shape) or not checks.broadcasts_to(value.shape, shape):
+            one = "three components" if components else "one value"
             raise ValueError(
                 f"{self._label}.{name} has shape {tuple(value.shape)}, which does not fit the "
-                f"cells {self._cells}. Give {one}, or shape {shape} for each cell."
+                f"cells {self._cells}. Give {one}, or shape {shape} for each cell, with 1 for an "
+                "axis along which it is constant."
             )
-        return value.expand(shape).reshape(-1, 3) if axes else value.expand(shape).reshape(-1)
+        return value.expand(shape).reshape(-1, *components)
 
     def density(self) -> Tensor:
         """A species that the dict leaves out is absent."""
         source, names = self._source, self._gas.names
-        assert isinstance(source, GasState)
-        if len(names) > 1 and not source._owners("density"):
+        if len(names) > 1 and source._has("density"):
             raise ValueError(
                 f"{self._label}.density must be a dict by species for a Mixture, got one number. "
                 f"Pass density={{{names[0]!r}: ..., {names[1]!r}: ...}}."
             )
-        for value in (source._number("density", species) for species in names):
-            tracked = isinstance(value, Tensor) and checks.needs_gradient(value)
-            if tracked and (checks.values_of(value) == 0).any():  # type: ignore[arg-type]
-                raise ValueError(
-                    f"{self._label}.density is 0 and needs a gradient, which takes particles to "
-                    "estimate. Start from a positive value."
-                )
+        if any((checks.values_of(value) == 0).any() for value in self._tracked("density")):
+            raise ValueError(
+                f"{self._label}.density is 0 and needs a gradient, which takes particles to "
+                "estimate. Start from a positive value."
+            )
         return self("density", on_host(0.0).expand(math.prod(self._cells), len(names)))
 
     def internal(self, temperature: Tensor) -> Tensor:
@@ -158,5 +179,9 @@ class Reader:
         return self._gas.boltzmann * torch.stack(list(modes), -1)
 
     def tracks(self, name: str) -> bool:
+        """Whether this number needs a gradient for any species."""
+        return bool(self._tracked(name))
+
+    def _tracked(self, name: str) -> list[Tensor]:
         values = (self._source._number(name, species) for species in self._gas.names)
-        return any(isinstance(value, Tensor) and checks.needs_gradient(value) for value in values)
+        return [x for x in values if isinstance(x, Tensor) and checks.needs_gradient(x)]

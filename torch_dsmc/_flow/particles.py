@@ -1,17 +1,27 @@
-"""A flow's state as users see it, and its way into and out of the engine."""
+"""A flow's state as users see it."""
 
-import zlib
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._support import checks
-from .gas import Gas, plain
-from .grid import AXES, Grid
+from .._support.functions import FirstOrderFunction
+from .._support.physical import on_host
+from .._support.warnings import GradientWarning
 from .problem import State
-from .weighted_use import guard, is_trained
+from .weighted_use import guard
+
+# Below this, float32 keeps less than two digits.
+_LEAST_GRADIENT = 1e-43
+
+# A mean's gradient by a weight is about the mean over the number of molecules. From so many, that
+# can be too small for float32 although the loss is not.
+_MANY_MOLECULES = 1e18
 
 
 @dataclass(eq=False)
@@ -26,8 +36,8 @@ class Particles:
         velocity: Shape (N, 3), float32 or float64.
         weight: The molecules that each stands for, the same for all: a number, or shape (N,).
         species: Each one's index into a `Mixture`; None for a single gas.
-        rotational_energy: In J, shape (N,); None for atoms.
-        vibrational_energy: The same; with several discrete modes, one column for each.
+        rotational_energy: In J, shape (N,); may be None if no species rotates.
+        vibrational_energy: Likewise; with several discrete modes, one column for each.
         step: Steps since the fill. Random numbers depend on it, so that with the same seed a
             resumed run is exactly the uninterrupted one. If None, they depend on the velocities.
 
@@ -46,30 +56,30 @@ class Particles:
     # The weight's value, which outlives the last particle.
     _value: float | None = field(default=None, repr=False)
     # `weight`, and the float64 tensor that it was cast from: in SI, its gradient needs the range.
-    _exact: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
+    _cast_from: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        _check_shape("velocity", self.velocity, (None, 3))
+        check_shape("velocity", self.velocity, (None, 3))
+        check_shape("position", self.position, (None, None))
         if self.velocity.dtype not in (torch.float32, torch.float64):
             raise TypeError(
                 f"velocity must be float32 or float64, got {self.velocity.dtype}. Use .float()."
             )
         if not isinstance(self.weight, Tensor):
             checks.POSITIVE.check("weight", self.weight)
-            self._value, self.weight = (
-                float(self.weight),
-                self.velocity.new_full((), float(self.weight)),
-            )
+            self._value = float(self.weight)
+            require_weight_fits(self._value, self.velocity.dtype)
+            self.weight = self.velocity.new_full((len(self),), self._value)
         if self.weight.ndim == 0:
-            self.weight = self.weight.expand(len(self.velocity))
+            self.weight = self.weight.expand(len(self))
 
     def __len__(self) -> int:
         return len(self.velocity)
 
-    def _map(self, change: Any) -> Self:
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         changed: Any = {name: change(x) for name, x in values.items() if isinstance(x, Tensor)}
-        return replace(self, **changed, _exact=None)
+        return replace(self, **changed, _cast_from=None)
 
     def detach(self) -> Self:
         """Without a gradient: for a warm start."""
@@ -79,165 +89,112 @@ class Particles:
         """On another device or in another dtype, as by `Tensor.to`."""
         like = self.velocity[:0].to(*arguments, **options)
         moved = self._map(lambda x: x.to(like if x.is_floating_point() else like.device))
-        moved._exact = moved.weight, self._exact_weight()
+        moved._set_weight(self._exact_weight())
         return moved
 
+    def _set_weight(self, exact: Tensor) -> None:
+        """From float64 on the host."""
+        self.weight = exact.to(self.velocity.dtype, copy=True).to(self.velocity.device)
+        if self.weight.requires_grad and self.weight.dtype == torch.float32:
+            self._cast_from = self.weight, exact
+            molecules = float(checks.values_of(exact).sum())
+            if molecules > _MANY_MOLECULES:
+                self.weight.register_hook(partial(_warn_if_lost, molecules))
+
     def _exact_weight(self) -> Tensor:
-        if self._exact and self._exact[0] is self.weight and not _was_changed(self.weight):
-            return self._exact[1]
-        return self.weight.cpu().double()
+        """In float64 on the host."""
+        if self._cast_from is not None:
+            cast, exact = self._cast_from
+            if cast is self.weight and cast.requires_grad and not cast._version:
+                return _Widen.apply(cast, exact)
+        return on_host(self.weight)
+
+    def __copy__(self) -> Self:
+        return replace(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.detach().__dict__
 
     def __repr__(self) -> str:
-        return f"Particles({len(self)}, axes={self.position.shape[-1]}, step={self.step}, dtype={self.velocity.dtype})"
+        axes, dtype = self.position.shape[-1], self.velocity.dtype
+        return f"Particles({len(self)}, axes={axes}, step={self.step}, dtype={dtype})"
 
 
 torch.serialization.add_safe_globals([Particles])
 
 
-def _was_changed(tensor: Tensor) -> bool:
-    return not tensor.is_inference() and tensor._version > 0
+class _Widen(FirstOrderFunction):
+    """Float32 weights as float64. What float32 cannot hold of their gradient goes around them."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(cast: Tensor, exact: Tensor) -> Tensor:
+        return exact.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.device = inputs[0].device
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> Any:
+        (gradient,) = cotangents
+        if gradient is None or not 2 * _LEAST_GRADIENT < _largest(gradient) < 1e38:
+            return None, gradient
+        rounded = gradient.float()
+        return rounded.to(ctx.device), gradient - rounded
+
+
+def _largest(values: Tensor) -> float:
+    return float(checks.values_of(values).abs().max()) if values.numel() else 0.0
+
+
+def _warn_if_lost(molecules: float, gradient: Tensor | None) -> None:
+    if gradient is not None and _largest(gradient) < _LEAST_GRADIENT:
+        warnings.warn(
+            f"The loss's gradient by the weights of {molecules:.2g} molecules is 0, or too small "
+            "for float32. Build the loss on particles.to(torch.float64), or scale it up.",
+            GradientWarning,
+            stacklevel=2,
+        )
 
 
 def from_state(state: State, weight: Tensor, value: float, axes: int, species: int) -> Particles:
-    """`weight` is float64 on the host."""
-    rows = state.rows
-    inner = rows[3 : len(rows) - axes]
-    parts = [rows[len(rows) - axes :].T, rows[:3].T]
-    if len(inner):
-        parts += [inner[0], inner[1] if len(inner) == 2 else inner[1:].T]
-    position, velocity, *energies = guard(
-        weight, [x.clone(memory_format=torch.contiguous_format) for x in parts]
-    )
-    cast = weight.to(rows.dtype, copy=True).to(rows.device)
-    if weight.requires_grad and cast.grad_fn is not None:
-        cast.grad_fn.metadata["torch_dsmc.weight"] = True  # type: ignore[index]
+    """`weight` is float64 on the host, and all its entries are `value`."""
+    velocity, energies, position = state.rows.split([3, len(state.rows) - 3 - axes, axes])
+    parts = [position.T, velocity.T]
+    if len(energies):
+        parts += [energies[0], energies[1:].T.squeeze(1)]
+    weight, (position, velocity, *modes) = guard(weight, parts)
+    rotation, vibration = modes or (None, None)
     labels = state.species.long() if species > 1 else None
-    rotation, vibration = energies or (None, None)
-    return Particles(
-        position, velocity, cast, labels, rotation, vibration, state.step, value, (cast, weight)
+    particles = Particles(
+        position, velocity, weight, labels, rotation, vibration, state.step, value
     )
+    particles._set_weight(weight)
+    return particles
 
 
-def to_state(particles: Particles, grid: Grid, gas: Gas) -> tuple[State, Tensor, float]:
-    """Check the particles. Returns their state, their weights on the host, and the value of those."""
-    if not isinstance(particles, Particles):
-        raise TypeError(
-            f"particles must be Particles, got {type(particles).__name__}. Make them with "
-            "flow.fill(state, n), or continue from run.particles."
+def require_weight_fits(value: float, dtype: torch.dtype) -> None:
+    if not torch.finfo(dtype).tiny < value < torch.finfo(dtype).max:
+        raise ValueError(
+            f"Each particle would stand for {value:.3g} molecules, which {dtype} cannot hold. "
+            "Use float64, as by flow.double(), or another unit of density."
         )
-    count, velocity, ladders = len(particles), particles.velocity, gas.molecules.quanta.shape[1]
-    shapes = {"velocity": (count, 3)}
-    if ladders:
-        shapes |= {
-            "rotational_energy": (count,),
-            "vibrational_energy": (count, ladders)[: 1 + (ladders > 1)],
-        }
-    shapes["position"] = count, len(grid.cells)
-    for name in {"rotational_energy", "vibrational_energy"} - shapes.keys():
-        if getattr(particles, name) is not None:
-            raise ValueError(
-                f"particles have a {name}, but the kernel has no molecule. Set it to None."
-            )
-    rows = []
-    for name, shape in shapes.items():
-        values = getattr(particles, name)
-        _check_shape(name, values, shape)
-        _check_values(name, values, grid)
-        rows.append(
-            values.detach().to(velocity.device, velocity.dtype).reshape(count, *shape[1:] or (1,)).T
-        )
-    _check_shape("weight", particles.weight, (count,))
-    # Without a step, a seeded loop that rebuilds its particles would draw the same pairs again.
-    step = particles.step
-    if step is None:
-        step = zlib.crc32(plain(velocity[:: count // 4096 + 1].cpu()).tobytes()) << 8
-    step = checks.whole_number("step", step, least=0)
-    weight = particles._exact_weight()
-    return (
-        State(step, torch.cat(rows), _species(particles, gas)),
-        weight,
-        _value_of(weight, particles._value),
-    )
 
 
-def _check_shape(name: str, values: Any, shape: tuple[int | None, ...]) -> None:
-    wanted = str(shape).replace("None", "N")
+def check_shape(name: str, values: Any, shape: tuple[int | None, ...]) -> None:
+    """None stands for any length."""
+    wanted = str(shape).replace("None", "N", 1).replace("None", "axes")
     if not isinstance(values, Tensor):
         raise TypeError(
-            f"The particles' {name} must be a tensor of shape {wanted}, got {type(values).__name__}."
+            f"The particles' {name} must be a tensor of shape {wanted}, got "
+            f"{type(values).__name__}."
         )
-    if values.ndim != len(shape) or any(
-        n not in (None, m) for n, m in zip(shape, values.shape, strict=True)
-    ):
+    lengths = zip(shape, values.shape, strict=False)
+    if values.ndim != len(shape) or any(length not in (None, found) for length, found in lengths):
         raise ValueError(
             f"The particles' {name} must have shape {wanted}, got {tuple(values.shape)}. Give one "
-            "row for each particle, that fits this flow's grid and kernel."
+            "row for each particle, that fits the flow's grid and kernel."
         )
-
-
-def _check_values(name: str, values: Tensor, grid: Grid) -> None:
-    if is_trained(values):
-        raise ValueError(
-            f"The particles' {name} needs a gradient, and a Flow passes gradients through weights "
-            "only. Use flow.fill with a GasState; or detach it, and multiply the weights by "
-            "exp(log_f - log_f.detach()), where log_f is the log density of each sample."
-        )
-    if not values.numel():
-        return
-    values = checks.values_of(values)
-    if name == "position":
-        for axis, length in enumerate(grid.size):
-            for x in map(float, values[:, axis].aminmax()):
-                if not 0 <= x <= float(torch.tensor(length, dtype=values.dtype, device="cpu")):
-                    raise ValueError(
-                        f"A particle's position is {AXES[axis]}={x:g}, outside the box from 0 to "
-                        f"{length:g}. Remove it, or move it inside."
-                    )
-    elif name == "velocity":
-        fastest, limit = float(values.abs().max()), 1e10 if values.dtype == torch.float32 else 1e30
-        if not (1e-10 < fastest < limit or fastest == 0):
-            raise ValueError(
-                f"The particles' velocity must be finite, with its largest component between 1e-10 "
-                f"and {limit:g}, got {fastest:g}. Check what produced it, or use another unit."
-            )
-    else:
-        checks.NON_NEGATIVE.check(f"The particles' {name}", values)
-
-
-def _species(particles: Particles, gas: Gas) -> Tensor:
-    labels, count, device = particles.species, len(gas.names), particles.velocity.device
-    if labels is None:
-        if count > 1:
-            raise ValueError(
-                f"The particles' species is None, but the kernel has {count} species. Give each "
-                "particle its index in the mixture."
-            )
-        return torch.zeros(len(particles), dtype=torch.int32, device=device)
-    _check_shape("species", labels, (len(particles),))
-    extremes = [float(x) for x in checks.values_of(labels).aminmax()] if len(labels) else [0, 0]
-    if labels.is_floating_point() or extremes[0] < 0 or extremes[1] >= count:
-        raise ValueError(
-            f"The particles' species must be integers from 0 to {count - 1}, got {labels.dtype} "
-            f"from {extremes[0]:g} to {extremes[1]:g}. Use each one's index in the mixture."
-        )
-    return labels.to(device, torch.int32, copy=True)
-
-
-def _value_of(weight: Tensor, known: float | None) -> float:
-    if not len(weight):
-        if known is None:
-            raise ValueError(
-                "There are no particles, so weight must be a number. Pass weight=1e12 or so."
-            )
-        return known
-    checks.POSITIVE.check("The particles' weight", weight.detach())
-    low, high = map(float, checks.values_of(weight).aminmax())
-    if high > low * (1 + 1e-5):
-        raise ValueError(
-            f"The particles' weight must be the same for all, got {low:g} to {high:g}. Resample "
-            "them in proportion to their weights."
-        )
-    return (low + high) / 2

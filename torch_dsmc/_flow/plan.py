@@ -1,7 +1,7 @@
 """Turn a checked call into the constants of its run."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,6 +24,10 @@ from .tallies import ATOM_TERMS, FACE_TERMS, MOLECULE_TERMS
 # Particles and keys are numbered in 32 bits, with one to spare for those that enter.
 MAX_COUNT = 2**30
 
+# Within these, a speed's cube and a cell's length fit the dtype with room to spare.
+MIN_SPEED, MAX_SPEED = 1e-10, {torch.float32: 1e10, torch.float64: 1e30}
+_MAX_SCALE = {torch.float32: 1e25, torch.float64: 1e80}
+
 # A window is cut into at most so many blocks, for its standard errors.
 _BLOCKS = 10
 
@@ -40,7 +44,7 @@ class Numbers(NamedTuple):
 
 
 class Windows(NamedTuple):
-    """The stretches of steps that results are means over."""
+    """The stretches of steps that results are means over. One that ends at 0 is the start alone."""
 
     ends: np.ndarray  # (W,) increasing
     length: int
@@ -94,6 +98,7 @@ def make_plan(
     gas: Gas,
     grid: Grid,
     boundaries: Mapping[str, Surroundings],
+    *,
     dt: float,
     acceleration: np.ndarray,
     weight: float,
@@ -108,40 +113,77 @@ def make_plan(
     flat = flat_values(gas.tables, channels)
     numbers = Numbers(gas.coefficients, surroundings, gas.masses, gas.probability, *flat)
     values = Numbers(*map(plain, numbers))
+    _require_scales_fit(grid, dt, velocity.dtype)
+    _require_speeds_fit(values.surroundings, faces, grid, acceleration * dt * steps, velocity.dtype)
     channel, laws = _laws(gas, values, weight * dt / grid.cell_volume)
     candidates = _candidates(faces, values.surroundings, grid, dt / weight)
     _require_room_for_inflow(values.surroundings, candidates, grid, weight, steps, velocity)
-    few = plain(velocity[:: len(velocity) // 256 + 1].cpu()).astype(np.float64)
     model = Model(
         key=member_keys(seed, 1)[0],
         dt=dt,
         size=np.array(grid.size, real),
         cells=np.array(grid.cells, np.int64),
         kick=(acceleration * dt / 2).astype(real),
-        centre=(few.sum(0) / max(len(few), 1)).astype(real).astype(np.float64),
+        centre=_rough_mean(velocity).astype(real).astype(np.float64),
         masses=values.masses,
         channel=channel,
         laws=laws.astype(real),
         molecules=gas.molecules,
         faces=faces,
-        surroundings=values.surroundings[..., : DENSITY + 1].clip(max=1e38).astype(real),
+        surroundings=values.surroundings.clip(max=1e38).astype(real),  # Densities may not fit.
         candidates=candidates,
     )
-    tables = (pack(gas.tables, channels, kind, flat) for kind in (real.type, np.float64))
-    constants = (
-        tracked,
-        gas.vibrations_tracked,
-        gas.names,
-        gas.boltzmann,
-        grid,
-        weight,
-        steps,
-        windows,
+    plan = Plan(
+        model=model,
+        tables=pack(gas.tables, channels, real.type, flat),
+        exact_tables=pack(gas.tables, channels, np.float64, flat),
+        values=values,
+        tracked=tracked,
+        vibrations_tracked=gas.vibrations_tracked,
+        names=gas.names,
+        boltzmann=gas.boltzmann,
+        grid=grid,
+        weight=weight,
+        steps=steps,
+        windows=windows,
     )
-    return Plan(model, *tables, values, *constants), numbers
+    return plan, numbers
+
+
+def _rough_mean(velocity: Tensor) -> np.ndarray:
+    some = plain(velocity[:: len(velocity) // 256 + 1].cpu()).astype(np.float64)
+    return some.sum(0) / max(len(some), 1)
+
+
+def _require_scales_fit(grid: Grid, dt: float, dtype: torch.dtype) -> None:
+    limit = _MAX_SCALE[dtype]
+    for name, value in (("dt", dt), *(("size", length) for length in grid.size)):
+        if not 1 / limit < value < limit:
+            raise ValueError(
+                f"{name} must be between {1 / limit:g} and {limit:g} in {dtype}, got {value:g}. "
+                "Use another unit."
+            )
+
+
+def _require_speeds_fit(
+    table: np.ndarray, faces: Faces, grid: Grid, gained: np.ndarray, dtype: torch.dtype
+) -> None:
+    """`gained` is the velocity that the acceleration gives in the whole run."""
+    speeds = {"acceleration": np.abs(gained).max()}
+    for index, face in enumerate(grid.faces):
+        own, label = table[faces.face_of == index], f"boundaries[{face!r}]"
+        speeds[f"{label}.velocity"] = np.abs(own[..., DRIFT : DRIFT + 3]).max(initial=0)
+        speeds[f"{label}.temperature"] = math.sqrt(own[..., VARIANCE].max(initial=0))
+    for name, speed in speeds.items():
+        if not speed < MAX_SPEED[dtype]:
+            raise ValueError(
+                f"{name} gives speeds of {speed:.3g}, and the limit in {dtype} is "
+                f"{MAX_SPEED[dtype]:g}. Check that it uses the same units as the kernel."
+            )
 
 
 def _laws(gas: Gas, values: Numbers, exposure: float) -> tuple[np.ndarray, np.ndarray]:
+    """The channel and the law of each ordered pair of species. `exposure` makes a rate a chance."""
     count, masses = len(gas.names), values.masses
     first, second = channels_of(count).T
     channel = np.zeros((count, count), np.int64)
@@ -153,11 +195,10 @@ def _laws(gas: Gas, values: Numbers, exposure: float) -> tuple[np.ndarray, np.nd
 
 
 def _candidates(faces: Faces, table: np.ndarray, grid: Grid, exposure: float) -> np.ndarray:
+    """How many particles each open face cell proposes in a step, shape (F, S)."""
     spread = np.sqrt(table[..., VARIANCE])
     ratio = (table[..., DRIFT : DRIFT + 3] * inward_normals(faces)[:, None]).sum(-1) / spread
-    flux = (
-        table[..., DENSITY] * spread * plain(candidate_flux(torch.as_tensor(ratio, device="cpu")))
-    )
+    flux = table[..., DENSITY] * spread * plain(candidate_flux(torch.from_numpy(ratio)))
     area = grid.cell_volume / np.array(grid.spacing)[faces.face_of // 2]
     return flux * (exposure * area * (faces.kinds[faces.face_of] == OPEN))[:, None]
 
@@ -176,6 +217,3 @@ def _require_room_for_inflow(
     memory.require(count * (24 * like.element_size() + 32), like.device, what, remedy)
     if count > MAX_COUNT:
         raise ValueError(f"{what} are more than the limit of {MAX_COUNT}. {remedy}")
-
-
-Observer = Callable[[Any], object]

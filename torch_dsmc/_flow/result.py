@@ -1,196 +1,26 @@
-"""What a flow returns: functions of the tallies, formed in float64 when they are asked for."""
+"""What a flow returns, and what it tells `on_step`."""
 
-import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
-from .._physics.molecules import ROTATION, VIBRATION, equilibrium_thermal
-from . import tallies
+from .._observe.ranks import mean_across_ranks
+from .._support import checks
+from .fields import Fields, Means
 from .grid import Grid
-from .particles import Particles
-from .plan import Plan
-from .problem import Tallies
+from .particles import Particles, from_state
+from .plan import Plan, Windows
+from .problem import Counts, State, Tallies
 
-_SYMMETRIC = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
-
-
-@dataclass(frozen=True)
-class Means:
-    """Tallies per step, times the weight. Leading dimensions come before cells and species."""
-
-    plan: Plan
-    cells: Tensor  # (..., K, terms)
-    faces: Tensor  # (..., F·S, terms)
-    masses: Tensor
-    finish: Callable[[Tensor], Tensor]  # the last thing done to each output
-    species: slice = field(default_factory=lambda: slice(None))
-
-
-def _over(top: Tensor, bottom: Tensor) -> Tensor:
-    """0 where there is nothing to take a mean of."""
-    return top / bottom.where(bottom > 0, math.inf)
-
-
-class FaceFluxes:
-    """Per area and time, for each cell of a face, in the grid's frame.
-
-    Attributes:
-        force: On the face, shape (*face cells, 3).
-        energy_flux: Into the face, internal energy included.
-        number_flux: Into the face, less what comes out of it. So it is 0 at a wall.
-        incident_flux: The molecules that arrive.
-    """
-
-    def __init__(self, means: Means, face: str) -> None:
-        self._means, self._face = means, face
-
-    def _sum(self, term: int | slice, by_mass: bool) -> Tensor:
-        means, grid = self._means, self._means.plan.grid
-        index, first = grid.faces.index(self._face), means.plan.model.faces.first
-        terms = means.faces.unflatten(-2, (-1, len(means.masses)))
-        terms = terms[..., first[index] : first[index + 1], means.species, :]
-        total = (terms * means.masses[means.species, None] if by_mass else terms).sum(-2)
-        area = grid.cell_volume / grid.spacing[index // 2]
-        shape = (*total.shape[:-2], *grid.face_cells(self._face), -1)
-        return total.reshape(shape)[..., term] / (area * means.plan.model.dt)
-
-    @property
-    def force(self) -> Tensor:
-        return self._means.finish(self._sum(slice(1, 4), True))
-
-    @property
-    def energy_flux(self) -> Tensor:
-        return self._means.finish(
-            self._sum(tallies.KINETIC, True) + self._sum(tallies.CARRIED, False)
-        )
-
-    @property
-    def number_flux(self) -> Tensor:
-        return self._means.finish(self._sum(tallies.COUNT, False))
-
-    @property
-    def incident_flux(self) -> Tensor:
-        return self._means.finish(self._sum(tallies.ARRIVALS, False))
-
-
-class Fields:
-    """The moments in each cell, shaped (*cells, ...). In an empty cell they are 0.
-
-    c is the velocity less that of the mass centre, and means are over molecules.
-
-    Attributes:
-        density: Molecules per volume.
-        velocity: Of the mass centre, (..., 3).
-        temperature: ⟨m c²⟩/k along each axis, (..., 3).
-        stress: density·⟨m c cᵀ⟩, pressure included, (..., 3, 3).
-        heat_flux: density·⟨(m |c|²/2 + internal energy)·c⟩, (..., 3).
-        rotational_energy, vibrational_energy: Per molecule.
-        rotational_temperature, vibrational_temperature: Those that give these energies in
-            equilibrium; 0 without such a mode.
-        walls: `FaceFluxes` by face.
-        species: `Fields` of each species alone, by name.
-    """
-
-    def __init__(self, means: Means) -> None:
-        self._means = means
-
-    @property
-    def walls(self) -> dict[str, FaceFluxes]:
-        plan = self._means.plan
-        named = zip(plan.grid.faces, plan.model.faces.kinds, strict=True)
-        return {face: FaceFluxes(self._means, face) for face, kind in named if kind}
-
-    @property
-    def species(self) -> dict[str, "Fields"]:
-        names = list(enumerate(self._means.plan.names))[self._means.species]
-        return {name: Fields(replace(self._means, species=slice(k, k + 1))) for k, name in names}
-
-    def _terms(self) -> Tensor:
-        """Per volume, shape (..., *cells, species, terms)."""
-        means, grid = self._means, self._means.plan.grid
-        terms = means.cells.unflatten(-2, (*grid.cells, len(means.masses)))[..., means.species, :]
-        missing = tallies.MOLECULE_TERMS - terms.shape[-1]
-        return torch.nn.functional.pad(terms, (0, missing)) / grid.cell_volume
-
-    def _moments(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The sums over species, plain and by mass; the mean of the tallied c, and the stress."""
-        terms = self._terms()
-        by_mass = (terms * self._means.masses[self._means.species, None]).sum(-2)
-        momentum = by_mass[..., tallies.MOMENTUM : tallies.PRODUCTS]
-        mean = _over(momentum, by_mass[..., :1])
-        products = by_mass[..., tallies.PRODUCTS : tallies.CUBIC][
-            ..., torch.tensor(_SYMMETRIC, device="cpu")
-        ]
-        return terms.sum(-2), by_mass, mean, products - momentum[..., None] * mean[..., None, :]
-
-    @property
-    def density(self) -> Tensor:
-        return self._means.finish(self._terms()[..., tallies.COUNT].sum(-1))
-
-    @property
-    def velocity(self) -> Tensor:
-        plain, _, mean, _ = self._moments()
-        centre = torch.from_numpy(self._means.plan.model.centre)
-        return self._means.finish(mean + centre * (plain[..., :1] > 0))
-
-    @property
-    def temperature(self) -> Tensor:
-        plain, _, _, stress = self._moments()
-        pressure = stress.diagonal(dim1=-2, dim2=-1).clamp_min(0)
-        return self._means.finish(_over(pressure, plain[..., :1] * self._means.plan.boltzmann))
-
-    @property
-    def stress(self) -> Tensor:
-        return self._means.finish(self._moments()[3])
-
-    @property
-    def heat_flux(self) -> Tensor:
-        plain, by_mass, mean, stress = self._moments()
-        energy = stress.diagonal(dim1=-2, dim2=-1).sum(-1, True) + by_mass[
-            ..., :1
-        ] * mean.square().sum(-1, True)
-        energy = energy / 2 + plain[..., tallies.INTERNAL : tallies.INTERNAL_FLUX].sum(-1, True)
-        whole = (
-            by_mass[..., tallies.CUBIC : tallies.INTERNAL] / 2 + plain[..., tallies.INTERNAL_FLUX :]
-        )
-        return self._means.finish(whole - energy * mean - (stress * mean[..., None, :]).sum(-1))
-
-    def _energy(self, mode: int) -> tuple[Tensor, Tensor]:
-        """Per molecule, and each species' share of the molecules."""
-        terms = self._terms()
-        density = terms[..., tallies.COUNT].sum(-1, keepdim=True)
-        energy = _over(terms[..., tallies.INTERNAL + mode], density).sum(-1)
-        return energy, _over(terms[..., tallies.COUNT], density)
-
-    @property
-    def rotational_energy(self) -> Tensor:
-        return self._means.finish(self._energy(ROTATION)[0])
-
-    @property
-    def vibrational_energy(self) -> Tensor:
-        return self._means.finish(self._energy(VIBRATION)[0])
-
-    def _mode_temperature(self, mode: int) -> Tensor:
-        plan, own = self._means.plan, self._means.species
-        freedom, quanta = (torch.from_numpy(x[own]) for x in plan.model.molecules[:2])
-        thermal = equilibrium_thermal(
-            *self._energy(mode), freedom[:, mode], quanta * (mode == VIBRATION)
-        )
-        return self._means.finish(thermal / plan.boltzmann)
-
-    @property
-    def rotational_temperature(self) -> Tensor:
-        return self._mode_temperature(ROTATION)
-
-    @property
-    def vibrational_temperature(self) -> Tensor:
-        return self._mode_temperature(VIBRATION)
+# Picks the requested windows out of the distinct ones: one, or those of `save_at`.
+Slots = int | np.ndarray
 
 
 class FlowResult(Fields):
@@ -206,7 +36,7 @@ class FlowResult(Fields):
             is too small if a block is shorter than the flow's memory.
     """
 
-    def __init__(self, means: Means, blocks: Tallies, slots: Any, particles: Particles) -> None:
+    def __init__(self, means: Means, blocks: Tallies, slots: Slots, particles: Particles) -> None:
         super().__init__(means)
         self._blocks, self._slots, self.particles = blocks, slots, particles
 
@@ -223,48 +53,89 @@ class FlowResult(Fields):
                 "Standard errors come from blocks of steps, and average=1 has only one. Pass a "
                 "larger average, or repeat the run with several seeds."
             )
-        # The jackknife: each output without one block at a time.
-        factors = (means.plan.weight / (windows.length - lengths))[:, None, None]
-        others = (((b.sum(1, keepdims=True) - b) * factors)[self._slots] for b in self._blocks)
-        cells, faces = (torch.from_numpy(np.moveaxis(x, -3, 0)) for x in others)
-        finish = _Spread(means.finish)
-        return Fields(Means(means.plan, cells, faces, means.masses.detach(), finish))
+
+        def without_each(blocks: np.ndarray) -> Tensor:
+            """The jackknife's means, each without one block, in a new first dimension."""
+            others = blocks.sum(1, keepdims=True) - blocks
+            others *= (means.plan.weight / (windows.length - lengths))[:, None, None]
+            others[windows.ends == 0] = 0  # The start is given, so it has no error.
+            return torch.from_numpy(np.moveaxis(others[self._slots], -3, 0))
+
+        cells, faces = map(without_each, self._blocks)
+        return Fields(Means(means.plan, cells, faces, means.masses.detach(), _Spread(means.finish)))
 
     def across_ranks(self, group: Any = None) -> "FlowResult":
         """The mean of all ranks' replicas, with its gradient and errors; every rank must call it.
 
         Outside a distributed job it is the run itself. `particles` stay this rank's.
         """
-        from .._observe.ranks import mean_across_ranks
-
-        def mean(x: Tensor) -> Tensor:
-            return mean_across_ranks(x.to(self.particles.velocity.device), group=group).cpu()
-
+        if not (dist.is_available() and dist.is_initialized()):
+            return self
         means, weight = self._means, self._means.plan.weight
-        blocks = Tallies(
-            *(mean(torch.from_numpy(b * weight)).numpy() / weight for b in self._blocks)
-        )
-        both = mean(torch.cat([means.cells.flatten(), means.faces.flatten()]))
-        cells, faces = both.split([means.cells.numel(), means.faces.numel()])
+        device = self.particles.velocity.device
+
+        def mean(values: Tensor) -> Tensor:
+            sent = values.to(device) if device.type == "cuda" else values  # NCCL takes no other.
+            return mean_across_ranks(sent, group=group).cpu()
+
+        blocks = [mean(torch.from_numpy(part * weight)).numpy() / weight for part in self._blocks]
+        own = torch.cat([means.cells.flatten(), means.faces.flatten()])
+        shared = mean(own)
+        is_same = torch.allclose(shared, own, rtol=1e-12, atol=0)
+        if is_same and dist.get_world_size(group) > 1 and means.plan.steps and own.any():
+            warnings.warn(
+                "All ranks ran the same replica, so their mean is no better than one of them. "
+                "Leave seed out, or add the rank to it.",
+                stacklevel=2,
+            )
+        cells, faces = shared.split([means.cells.numel(), means.faces.numel()])
         means = replace(means, cells=cells.view_as(means.cells), faces=faces.view_as(means.faces))
-        return FlowResult(means, blocks, self._slots, self.particles)
+        return FlowResult(means, Tallies(*blocks), self._slots, self.particles)
 
     def __repr__(self) -> str:
         plan = self._means.plan
-        return f"FlowResult(cells={plan.grid.cells}, steps={plan.steps}, average={plan.windows.length})"
+        average = plan.windows.length
+        return f"FlowResult(cells={plan.grid.cells}, steps={plan.steps}, average={average})"
+
+
+def make_result(
+    plan: Plan,
+    sums: Sequence[Tensor],
+    blocks: Tallies,
+    slots: Slots,
+    masses: Tensor,
+    final: State,
+    weight: Tensor,
+) -> FlowResult:
+    """`sums` are each window's over cells and over faces, and `weight` is that of `final`."""
+    states = np.where(plan.windows.ends == 0, 1, plan.windows.length)
+    factor = torch.from_numpy(plan.weight / states)[:, None, None]
+    chosen = slots if isinstance(slots, int) else torch.from_numpy(slots)
+    cells, faces = ((part * factor)[chosen] for part in sums)
+    means = Means(plan, cells, faces, masses, _Cast(final.rows.dtype, final.rows.device))
+    particles = from_state(final, weight, plan.weight, len(plan.grid.cells), len(plan.names))
+    return FlowResult(means, blocks, slots, particles)
 
 
 @dataclass(frozen=True)
-class Cast:
+class _Cast:
     dtype: torch.dtype
     device: torch.device
 
     def __call__(self, values: Tensor) -> Tensor:
+        largest = float(checks.values_of(values).abs().max())
+        if largest > torch.finfo(self.dtype).max:
+            raise OverflowError(
+                f"This output reaches {largest:.3g}, which {self.dtype} cannot hold. Use float64, "
+                "as by flow.double(), or other units."
+            )
         return values.to(self.dtype).to(self.device)
 
 
 @dataclass(frozen=True)
 class _Spread:
+    """The standard error, from the jackknife's values in the first dimension."""
+
     then: Callable[[Tensor], Tensor]
 
     def __call__(self, values: Tensor) -> Tensor:
@@ -297,3 +168,37 @@ class FlowStep:
     @cached_property
     def result(self) -> FlowResult:
         return self._make_result()
+
+
+Observer = Callable[[FlowStep], object]
+
+
+@dataclass(frozen=True)
+class StepReporter:
+    """Turns what the time loop has after each step into a `FlowStep`."""
+
+    plan: Plan
+    observers: Sequence[Observer]
+
+    def __call__(self, step: int, counts: Counts, sums: Tallies, state: State) -> None:
+        info = FlowStep(
+            step=step,
+            steps=self.plan.steps,
+            time=step * self.plan.model.dt,
+            virtual_collisions=counts.drawn,
+            real_collisions=counts.real,
+            particle_count=len(state.species),
+            _sums=sums,
+            _make_result=partial(self._result, step, sums, state),
+        )
+        for observer in self.observers:
+            observer(info)
+
+    def _result(self, step: int, sums: Tallies, state: State) -> FlowResult:
+        plan = replace(self.plan, steps=step, windows=Windows(np.array([step]), 1))
+        window = [torch.from_numpy(part[None]) for part in sums]
+        blocks = Tallies(sums.cells[None, None], sums.faces[None, None])
+        weight = torch.from_numpy(np.full(len(state.species), plan.weight))
+        return make_result(
+            plan, window, blocks, 0, torch.from_numpy(plan.values.masses), state, weight
+        )

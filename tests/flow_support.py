@@ -1,0 +1,75 @@
+"""Small flows that several test files share."""
+
+import pytest
+import torch
+
+import torch_dsmc as td
+
+BOLTZMANN = 1.380649e-23
+FIELDS = ["density", "velocity", "temperature", "stress", "heat_flux"]
+FIELDS += ["rotational_energy", "vibrational_energy"]
+FIELDS += ["rotational_temperature", "vibrational_temperature"]
+FLUXES = ["force", "energy_flux", "number_flux", "incident_flux"]
+
+# Runs this small are not resolved, and need not be.
+coarse = pytest.mark.filterwarnings("ignore::torch_dsmc.ResolutionWarning")
+
+
+def slab(left=None, right=None, cells=4, dt=0.1, kernel=None, **options):
+    """Between two walls, about one mean free path apart at unit density."""
+    faces = {"x-": left or td.Wall(1.0), "x+": right or td.Wall(2.0, (0, 0.5, 0))}
+    grid = td.Grid([1.0], [cells])
+    return td.Flow(kernel or td.PowerLaw(), grid, dt=dt, boundaries=faces, **options)
+
+
+def trainable_slab(**options):
+    right = td.Wall(2.0, (0, 0.5, 0), 0.8).learn("temperature", "velocity", "accommodation")
+    return slab(right=right, kernel=td.PowerLaw(1.0, 1.0).learn("beta"), **options)
+
+
+def start_of(flow, n=200, seed=1):
+    return flow.fill(td.GasState(1.0, 1.0), n, seed=seed)
+
+
+def nitrogen():
+    modes = {"rotation": td.Rotation(0.2), "vibration": td.Vibration(3371, 0.05)}
+    return td.Molecule(4.65e-26, 4.11e-10, 0.74, **modes)
+
+
+def helium_and_nitrogen():
+    return td.Mixture({"He": td.VSS(6.65e-27, 2.3e-10, 0.66), "N2": nitrogen()})
+
+
+def outputs(fields):
+    """All of them, by name."""
+    found = {name: getattr(fields, name) for name in FIELDS}
+    for face, fluxes in fields.walls.items():
+        found |= {f"{face} {name}": getattr(fluxes, name) for name in FLUXES}
+    return found
+
+
+def tensors_of(particles):
+    return {
+        name: value for name, value in vars(particles).items() if isinstance(value, torch.Tensor)
+    }
+
+
+def gradients(loss, module, **options):
+    return torch.autograd.grad(loss, list(module.parameters()), **options)
+
+
+def assert_equal(found, expected):
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+def assert_near(found, expected, tolerance):
+    """Relative to the largest entry of each tensor, in any nesting."""
+    if isinstance(expected, dict):
+        assert found.keys() == expected.keys()
+        found, expected = [found[name] for name in expected], list(expected.values())
+    if isinstance(expected, list | tuple):
+        for pair in zip(found, expected, strict=True):
+            assert_near(*pair, tolerance)
+        return
+    scale = float(expected.detach().abs().max())
+    torch.testing.assert_close(found.double(), expected.double(), rtol=0, atol=tolerance * scale)

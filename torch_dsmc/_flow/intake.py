@@ -1,0 +1,165 @@
+"""Check the particles that a run starts from, and lay them out for the engine."""
+
+import copy
+import zlib
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._physics.molecules import ROTATION, VIBRATION
+from .._support import checks
+from .gas import Gas, plain
+from .grid import AXES, Grid
+from .particles import Particles, check_shape, require_weight_fits
+from .plan import MAX_SPEED, MIN_SPEED
+from .problem import State
+from .weighted_use import is_trained
+
+# Relative to the box or the weight. It covers values that have been through float32.
+_ROUNDING = 1e-6
+
+
+def to_state(particles: Particles, grid: Grid, gas: Gas) -> tuple[State, Tensor, float]:
+    """The state, the weights in float64 on the host, and the value of those."""
+    if not isinstance(particles, Particles):
+        raise TypeError(
+            f"particles must be Particles, got {type(particles).__name__}. Make them with "
+            "flow.fill(state, n), or continue from run.particles."
+        )
+    particles = copy.copy(particles)  # which checks what was assigned since they were made
+    velocity, species = _velocity(particles), _species(particles, gas)
+    columns = [velocity, *_energies(particles, gas, species), _position(particles, grid)]
+    rows = torch.cat([column.T for column in columns])
+    check_shape("weight", particles.weight, (len(particles),))
+    value = _weight_value(particles)
+    return State(_step(particles.step, velocity), rows, species), particles._exact_weight(), value
+
+
+def _constant(particles: Particles, name: str, shape: tuple[int, ...]) -> Tensor:
+    """One of the particles' tensors, detached, in the velocities' dtype and on their device."""
+    values = getattr(particles, name)
+    check_shape(name, values, shape)
+    if is_trained(values):
+        raise ValueError(
+            f"The particles' {name} needs a gradient, and a Flow passes gradients through weights "
+            "only. Use flow.fill with a GasState; or detach it, and multiply the weights by "
+            "exp(log_f - log_f.detach()), where log_f is the log density of each sample."
+        )
+    return values.detach().to(particles.velocity.dtype).to(particles.velocity.device)
+
+
+def _extremes(values: Tensor) -> tuple[float, float]:
+    if not values.numel():
+        return 0.0, 0.0
+    low, high = checks.values_of(values).aminmax()
+    return float(low), float(high)
+
+
+def _velocity(particles: Particles) -> Tensor:
+    velocity = _constant(particles, "velocity", (len(particles), 3))
+    fastest, limit = np.abs(_extremes(velocity)).max(), MAX_SPEED[velocity.dtype]
+    if not (MIN_SPEED < fastest < limit or fastest == 0):
+        raise ValueError(
+            "The particles' velocity must be finite, with its largest component between "
+            f"{MIN_SPEED:g} and {limit:g}, got {fastest:g}. Check what produced it, or use "
+            "another unit."
+        )
+    return velocity
+
+
+def _position(particles: Particles, grid: Grid) -> Tensor:
+    position = _constant(particles, "position", (len(particles), len(grid.size)))
+    inside = [position[:, :0]]
+    for axis, length in enumerate(grid.size):
+        for x in _extremes(position[:, axis]):
+            if not 0 <= x <= length * (1 + _ROUNDING):
+                raise ValueError(
+                    f"A particle's position is {AXES[axis]}={x:g}, outside the box from 0 to "
+                    f"{length:g}. Remove it, or move it inside."
+                )
+        inside.append(
+            position[:, axis, None].clamp_max(min(length, torch.finfo(position.dtype).max))
+        )
+    return torch.cat(inside, 1)
+
+
+def _energies(particles: Particles, gas: Gas, species: Tensor) -> list[Tensor]:
+    """Of rotation and of vibration, with a column for each ladder; none for atoms."""
+    count, (freedom, quanta) = len(particles), gas.molecules[:2]
+    vibrates = quanta > 0
+    vibrates[:, :1] |= freedom[:, VIBRATION, None] > 0
+    has_mode = {"rotational_energy": freedom[:, ROTATION, None] > 0, "vibrational_energy": vibrates}
+    columns = []
+    for name, present in has_mode.items():
+        width, is_given = present.shape[1], getattr(particles, name) is not None
+        if not gas.molecules.columns:
+            if is_given:
+                raise ValueError(
+                    f"The particles have a {name}, but the kernel has no molecule. Set it to None."
+                )
+        elif is_given or present.any():
+            energy = _constant(particles, name, (count, width) if width > 1 else (count,))
+            columns.append(energy.reshape(count, width))
+            _check_energy(name, columns[-1], present, species)
+        else:
+            columns.append(particles.velocity.new_zeros(count, width))
+    return columns
+
+
+def _check_energy(name: str, energy: Tensor, present: np.ndarray, species: Tensor) -> None:
+    """`present` (S, columns) says which species have the mode."""
+    checks.NON_NEGATIVE.check(f"The particles' {name}", energy)
+    if present.all():
+        return
+    absent = torch.from_numpy(~present).to(energy.device)[species.long()]
+    stray = _extremes(energy * absent)[1]
+    if stray:
+        raise ValueError(
+            f"A particle's {name} is {stray:g}, but its species has no such mode. Set it to 0."
+        )
+
+
+def _species(particles: Particles, gas: Gas) -> Tensor:
+    labels, count, device = particles.species, len(gas.names), particles.velocity.device
+    if labels is None:
+        if count > 1:
+            raise ValueError(
+                f"The particles' species is None, but the kernel has {count} species. Give each "
+                "particle its index in the mixture."
+            )
+        return torch.zeros(len(particles), dtype=torch.int32, device=device)
+    check_shape("species", labels, (len(particles),))
+    low, high = _extremes(labels)
+    if labels.is_floating_point() or low < 0 or high >= count:
+        raise ValueError(
+            f"The particles' species must be integers from 0 to {count - 1}, got {labels.dtype} "
+            f"from {low:g} to {high:g}. Use each one's index in the mixture."
+        )
+    return labels.to(device, torch.int32, copy=True)
+
+
+def _step(step: int | None, velocity: Tensor) -> int:
+    if step is not None:
+        return checks.whole_number("step", step, least=0)
+    # With a fixed one, a seeded loop that rebuilds its particles would draw the same pairs again.
+    some = velocity[:: len(velocity) // 4096 + 1]
+    return zlib.crc32(plain(some.cpu()).tobytes()) << 8
+
+
+def _weight_value(particles: Particles) -> float:
+    if not len(particles):
+        if particles._value is None:
+            raise ValueError(
+                "There are no particles, so weight must be a number. Pass weight=1e12 or so."
+            )
+        return particles._value
+    checks.POSITIVE.check("The particles' weight", particles.weight.detach())
+    low, high = _extremes(particles.weight)
+    if high > low * (1 + 10 * _ROUNDING):
+        raise ValueError(
+            f"The particles' weight must be the same for all, got {low:g} to {high:g}. Resample "
+            "them in proportion to their weights."
+        )
+    require_weight_fits(high, particles.velocity.dtype)
+    return (low + high) / 2

@@ -61,16 +61,15 @@ class Surroundings(Physical):
         super().__setattr__(name, number)
         # The mark lets it come back as it was, as it does after `wall.velocity *= 2`.
         is_plain = not _tensors_in(value) if is_listed else hasattr(value, "_was_listed")
-        if is_plain and name in self._given:
-            self.__dict__[name] = self._given.pop(name)
+        if is_plain and name in self._buffers:
+            self.__dict__[name] = self._buffers.pop(name)
             self.__dict__[name]._was_listed = True
 
     def _add_species(self, species: str) -> "Surroundings":
         if species not in self.names:
             own = type(self).__new__(type(self))
             Surroundings.__init__(own)
-            if None in self._formats:
-                own._formats[None] = self._formats[None]
+            own._format = self._format
             self.names += (species,)
             self.species[_key(species)] = own
         return self[species]

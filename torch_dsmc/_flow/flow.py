@@ -175,12 +175,13 @@ class Flow(Physical):
 
 def _widest(*modules: nn.Module) -> Tensor:
     """An empty tensor with the widest dtype of the modules and their tensors, on their device."""
-    found = []
+    found: list[Tensor] = []
     for module in modules:
+        found += module.parameters()
         for part in module.modules():
             if isinstance(part, Physical):
-                found += [part._like(), *(getattr(part, name) for name in part._given)]
-        found += module.parameters()
+                given = [name for name in part._ranges if name in part._buffers]
+                found += [part._like(), *(getattr(part, name) for name in given)]
     is_wide = any(tensor.dtype == torch.float64 for tensor in found)
     device = next((tensor.device for tensor in found if not tensor.is_cpu), found[0].device)
     return torch.empty(0, dtype=torch.float64 if is_wide else torch.float32, device=device)

@@ -45,8 +45,8 @@ def cavity(temperatures: Tensor) -> td.Flow:
 def main(argv: list[str] | None = None) -> tuple[float, float]:
     """Returns the rms error of the wall temperatures, before and after."""
     args = parser_for(__doc__).parse_args(argv)
-    cells, particles, iterations = (12, 4000, 25) if args.quick else (32, 40_000, 60)
-    lead_in = window = 8 * cells
+    cells, particles, iterations = (12, 3000, 18) if args.quick else (32, 30_000, 60)
+    lead_in, window = 12 * cells, 8 * cells
     folder = output_folder(args, "cavity_walls")
     torch.manual_seed(args.seed)
 
@@ -90,7 +90,7 @@ def plot(experiment: td.FlowResult, truth: Tensor, found: Tensor) -> Figure:
     )
     side, cells = 100 * SIDE, len(truth) // 4
     image = gas.imshow(
-        experiment.temperature.mean(-1).T,
+        experiment.temperature.mean(-1).T.numpy(),
         origin="lower",
         extent=(0, side, 0, side),
         cmap="inferno",

@@ -1,7 +1,7 @@
 """Memory for particle states.
 
 Fresh pages cost about as much as the copy that fills them, so the states of one call are kept for
-the next, up to a small limit. They come from NumPy, which asks for huge pages: those make random
+the next, up to a limit. They come from NumPy, which asks for huge pages: those make random
 access much cheaper.
 """
 
@@ -19,7 +19,7 @@ _KEPT_BYTES = range(2**20, 2**25 + 1)
 _HUGE_FROM = 2**22
 
 # A call holds three states at most times, and a chain of calls one for each.
-_SPARE_BYTES = 3 * 2**25
+_SPARE_BYTES = 2**28
 _spare: deque[np.ndarray] = deque()
 
 

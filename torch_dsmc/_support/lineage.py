@@ -25,6 +25,7 @@ from torch import Tensor
 from .random import word
 
 _WITNESSES, _OF_WHICH_COLLIDED = 64, 48
+_RUNS, _RUN = 32, 64  # They are first sought in so many runs of so many particles.
 
 # What is remembered: so many seeds, the witnesses of so many calls of each, and so many checksums.
 _SEEDS, _CALLS, _CHECKSUMS = 32, 256, 2**17
@@ -137,11 +138,17 @@ class _Family:
 
 def _choose_witnesses(before: Tensor, after: Tensor) -> np.ndarray | None:
     """Particles that collided, then others, which pin the affine map down. None if none did."""
-    for stride in (len(before) // 4096 | 1, 1):
-        changed = (before[::stride] != after[::stride]).cpu().numpy()
-        collided = np.flatnonzero(changed[:, 0] | changed[:, 1] | changed[:, 2]) * stride
-        if len(collided) >= 8 or stride == 1:
-            break
+    # Runs of neighbours are quick to compare. They start all over the gas.
+    spacing = len(before) // _RUNS
+    collided = np.empty(0, np.int64)
+    if spacing > _RUN:
+        runs = [
+            x.reshape(-1).unfold(0, 3 * _RUN, 3 * spacing).cpu().numpy() for x in (before, after)
+        ]
+        run, place = np.nonzero(runs[0] != runs[1])
+        collided = np.unique(run * spacing + place // 3)
+    if len(collided) < 8:
+        collided = np.unique(np.flatnonzero((before != after).cpu().numpy()) // 3)
     if not len(collided):
         return None
     collided = collided[:: -(-len(collided) // _OF_WHICH_COLLIDED)]
@@ -153,6 +160,8 @@ def _choose_witnesses(before: Tensor, after: Tensor) -> np.ndarray | None:
 
 
 def _rows(v: Tensor, index: np.ndarray) -> np.ndarray:
+    if v.is_cpu and not v.is_neg():
+        return v.numpy()[index].astype(np.float64)
     rows = v.index_select(0, torch.from_numpy(index.ravel()).to(v.device))
     return rows.cpu().numpy().astype(np.float64).reshape(*index.shape, 3)
 

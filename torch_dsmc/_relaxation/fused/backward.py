@@ -52,7 +52,7 @@ class _Job(NamedTuple):
     shared: bool
     fits: np.ndarray  # (B, S)
     sums: np.ndarray  # (B, parts, C, 4), or empty if the coefficients need no gradient
-    table_scores: np.ndarray  # (n, 3), or empty if no table needs a gradient
+    table_scores: np.ndarray  # (n,), or empty if no table needs a gradient
     rewinds_v: bool
     largest_sample: int
 
@@ -110,7 +110,9 @@ def _run(
         rewinds_v=state.rewinds_v,
         fits=np.zeros((members, species), potential.fit_record(v.dtype)),
         sums=np.zeros(sums_shape),
-        table_scores=np.empty((len(pairs) * (state.table_sums is not None), 3), v.dtype),
+        table_scores=np.empty(
+            len(pairs) * (state.table_sums is not None), block.score_record(v.dtype)
+        ),
     )
     slot_kind = potential.slot_record(v.dtype)
     common = scratch(slot_kind, parts) if shared else None

@@ -123,11 +123,18 @@ def find_slopes(work: Any, count: int, beta: Scalar, least_speed: Scalar) -> Non
         work.slope[k] = beta if dot(u, u) > least_speed * least_speed else like(beta, 0)
 
 
+@cache
+def score_record(real: np.dtype) -> np.dtype:
+    """Where a collision lies in its table, and its weight for the rate and for the angle."""
+    places = [(name, np.uint32) for name in ("node", "below", "above")]
+    return np.dtype([*places, *((name, real) for name in ("fraction", "of_rate", "of_angle"))])
+
+
 @stage
 def look_up_slopes(
     work: Any, tables: Tables, channel: int, first: int, count: int, unit: float, scores: np.ndarray
 ) -> None:
-    """The same of a table. `scores` gets what `add_table_scores` reads, unless it is empty."""
+    """The same of a table. `scores` gets a `score_record` for each, unless it is empty."""
     log_speed, away = work.log_speed, work.away
     log_unit, has_angles = like(away, np.log(unit)), tables.tabulated[channel] == 2
     for k in range(count):
@@ -136,11 +143,15 @@ def look_up_slopes(
         away[k] = deflection(u, read(work.u_after, k))
     for k in range(count):
         place = look_up.locate(tables, channel, log_speed[k])
-        work.slope[k] = look_up.rate_slope(tables, place)
+        slope, of_angle, below, above = look_up.rate_slope(tables, place), like(away, 0), 0, 0
         if has_angles:
-            work.slope[k] += look_up.angular_slope(tables, place, away[k])
-    for k in range(count if len(scores) else 0):
-        put(scores, first + k, (work.weight[k], log_speed[k], away[k]))
+            below, above, difference, chance = look_up._cell(tables, place, away[k])
+            slope, of_angle = slope + difference * place[3] / chance, work.weight[k] / chance
+        work.slope[k] = slope
+        if len(scores):
+            score = scores[np.uint64(first + k)]
+            score.node, score.below, score.above = place[1], below, above
+            score.fraction, score.of_rate, score.of_angle = place[2], work.weight[k], of_angle
 
 
 @entry
@@ -148,16 +159,17 @@ def add_table_scores(
     tables: Tables, counts: np.ndarray, units: np.ndarray, scores: np.ndarray, sums: Values
 ) -> None:
     """On one thread, so that the sums are the same on any number of them."""
-    first, lanes = 0, counts.size
-    for lane in range(lanes):
+    first, (rates, shares) = 0, sums
+    for lane in range(counts.size):
         member, channel = divmod(lane % (counts.shape[1] * counts.shape[2]), counts.shape[2])
-        count = get_one(counts, lane)[0]
-        for k in range(first, first + count if tables.tabulated[channel] else first):
-            weight, log_speed, away = get(scores, k)
-            place = look_up.locate(tables, channel, log_speed)
-            look_up.add_rate_score(place, weight * units[member], sums)
-            if tables.tabulated[channel] == 2:
-                look_up.add_angular_score(tables, place, away, weight * units[member], sums)
+        count, unit = get_one(counts, lane)[0], units[member]
+        for k in range(count if tables.tabulated[channel] else 0):
+            score = scores[np.uint64(first + k)]
+            upper, lower = unit * score.fraction, unit - unit * score.fraction
+            rates[score.node] += lower * score.of_rate
+            rates[score.node + np.uint32(1)] += upper * score.of_rate
+            shares[score.below] += lower * score.of_angle
+            shares[score.above] += upper * score.of_angle
         first += count
 
 

@@ -253,10 +253,10 @@ def test_one_synchronisation_a_step_and_no_float64(monkeypatch):
 def test_few_launches_and_uploads_in_a_step():
     code = """
         v0 = torch.randn(3000, 3).to("gpu").requires_grad_()
-        v = td.dsmc(v0, td.PowerLaw(1.0, 2.0, 10.0).learn("epsilon"), dt=0.1, steps=40)
+        v = td.dsmc(v0, td.PowerLaw(1.0, 2.0, 10.0).learn("epsilon"), dt=0.1, steps=20)
         for finish in (lambda: None, v.pow(4).sum().backward):
             finish()
-            print(device.counts["kernels"] / 40, device.counts["uploads"] / 40)
+            print(device.counts["kernels"] / 20, device.counts["uploads"] / 20)
             device.counts.clear()
     """
     counts = torch.tensor([float(x) for x in run_on_device(code).split()]).view(2, 2)

@@ -106,6 +106,7 @@ def test_an_si_gas_without_a_density_is_reported():
         td.dsmc(300 * cloud(1000), noble_gases("Ar"), dt=1e-6, steps=3)
 
 
-def test_labels_are_no_buffer():
-    """DistributedDataParallel would overwrite a buffer with rank 0's."""
-    assert not list(td.DSMC(noble_gases("He", "Ar"), dt=1e-6, steps=1, species=[0, 1]).buffers())
+def test_labels_are_a_buffer_outside_the_state_dict():
+    solver = td.DSMC(noble_gases("He", "Ar"), dt=1e-6, steps=1, species=[0, 1])
+    assert solver.get_buffer("species").tolist() == [0, 1]
+    assert not solver.state_dict()

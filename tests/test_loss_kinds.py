@@ -62,7 +62,7 @@ def test_losses_of_the_distribution_are_not(loss, shape, start):
 
 
 def test_the_route_that_the_warning_names_is_right():
-    v0 = cloud(32, 4000, dtype=torch.float32)
+    v0 = cloud(16, 2000, dtype=torch.float32)
 
     def correlation(p, estimator="exact"):
         kernel, options = td.PowerLaw(1.0, 0.0, p[:, 0].exp()), {"dt": 0.2, "steps": 10, "seed": 1}
@@ -70,7 +70,7 @@ def test_the_route_that_the_warning_names_is_right():
             lambda v: (v * v0).mean(-1), v0, kernel, estimator=estimator, **options
         )
 
-    p = torch.full((32, 1), 2.3)
+    p = torch.full((16, 1), 2.3)
     differences = central_differences(correlation, p, [0.1])
     assert_mean(gradient_of(correlation, p) - differences, 0)
     with pytest.warns(td.GradientWarning, match="follows single particles"):

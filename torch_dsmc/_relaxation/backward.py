@@ -45,7 +45,7 @@ def run_backward(
         anisotropic |= tape.tables.tabulated == 2
     if settings.with_b_tilde is not None:
         anisotropic = np.full_like(anisotropic, settings.with_b_tilde)
-    rate_varies = bool(law or settings.tables or gas.coefficients[..., BETA].any())
+    rate_varies = bool(law or settings.tables or np.count_nonzero(gas.coefficients[..., BETA]))
     state = Adjoint(
         v=saved[-1],
         gamma=backend.empty(saved.shape[1:], saved).copy_(cotangents[-1]),

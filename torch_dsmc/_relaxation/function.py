@@ -7,6 +7,7 @@ activation checkpointing can drop it.
 
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,7 +50,7 @@ class Relaxation(FirstOrderFunction):
         labels: Tensor | None,
         *law_tensors: Tensor,
     ) -> tuple[Tensor, Tensor | None, _Opaque]:
-        with torch.autocast(v0.device.type, enabled=False), keeping_constants():
+        with _without_autocast(v0), keeping_constants():
             plain = tuple(tensor.detach() for tensor in law_tensors)
             inputs = Inputs(v0.detach(), coefficients.detach(), times, dt, seed, labels, plain)
             saved, tape = settings.run(settings.engine.run_forward, inputs)
@@ -96,7 +97,7 @@ class _AdjointRelaxation(FirstOrderFunction):
         law_count = len(wanted.content) - 2
         record = iter(others[law_count:])
         tape = _map_tensors(skeleton.content, lambda _: next(record))
-        with torch.autocast(saved.device.type, enabled=False), keeping_constants():
+        with _without_autocast(saved), keeping_constants():
             return settings.run(
                 settings.engine.run_backward,
                 tape,
@@ -125,6 +126,11 @@ class _AdjointRelaxation(FirstOrderFunction):
 # `Function.apply` inspects `forward` and binds its arguments on every call. This keeps that short.
 for _function in (Relaxation, _AdjointRelaxation):
     _function.forward.__signature__ = inspect.signature(lambda *inputs: None)  # type: ignore[union-attr]
+
+
+def _without_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    is_on = torch.is_autocast_enabled(like.device.type)
+    return torch.autocast(like.device.type, enabled=False) if is_on else nullcontext()
 
 
 def _map_tensors(tree: Any, change: Callable[[Any], Tensor | None]) -> Any:

@@ -158,8 +158,8 @@ class DSMC(Physical):
         options = _complete(options)
         check_kernel(kernel)
         self.kernel = kernel
-        # The labels describe the input. As a buffer, rank 0's would overwrite the other ranks'.
-        options["species"] = as_labels(options["species"])
+        # The labels describe the input, not the model, so they stay out of the state_dict.
+        self.register_buffer("species", as_labels(options.pop("species")), persistent=False)
         if options["times"] is not None:
             output_times(options)
         elif options["steps"] is not None or options["save_at"] is not None:
@@ -170,10 +170,7 @@ class DSMC(Physical):
             setattr(self, name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier pickles have no `times`, and hold `species` as a buffer."""
-        if "species" in state["_buffers"]:
-            state |= {"species": state["_buffers"].pop("species"), "times": None}
-        super().__setstate__(state)
+        super().__setstate__({"times": None} | state)  # 0.1.0 had none.
 
     def forward(self, v0: Tensor, **overrides: Any) -> Tensor:
         options = {name: getattr(self, name) for name in ("dt", *_DEFAULTS)}

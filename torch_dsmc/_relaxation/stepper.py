@@ -96,7 +96,8 @@ class Stepper:
 
     def _take_note(self, plan: Plan, outcome: Outcome, left: np.ndarray, held: bool) -> None:
         self.drawn += int(plan.pairs.sum()) * len(outcome.real)
-        self._collided += outcome.real.sum((0, 1))
+        collided = outcome.real.sum((0, 1))
+        self._collided += collided
         self._outside += outcome.outside
         self._too_fast += outcome.too_fast
         self._fastest = max(self._fastest, outcome.fastest)
@@ -105,15 +106,15 @@ class Stepper:
             self.radius = np.where(grown, round_up(outcome.reach), self.radius)
             self._opening = None
         if self._steps_in_record:
-            self._require_room_for_record(plan, outcome, left, held)
+            self._require_room_for_record(plan, outcome, sum(collided.tolist()), left, held)
 
     def _require_room_for_record(
-        self, plan: Plan, outcome: Outcome, left: np.ndarray, held: bool
+        self, plan: Plan, outcome: Outcome, collided: int, left: np.ndarray, held: bool
     ) -> None:
         """Project the record's size from the collisions so far."""
         rounds, number = len(outcome.real), self._state.element_size()
         if self._problem.settings.estimator == "potential":
-            self._record_bytes += outcome.real.sum() * (8 + 3 * number)
+            self._record_bytes += collided * (8 + 3 * number)
         else:
             self._record_bytes += rounds * plan.pairs.sum() * (9 + 4 * number)
         self._record_bytes += outcome.real.nbytes

@@ -47,7 +47,7 @@ def run_backward(
             clock = int(tape.timeline.save_at[slot]) * ROUNDS_PER_STEP
             judge.take_in(saved[slot], cotangents[slot], clock, saved[slot - 1] if slot else None)
             # In a chain only the last call leaves the fit out, or the growths would multiply.
-            walk.shares.take_in(cotangents[slot], judge.rough & (judge._calls == 0))
+            walk.shares.take_in(cotangents[slot], judge.rough & (not judge.is_inherited))
         is_short = wanted[1] and walk.progress[end] - walk.progress[begin] < _SHORT
         if is_short:
             by_duration[slot] = _rate_of_change(problem, saved[slot], walk.gamma, slot)

@@ -157,9 +157,9 @@ def _rewind(
     group = 1 if batches is None else LANES
     while True:
         ticket = fetch_add(counters, TICKETS, tasks_per_ticket)
-        first_member = ticket // tasks_per_member * group
-        if first_member >= members:
+        if ticket // tasks_per_member > (members - 1) // group:
             return
+        first_member = ticket // tasks_per_member * group
         if shared:
             wait_for(counters, ticket - ticket % parts)
         for task in range(ticket, ticket + tasks_per_ticket):

@@ -7,7 +7,7 @@ solver call hands back is none of these by itself: it is that call's loss, plus 
 
 import threading
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -63,6 +63,11 @@ class Judge:
         self._large = problem.gas.sizes >= refined.LEAST_PARTICLES
         if problem.settings.basis == "refined":
             self.rough |= self._large.any(1)
+
+    @property
+    def is_inherited(self) -> bool:
+        """Whether the verdict is that of a later call in a chain."""
+        return self._calls > 0
 
     @property
     def has_suspects(self) -> bool:
@@ -133,8 +138,10 @@ class Judge:
         """Short runs of particles from all over each member, which are quick to copy."""
         members, particles = len(self.rough), self._problem.settings.shape[-2]
         runs = min(max(64 // members, 4), particles // 32)
-        rows = state.reshape(members, 3 * particles).unfold(1, 96, 3 * (particles // runs))
-        return rows.cpu().numpy().copy().reshape(members, -1, 3)
+        rows: Any = state.resolve_neg().numpy() if state.is_cpu else state
+        rows = rows.reshape(members, particles, 3)[:, : particles // runs * runs]
+        rows = rows.reshape(members, runs, -1, 3)[:, :, :32]
+        return (rows.copy() if state.is_cpu else rows.cpu().numpy()).reshape(members, -1, 3)
 
 
 def _explains(features: np.ndarray, gamma: np.ndarray, misfit: float) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .census import Census
-from .faces import ACCOMMODATION, PERIODIC
+from .faces import ACCOMMODATION, DENSITY, DRIFT, PERIODIC, VARIANCE, inward_normals
 from .grid import AXES
 from .plan import Plan
 from .problem import State
@@ -60,6 +60,23 @@ def advise(plan: Plan, census: Census) -> None:
         )
 
 
+def _outlasts_a_shock(plan: Plan) -> bool:
+    """Whether gas enters supersonically against a reservoir, and passes the box during the lead-in.
+
+    Nothing holds such a shock in place, so a part of g never decays, and its size tells nothing.
+    """
+    faces, table, windows = plan.model.faces, plan.values.surroundings, plan.windows
+    speed = (table[..., DRIFT : DRIFT + 3] * inward_normals(faces)[:, None]).sum(-1)
+    has_gas = table[..., DENSITY] > 0
+    lead_in = (windows.ends[0] - windows.length) * plan.model.dt
+    for place in np.flatnonzero((has_gas & (speed > table[..., VARIANCE] ** 0.5)).any(1)):
+        face = faces.face_of[place]
+        passes = speed[place].max() * lead_in > plan.grid.size[face // 2]
+        if passes and has_gas[faces.face_of == face ^ 1].any():
+            return True
+    return False
+
+
 class LeadIn:
     """Follows the size of g's smooth part, from the end of a run back to its start.
 
@@ -72,7 +89,7 @@ class LeadIn:
         windows = plan.windows
         forgets = plan.values.surroundings[..., ACCOMMODATION].any()
         steady = len(windows.ends) == 1 and windows.length >= _STEADY_WINDOW
-        self._active = bool(has_numbers and steady and forgets)
+        self._active = bool(has_numbers and steady and forgets and not _outlasts_a_shock(plan))
 
     def look(self, step: int, state: State, psi: Tensor) -> None:
         end = int(self._plan.windows.ends[-1])

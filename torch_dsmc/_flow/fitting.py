@@ -13,6 +13,7 @@ from .census import Census, variance
 from .plan import Plan
 from .potential import CONSERVED_TERMS, LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS
 from .problem import Fits, Probing
+from .rounds import rounds_in_layer
 from .tallies import COUNT, INTERNAL, MOMENTUM
 
 # Cells join into patches of so many particles, while a patch stays below a share of the mean free
@@ -22,11 +23,21 @@ _PARTICLES_IN_PATCH, _SHARE_OF_PATH, _SHARE_OF_BOX = 400, 1 / 4, 1 / 16
 # The ridges, in samples. A lag in a conserved quantity would slow the diffusion of g.
 _RIDGE, _CONSERVED_RIDGE, _CORRECTION_RIDGE = 300.0, 3.0, 500.0
 
+# Visitors may be so many times as hot as a patch before its ridge grows.
+_HARMLESS_HEAT = 2.0
+
 # A fit is solved once it has gathered so many probes.
 _BATCH = 32.0
 
 # A patch should get so many probes while g changes; and with so many in a step, the whole basis.
 _PROBES_IN_TIME, _PROBES_FOR_RICH = 400, 400
+
+# Probes for each particle and step, unless it collides more often or the run is a transient.
+_MOST_PROBES = 0.2
+
+# A lag of the fit drops out of a steady gradient. But it slows a transient's g, so there each round
+# gets a whole batch. A run is a transient if its window is a smaller share of it, or if it is short.
+_STEADY_SHARE, _STEADY_STEPS = 0.2, 300
 
 # What a collision drops of a particle's own residual, if it forgets its velocity altogether.
 _DAMPING = 1.0
@@ -42,17 +53,16 @@ def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
     probing = _probing(plan, census, max(typical, 1))
 
     molecular = plan.model.molecules.columns > 0
-    rich = 2 * probing.share * typical >= _PROBES_FOR_RICH
+    rich = bool(2 * probing.share * typical >= _PROBES_FOR_RICH)
     terms = LEADING_TERMS + molecular * MOLECULE_TERMS + rich * RICH_TERMS
     width, groups = -(-terms // 16) * 16, patches * species
-    ridge = np.array([[_RIDGE], [_CORRECTION_RIDGE]]).repeat(width, 1)
-    ridge[0, :CONSERVED_TERMS] = _CONSERVED_RIDGE
+    frames = _frames(plan, sums, census.states)
     fits = Fits(
         terms=(int(terms), LEADING_TERMS if rich else CONSERVED_TERMS),
         batch=_BATCH,
         patch=upload(patch, like, torch.int32),
-        frames=upload(_frames(plan, sums, census.states).reshape(groups, -1), like),
-        ridge=upload(ridge, like),
+        frames=upload(frames.reshape(groups, -1), like),
+        ridge=upload(_ridge(plan, sums, frames, terms, width).reshape(2, groups, width), like),
         coefficients=like.new_zeros(2, groups, width),
         gram=like.new_zeros(groups, width, width),
         correction_gram=like.new_zeros(groups, LEADING_TERMS, width),
@@ -81,11 +91,14 @@ def _probing(plan: Plan, census: Census, population: float) -> Probing:
     collisions, steps = census.collisions_per_step, plan.steps
     # g changes by collisions, by flight across the box, or just because the run is short.
     pace = max(collisions, 4 * census.flight / min(plan.grid.size, default=math.inf), 8 / steps)
-    affordable = max(0.2, min(40 / steps, 1))
-    samples = max(min(2 * collisions, 1), min(_PROBES_IN_TIME * pace / population, affordable))
+    samples = min(_PROBES_IN_TIME * pace / population, _MOST_PROBES)
+    rounds, windows = rounds_in_layer(len(plan.grid.cells)), plan.windows
+    if windows.length < _STEADY_SHARE * steps or steps < _STEADY_STEPS:
+        samples = max(samples, 1.5 * rounds * _BATCH / population)
+    samples = min(max(samples, 2 * collisions), 2)
     most = max(2000.0, census.company / 8)
     mean_chance = census.counts.real / (steps * max(census.pairs, 1))
-    return Probing(samples / 2, most, -math.log(mean_chance))
+    return Probing(samples / (2 * rounds), most, -math.log(mean_chance))
 
 
 def _frames(plan: Plan, sums: np.ndarray, states: int) -> np.ndarray:
@@ -107,6 +120,22 @@ def _frames(plan: Plan, sums: np.ndarray, states: int) -> np.ndarray:
     # A scarce species has a poor fit, so its particles keep more of their own ψ.
     frames[..., potential.DAMPING] = _DAMPING * population / (population + 10)
     return frames
+
+
+def _ridge(plan: Plan, sums: np.ndarray, frames: np.ndarray, terms: int, width: int) -> np.ndarray:
+    """Shape (2, patches, S, width).
+
+    A cold patch may be visited by particles from hot ones, as ahead of a shock. Its terms of high
+    degree are then held as if it were nearly as hot, or their noise would explode on the visitors.
+    """
+    whole = sums.sum(0)
+    mean = plan.model.centre + whole[:, MOMENTUM : MOMENTUM + 3] / whole[:, COUNT, None].clip(1)
+    visitors = variance(whole) + ((frames[..., :3] - mean) ** 2).mean(-1)
+    excess = (visitors * frames[..., potential.INVERSE_SPREAD] ** 2 / _HARMLESS_HEAT).clip(1, 1e4)
+    degrees = np.r_[potential.degrees(terms), np.zeros(width - terms)]
+    ridge = np.multiply.outer([_RIDGE, _CORRECTION_RIDGE], excess[..., None] ** degrees)
+    ridge[0, ..., :CONSERVED_TERMS] = _CONSERVED_RIDGE
+    return ridge
 
 
 def basis(frames: Tensor, states: Tensor, terms: int) -> Tensor:

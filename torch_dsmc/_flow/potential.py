@@ -68,6 +68,15 @@ def rich_terms(c: Vector) -> tuple[Scalar, ...]:
     return *threefold, *cubic, *quartic, *(radial * term for term in stress_terms(c))
 
 
+def degrees(terms: int) -> list[int]:
+    """In c, of a basis with so many terms."""
+    leading = [0, 1, 1, 1, 2, 0, 0, *[2] * 5, 3, 3, 3, 4]
+    molecule = [*[1] * 6, 2, 2, 0, 0, 0]
+    rich = [3] * 7 + [4] * 14
+    has_rich = terms > LEADING_TERMS + MOLECULE_TERMS
+    return leading + molecule[: terms - LEADING_TERMS - has_rich * RICH_TERMS] + rich * has_rich
+
+
 def strength(turned: Scalar, share: Scalar) -> Scalar:
     """How much of its velocity a particle forgets, from 0 to 1.
 

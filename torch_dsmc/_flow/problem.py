@@ -112,7 +112,7 @@ class Record(NamedTuple):
 class Probing(NamedTuple):
     """Probes are random pairs after a round, weighted by their rate: the sample for g⁻."""
 
-    share: float  # pairs in a cell for each of its particles
+    share: float  # pairs in a cell after a round, for each of its particles
     most: float  # pairs in a cell
     log_gain: float  # makes the mean weight about 1
 
@@ -132,7 +132,7 @@ class Fits(NamedTuple):
     batch: float  # a group is solved once its probes weigh this much
     patch: Any  # (cells,) int32
     frames: Any  # (Q, potential.FRAME_COLUMNS)
-    ridge: Any  # (2, B) toward the last fit, in samples: of g⁻, then of the correction
+    ridge: Any  # (2, Q, B) toward the last fit, in samples: of g⁻, then of the correction
     coefficients: Any  # (2, Q, B)
     gram: Any  # (Q, B, B) of the samples that wait for the next solve
     correction_gram: Any  # (Q, LEADING_TERMS, B)

@@ -19,3 +19,8 @@ def rounds_in_layer(axes: Any) -> Any:
 def pairs_in_round(count: Any, rounds: Any) -> Any:
     """The most that a cell with `count` particles offers."""
     return (count + 2 * rounds - 2) >> rounds
+
+
+def is_probed(layer: Any, rounds: Any) -> Any:
+    """Whether probes follow that layer's rounds. In space, cells differ in how many they have."""
+    return layer == 0 or rounds == 1

@@ -20,10 +20,10 @@ from ..._physics.molecules import Molecules
 from ..._physics.packing import Tables
 from ..._support.random import word
 from ..problem import (
+    CELL,
     COLLISION_STATES,
     DEFLECTING,
     EARNED,
-    FIRST_HIT,
     LEAST_SPEED,
     PROBE_STATES,
     TURNED,
@@ -31,7 +31,7 @@ from ..problem import (
     Log,
     Probing,
 )
-from ..rounds import pairs_in_round, rounds_in_layer
+from ..rounds import is_probed, pairs_in_round, rounds_in_layer
 from .lanes import put_all
 from .molecules import offer
 from .space import (
@@ -51,7 +51,10 @@ from .space import (
     velocity,
 )
 
-share_rules(pairs_in_round, rounds_in_layer)
+share_rules(is_probed, pairs_in_round, rounds_in_layer)
+
+# In `Space.ranks`, which is free once the cells are listed: drawn in the second round.
+_MARK = np.uint32(2**32 - 1)
 
 # Which of a pair's random numbers serves what. Those from _OFFERS on are for internal energy.
 _ACCEPT, _DEFLECT, _TURN, _PICK, _OFFERS = range(5)
@@ -298,6 +301,7 @@ def log_collisions(work: Any, space: Space, draft: Log, part: int, real: int, wh
 
 @stage
 def log_probes(work: Any, space: Space, draft: Log, part: int, count: int, when: int) -> None:
+    """If `when` is negative, the particle's place is left there for `favour_members`."""
     rows, labels = space.rows[space.status[BUFFER]], space.labels[space.status[BUFFER]]
     first, earned = reserve(space, draft, part, PROBE_LOG, 2 * count), rows[len(rows) - 1]
     width = draft.values.shape[1]
@@ -306,13 +310,34 @@ def log_probes(work: Any, space: Space, draft: Log, part: int, count: int, when:
     for k in range(2 * count if first >= 0 else 0):
         pair, event = np.uint64(k >> 1), np.uint64(first + k)
         i = work.j[pair] if k & 1 else work.i[pair]
-        draft.when[event] = when
+        draft.when[event] = i if when < 0 else when
         tags = np.int32(work.cell[pair]), labels[NUMBERS, i], labels[KINDS, i]
         put_all(draft.tags, 3 * (first + k), tags)
         draft.values[event, EARNED], draft.values[event, WEIGHT] = earned[i], work.chance[pair]
         put_all(draft.values, width * (first + k) + PROBE_STATES, velocity(rows, i))
         for row in range(3, width - PROBE_STATES):
             draft.values[event, np.uint64(PROBE_STATES + row)] = rows[row, i]
+
+
+@stage
+def favour_members(
+    space: Space, draft: Log, first: int, last: int, species: int, when: int
+) -> None:
+    """Weigh probes of the first round as if they had been drawn from the members of both.
+
+    Only members can collide again in this step, and those are the ones whose g⁻ is wanted. They
+    are never listed; but the second round has marked whom it drew, and nothing else sets them apart.
+    """
+    majorant = np.exp(space.reach[len(space.reach) - 1, 0])
+    for event in range(np.uint64(first), np.uint64(last)):
+        key = np.uint64(draft.tags[event, CELL] * species)
+        count = np.int64(space.starts[key + np.uint64(species)] - space.starts[key])
+        members = 2 * pairs_in_round(count, 2)
+        drawn = min(count * (count - 1) * majorant / 2, members)
+        is_drawn = space.ranks[np.uint64(draft.when[event])] == _MARK
+        share = 1.0 if is_drawn else (members - drawn) / max(count - drawn, 1e-9)
+        draft.values[event, WEIGHT] *= share * count / members
+        draft.when[event] = when
 
 
 @inline
@@ -328,13 +353,8 @@ def collide_cells(
     probing: Probing,
     drafts: Any,
     when: int,
-    is_last: bool,
 ) -> None:
-    """All rounds of a step. `when` is negative unless there is a record.
-
-    Probes are drawn halfway through two rounds, where ψ is the mean of what both need. The second
-    round is undone before they are seen, so a call's last step has more of them at its end.
-    """
+    """All rounds of a step. `when` is negative unless there is a record."""
     species, size, laws = len(model.masses), drafts[0].values.shape[1] - PROBE_STATES, model.laws
     rounds, number, layers, none = (
         rounds_in_layer(len(model.cells)),
@@ -348,6 +368,8 @@ def collide_cells(
         own = word(keys[0], 3 * layer), word(keys[0], 3 * layer + 1 + turn)
         while at[0] < last:
             at, count, needed = draw_pairs(work, space, species, at, last, own, rounds, turn, layer)
+            for k in range(count if when >= 0 and turn else 0):
+                space.ranks[work.i[k]] = space.ranks[work.j[k]] = _MARK
             find_chances(work, space, laws, species, count)
             if len(tables.tabulated):
                 add_tabulated_rates(work, tables, model.channel, count)
@@ -369,15 +391,16 @@ def collide_cells(
             write_back(work, space, laws, real)
             log_states(work, space, drafts[1], event, logged, before + 2 * size, size)
 
-        closes = is_last and rounds > 1 and number == layers * rounds - 1
-        moment = FIRST_HIT - 1 if closes else number
-        at, key = (first, none, (none, none, none)), word(keys[1], moment)
-        while (
-            when >= 0 and probing.share and (closes or rounds == 1 or not number) and at[0] < last
-        ):
+        if turn and not layer:
+            logged = space.progress[part, PROBE_LOG]
+            begin = part * (len(drafts[0].when) // len(space.progress))
+            favour_members(space, drafts[0], begin, begin + logged, species, when)
+        at, key = (first, none, (none, none, none)), word(keys[1], number)
+        moment = when + number if turn == rounds - 1 else -1
+        while when >= 0 and probing.share and is_probed(layer, rounds) and at[0] < last:
             at, count = draw_probes(work, space, species, at, last, key, probing)
             find_chances(work, space, laws, species, count)
             if len(tables.tabulated):
                 add_tabulated_rates(work, tables, model.channel, count)
-            log_probes(work, space, drafts[0], part, count, when + moment)
+            log_probes(work, space, drafts[0], part, count, moment)
         number += 1

@@ -161,15 +161,15 @@ def solve_due(groups: np.ndarray, count: int, fits: Fits) -> None:
         fits.seen[0, group] += matrix[0, 0]
         fits.seen[1, group] += other[0, 0]
         if fits.terms[0] == LANES:  # With constant sizes, the compiler unrolls it all.
-            _solve(matrix, side, fits.ridge[0], seen[0], one_row, one_row)
+            _solve(matrix, side, fits.ridge[0, group], seen[0], one_row, one_row)
         else:
-            _solve(matrix, side, fits.ridge[0], seen[0], fits.terms[0], lanes)
+            _solve(matrix, side, fits.ridge[0, group], seen[0], fits.terms[0], lanes)
         for p in range(fits.terms[1]):  # The correction is of what the new g⁻ leaves.
             total = zeros(side)
             for lane in range(0, lanes, LANES):
                 total = add_product(total, load(other, p * lanes + lane), load(side, lane))
             other_side[p] -= add_up(total)
-        _solve(other, other_side, fits.ridge[1], seen[1], fits.terms[1], one_row)
+        _solve(other, other_side, fits.ridge[1, group], seen[1], fits.terms[1], one_row)
         other_side[LANES:] = 0
         _move(fits.coefficients[0, group], side, matrix)
         _move(fits.coefficients[1, group], other_side, other)

@@ -122,7 +122,7 @@ def run_steps(
                     )
                     collide_cells(
                         work, space, part, first, last, model, tables, streams, job.probing, drafts,
-                        when if recording else -1, done == job.steps - 1,
+                        when if recording else -1,
                     )  # fmt: skip
             elif now == _MOVE:
                 move.move(work, space, part, model, flight, drafts[HIT_LOG])

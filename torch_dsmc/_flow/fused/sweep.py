@@ -64,6 +64,7 @@ def sweep(
     sums = np.zeros((len(groups.memory), 4))
     logs = map(arrays, record[:3])
     work = scratch(_work_record(model.laws.dtype))
+    work.view(np.uint8)[:] = 0  # The padding of the basis meets coefficients of 0.
     rest = map(arrays, (fits, groups, found))
     _sweep(work, model.laws, *logs, psi.numpy(), drift.numpy(), *rest, sums, stride)
 

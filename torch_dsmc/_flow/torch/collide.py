@@ -172,6 +172,10 @@ def probe(
 ) -> Log:
     pick, partner = fixed.uniform(fixed.key(step, PROBES, layer), 2, len(cells.order))
     share = (probing.most / cells.count).clamp_max(probing.share)
+    if layer % fixed.rounds < fixed.rounds - 1:  # g⁻ is wanted of those who may collide again.
+        members = 2 * pairs_in_round(cells.count, fixed.rounds)
+        share = share * cells.count / members.clamp_min(1) * (cells.rank < members)
+        cells = cells._replace(count=members)
     chosen = ((pick <= share) & (cells.count > 1)).nonzero()[:, 0]
     count, rank = cells.count[chosen], cells.rank[chosen]
     ahead = (partner[chosen] * (count - 1)).ceil().long().minimum(count - 1)

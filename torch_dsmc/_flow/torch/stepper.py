@@ -30,6 +30,7 @@ from ..problem import (
     Tallies,
     log_widths,
 )
+from ..rounds import is_probed
 from .collide import Crowd, collide_round, layers_needed, probe, shuffle
 from .constants import Constants
 from .move import fly, let_in
@@ -65,8 +66,8 @@ class Stepper:
             self._copies = max(self._born // (_TERMS_IN_SUM * len(sums.cells)), 1) if sums else 1
             self._sums = sums and [like.new_zeros(p.shape[1], len(p) * self._copies) for p in sums]
             cell = self._cells()
-            for done in range(first, min(steps, first + _STEPS_ON_DEVICE)):
-                counts = counts.plus(Counts(*self._collide(cell, done == steps - 1), self._move()))
+            for _ in range(min(steps - first, _STEPS_ON_DEVICE)):
+                counts = counts.plus(Counts(*self._collide(cell), self._move()))
                 self._step += 1
                 cell = self._cells()
                 self._tally_cells(cell)
@@ -87,8 +88,7 @@ class Stepper:
             when = ((self._step - self._first_step) << STEP_SHIFT) + moment
             self._logs[which].append(events._replace(when=np.full(events.tags.shape[1], when)))
 
-    def _collide(self, cell: Tensor, is_last: bool) -> tuple[int, int]:
-        """Probes are drawn when the fused backend draws them, which says why."""
+    def _collide(self, cell: Tensor) -> tuple[int, int]:
         fixed, crowd, step, real, number, layers = self._fixed, self._crowd, self._step, 0, 0, 1
         while number < layers * fixed.rounds and len(cell) > 1:
             if number % fixed.rounds == 0:
@@ -96,11 +96,10 @@ class Stepper:
             layers = layers if number else max(layers_needed(fixed, crowd, cells), 1)
             collisions = collide_round(fixed, crowd, cells, step, number, self._coverage)
             self._note(1, collisions, number)
-            closes = is_last and number == layers * fixed.rounds - 1
             if (
                 self._probing
                 and self._probing.share
-                and (closes or fixed.rounds == 1 or not number)
+                and is_probed(number // fixed.rounds, fixed.rounds)
             ):
                 self._note(0, probe(fixed, crowd, cells, step, number, self._probing), number)
             real, number = real + collisions.tags.shape[1], number + 1

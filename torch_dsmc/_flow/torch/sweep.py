@@ -116,7 +116,7 @@ def _solve(fits: Fits) -> None:
         matrix, right, ridge = (
             gram[:, :size, :size],
             fits.right[which, :, :size],
-            fits.ridge[which, :size],
+            fits.ridge[which, :, :size],
         )
         if step is not None:  # The correction is of what the new g⁻ leaves.
             right = right - (gram[:, :size, : step.shape[1]] * step[:, None]).sum(2)

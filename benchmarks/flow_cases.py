@@ -1,9 +1,9 @@
 """The flows that are timed: a gas at rest between walls, in a box of 0.1 m."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from measure import Times
@@ -97,11 +97,15 @@ def field_loss(run: td.FlowResult) -> Tensor:
 
 
 def learn_five(flow: td.Flow) -> td.Flow:
-    """Two numbers of the gas, and three of the walls."""
+    """The gas's diameter and omega, two walls' temperatures, and an accommodation or alpha."""
+    first, second, *_ = cast(Iterable[td.Wall], flow.boundaries.values())
     flow.kernel.learn("diameter", "omega")
-    walls: list[td.Wall] = list(flow.boundaries.values())  # type: ignore[arg-type]
-    walls[0].learn("temperature", "accommodation")
-    walls[1].learn("temperature")
+    first.learn("temperature")
+    second.learn("temperature")
+    if first.accommodation < 1:
+        first.learn("accommodation")
+    else:  # At 1, its gradient is a special case, and has no central difference.
+        flow.kernel.learn("alpha")
     return flow
 
 

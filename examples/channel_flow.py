@@ -93,7 +93,7 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, Tensor]:
 
 def main(argv: list[str] | None = None) -> dict[str, Estimate]:
     args, (knudsen, measured, *errors) = parse(argv)
-    particles, per_decade, repeats = (1500, 1, 4) if args.quick else (6000, 1.6, 10)
+    particles, per_decade, repeats = (1500, 1, 4) if args.quick else (4000, 1.6, 12)
     folder, curve = output_folder(args, "channel_flow"), Curve(knudsen, per_decade)
     torch.manual_seed(args.seed)
 
@@ -109,7 +109,7 @@ def main(argv: list[str] | None = None) -> dict[str, Estimate]:
         [Unknown(getattr(wall, name), 0.4, 0.05, high) for name, high in limits.items()],
         error=errors[0] if errors else 0.01 * measured,
         rescale=not errors,
-        iterations=4,
+        iterations=3,
         repeats=repeats,
     )
     estimates = {name: result.estimate(getattr(wall, name)) for name in limits}

@@ -8,8 +8,9 @@ from urllib.parse import quote
 import numpy as np
 from torch import Tensor
 
+from .._flow.fields import Fields
 from .._flow.grid import Grid
-from .._flow.result import Fields, FlowResult
+from .._flow.result import FlowResult
 from .text import FilePath
 
 _MOMENTS = ("density", "velocity", "temperature", "stress", "heat_flux")

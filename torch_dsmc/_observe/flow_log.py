@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._flow.result import Fields, FlowStep
+from .._flow.fields import Fields
+from .._flow.result import FlowStep
 
 # By default a run is cut into so many stretches, of at least so many steps.
 _SCALARS, _IMAGES = (50, 10), (10, 100)

@@ -18,6 +18,7 @@ from unittest.mock import patch
 import pytest
 import torch
 from emulated_device import emulate
+from flow_support import assert_near, helium_and_nitrogen, outputs
 from support import ROOT, noble_gases
 
 import torch_dsmc as td
@@ -102,6 +103,38 @@ def gradient_check(device):
     td.check_gradient(loss, torch.tensor(1.0, device="gpu"))
 
 
+def _flow_on(place):
+    """Outputs and gradients of a mixture with molecules, between a reservoir and a wall."""
+    state = td.GasState({"He": [1e20, 2e20], "N2": 1e20}, 900.0).learn("density", "velocity")
+    wall = td.Wall(300.0, (0, 100.0, 0), 1.0).learn("temperature", "velocity", "accommodation")
+    faces = {"x-": td.GasState({"He": 1e20}, 600.0).learn("density"), "x+": wall}
+    flow = td.Flow(helium_and_nitrogen(), td.Grid([0.01], [2]), dt=1e-6, boundaries=faces)
+    flow.kernel["N2"].learn("diameter")
+    both = torch.nn.ModuleList([flow, state]).to(place)
+    start = flow.fill(state, 400, seed=1)
+    run = flow(start, steps=2, average=2, save_at=[2, 0], seed=1, backend="torch")
+    p = run.particles
+    loss = run.temperature.mean() + (p.weight * p.velocity[:, 1]).sum() / p.weight.sum()
+    slopes = torch.autograd.grad(loss, list(both.parameters()))
+    found = [*outputs(run).values(), run.error.density, p.position, *slopes]
+    assert {x.device.type for x in found} == {place}
+    return [x.detach().cpu() for x in found]
+
+
+def flow(device):
+    expected = _flow_on("cpu")
+    assert_near(_flow_on("gpu"), expected, 1e-3)
+    with torch.device("gpu"):
+        assert_near(_flow_on("gpu"), expected, 1e-3)
+        assert_near(_flow_on("cpu"), expected, 1e-3)
+        uniform = td.Flow(td.PowerLaw(), td.Grid(), dt=0.1)
+        start = uniform.fill(td.GasState(1.0, 1.0), 100)
+    assert uniform(start, steps=1).density.device.type == "gpu"
+    assert uniform(start.to("cpu"), steps=0, backend="torch").density.device.type == "cpu"
+    with pytest.raises(ValueError, match="runs on the CPU"):
+        uniform(start, steps=1, backend="fused")
+
+
 def page(path, device):
     """Its Python blocks with the device as the default: one pass of each loop, and short runs."""
     script = ast.parse("\n".join(re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)))
@@ -138,7 +171,7 @@ def _short_runs():
 
 # These run without float64, as on Apple's GPUs.
 CASES = [the_device_keeps_its_rules, power_law, cold_beams_under_tf32, mixture, samplers]
-CASES += [table, coulomb, gradient_check]
+CASES += [table, coulomb, gradient_check, flow]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [case.__name__ for case in CASES] + [path.name for path in PAGES]
 

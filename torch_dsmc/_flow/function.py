@@ -72,7 +72,7 @@ class _Simulation(FirstOrderFunction):
         states = output[3:]
         ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(*states)
-        ctx.save_for_backward(rows, species, *states)
+        ctx.save_for_backward(output[1], rows, species, *states)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
@@ -102,8 +102,10 @@ class _AdjointSimulation(FirstOrderFunction):
         cells: Tensor | None,
         faces: Tensor | None,
         last: Tensor | None,
+        result: Tensor,
         *states: Tensor,
     ) -> Any:
+        """`result` is any output of the run. It is unused, but makes a second derivative raise."""
         plan = call.plan
         parts = zip(call.marks, states[::2], states[1::2], strict=True)
         checkpoints = [

@@ -103,14 +103,14 @@ def gradient_check(device):
     td.check_gradient(loss, torch.tensor(1.0, device="gpu"))
 
 
-def _flow_on(place):
+def _flow_on(place, dtype=torch.float32):
     """Outputs and gradients of a mixture with molecules, between a reservoir and a wall."""
     state = td.GasState({"He": [1e20, 2e20], "N2": 1e20}, 900.0).learn("density", "velocity")
     wall = td.Wall(300.0, (0, 100.0, 0), 1.0).learn("temperature", "velocity", "accommodation")
     faces = {"x-": td.GasState({"He": 1e20}, 600.0).learn("density"), "x+": wall}
     flow = td.Flow(helium_and_nitrogen(), td.Grid([0.01], [2]), dt=1e-6, boundaries=faces)
     flow.kernel["N2"].learn("diameter")
-    both = torch.nn.ModuleList([flow, state]).to(place)
+    both = torch.nn.ModuleList([flow, state]).to(place, dtype)
     start = flow.fill(state, 400, seed=1)
     run = flow(start, steps=2, average=2, save_at=[2, 0], seed=1, backend="torch")
     p = run.particles
@@ -133,6 +133,10 @@ def flow(device):
     assert uniform(start.to("cpu"), steps=0, backend="torch").density.device.type == "cpu"
     with pytest.raises(ValueError, match="runs on the CPU"):
         uniform(start, steps=1, backend="fused")
+
+
+def flow_in_float64(device):
+    assert_near(_flow_on("gpu", torch.float64), _flow_on("cpu", torch.float64), 1e-8)
 
 
 def page(path, device):
@@ -169,9 +173,9 @@ def _short_runs():
         yield
 
 
-# These run without float64, as on Apple's GPUs.
+# Unless named for it, these run without float64, as on Apple's GPUs.
 CASES = [the_device_keeps_its_rules, power_law, cold_beams_under_tf32, mixture, samplers]
-CASES += [table, coulomb, gradient_check, flow]
+CASES += [table, coulomb, gradient_check, flow, flow_in_float64]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [case.__name__ for case in CASES] + [path.name for path in PAGES]
 
@@ -182,7 +186,10 @@ def failures(names):
     for name in names:
         torch.manual_seed(0)
         try:
-            with emulate(float64=name.endswith(".md")) as device, redirect_stdout(sys.stderr):
+            with (
+                emulate(float64=name.endswith((".md", "float64"))) as device,
+                redirect_stdout(sys.stderr),
+            ):
                 runs[name](device)
         except (Exception, pytest.fail.Exception):
             found[name] = traceback.format_exc()

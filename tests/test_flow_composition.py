@@ -56,7 +56,7 @@ def results(model, call=None):
 
 def test_the_state_dict_holds_tensors_and_what_is_learned():
     def make(names):
-        left = td.Wall(torch.tensor(300.0), [0, 1.0, 0], {name: 0.5 for name in names})
+        left = td.Wall(torch.tensor(300.0), [0, 1.0, 0], dict.fromkeys(names, 0.5))
         right = td.GasState({"He": 1e20}, 300.0).learn("density")
         return slab(left.learn("accommodation"), right, kernel=helium_and_nitrogen())
 
@@ -236,7 +236,8 @@ def test_a_sweep_that_cannot_be_compiled_is_taken_over(monkeypatch):
 def test_with_numba_switched_off():
     code = """
         import pytest, torch_dsmc as td
-        flow, state = td.Flow(td.PowerLaw(), td.Grid(), dt=0.1), td.GasState(2.0, 1.0).learn("density")
+        flow = td.Flow(td.PowerLaw(), td.Grid(), dt=0.1)
+        state = td.GasState(2.0, 1.0).learn("density")
         with pytest.warns(UserWarning, match="NUMBA_DISABLE_JIT"):
             flow(flow.fill(state, 100), steps=2).density.backward()
         assert state.log_density.grad == pytest.approx(2)

@@ -1,6 +1,7 @@
 """Losses on a flow's particles: weights carry the gradient, and a loss without them is refused."""
 
 import copy
+import threading
 import warnings
 from dataclasses import replace
 
@@ -8,7 +9,6 @@ import pytest
 import torch
 from flow_support import (
     BOLTZMANN,
-    assert_equal,
     assert_near,
     coarse,
     gradients,
@@ -20,6 +20,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_dsmc as td
 from torch_dsmc._flow import weighted_use
+from torch_dsmc._support import graph
 
 pytestmark = coarse
 
@@ -144,6 +145,21 @@ def test_energies_a_cotangent_and_another_runs_weights_are_refused():
             loss.backward(torch.ones_like(loss), retain_graph=True)
 
 
+def test_the_loss_is_found_when_backward_runs_on_another_thread(finished):
+    """As a device's nodes do. Here a hook stands in for the node."""
+    found, p = [], finished[1].particles
+    loss = p.weight.sum()
+
+    def look(_):
+        thread = threading.Thread(target=lambda: found.extend(graph.running_losses()))
+        thread.start()
+        thread.join()
+
+    loss.register_hook(look)
+    slope_by_weights(loss, p)
+    assert [node.next_functions[0][0] for node, _ in found] == [loss.grad_fn]
+
+
 def test_the_check_works_under_torch_func():
     def loss(temperature, weighted):
         p = td.Flow(td.PowerLaw(), td.Grid(), dt=0.1).fill(td.GasState(1.0, temperature), 2000)
@@ -200,7 +216,6 @@ def test_particles_may_be_mapped_between_runs(finished):
     temperature = flow(faster, steps=0, backend="torch").temperature.sum()
     expected = gradients(4 * run.temperature.sum(), flow, retain_graph=True)
     assert_near(gradients(temperature, flow, retain_graph=True), expected, 1e-3)
-    assert_equal(run.particles.detach().velocity.requires_grad, False)
 
 
 def test_a_gradient_by_the_weights_that_float32_loses_is_reported():

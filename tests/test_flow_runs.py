@@ -135,7 +135,7 @@ def test_an_empty_box_is_saved_with_its_weight():
 
 
 def without_collisions():
-    """And with mirrors, so that ψ involves no fit: a gradient is then the same however it is cut."""
+    """Between mirrors. ψ then involves no fit, so it is the same however the run is cut."""
     mirror = td.Wall(1.0, accommodation=0.0)
     flow = slab(mirror, mirror, kernel=td.PowerLaw(epsilon=1e30)).double()
     state = td.GasState([1.0, 2.0, 1.0, 0.5], 1.0).double().learn("density", "temperature")

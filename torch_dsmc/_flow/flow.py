@@ -50,6 +50,8 @@ class Flow(Physical):
     (torch.Size([10, 3]), True)
     """
 
+    boundaries: Any  # Any mapping that is assigned becomes an `nn.ModuleDict`.
+
     def __init__(
         self,
         kernel: Kernel,
@@ -61,7 +63,7 @@ class Flow(Physical):
     ) -> None:
         super().__init__()
         self.kernel, self.grid, self.dt, self.acceleration = kernel, grid, dt, acceleration
-        self.boundaries: Any = boundaries
+        self.boundaries = boundaries
         self._constants()
         with torch.no_grad():
             gas = read_gas(kernel)
@@ -76,8 +78,9 @@ class Flow(Physical):
         if name == "boundaries":
             if not isinstance(value, Mapping | nn.ModuleDict | None):
                 raise TypeError(f"boundaries must be a dict by face, such as 'x-', got {value!r}.")
-            check_boundaries(dict(value or {}), self.grid)
-            value = nn.ModuleDict(value)
+            by_face: dict[str, Any] = dict(value.items()) if value else {}
+            check_boundaries(by_face, self.grid)
+            value = nn.ModuleDict(by_face)
         super().__setattr__(name, value)
 
     def _constants(self) -> tuple[float, np.ndarray]:

@@ -4,6 +4,7 @@ import argparse
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +26,11 @@ def true_curve(kelvin: float) -> np.ndarray:
     start = td.Maxwellian(
         (1.2 * kelvin, 1.2 * kelvin, 0.6 * kelvin), mass=MASS, moment_matching=True
     )
-    options = {"density": DENSITY, "dt": COLLISIONS_PER_STEP / frequency, "times": times}
+    options: dict[str, Any] = {
+        "density": DENSITY,
+        "dt": COLLISIONS_PER_STEP / frequency,
+        "times": times,
+    }
     with torch.no_grad():
         runs = [td.temperature(td.dsmc(start(200_000), gas, **options), MASS) for _ in range(25)]
     return np.column_stack([times, torch.stack(runs).mean(0)])
@@ -41,7 +46,9 @@ def misses(curves: list[np.ndarray], percent: float, folder: Path) -> list[list[
         experiments.append(Experiment(folder / f"{index}.txt", DENSITY))
     gas = td.VSS(MASS, 1.1 * DIAMETER, 0.7, alpha=ALPHA).learn("diameter", "omega")
     result = calibrate(gas, experiments, PARTICLES, COLLISIONS_PER_STEP)
-    found = [result.estimate(number) for number in (gas.diameter / DIAMETER, gas.omega)]
+    found = [
+        result.estimate(torch.as_tensor(number)) for number in (gas.diameter / DIAMETER, gas.omega)
+    ]
     return [[value - truth, *bars] for (value, *bars), truth in zip(found, (1, OMEGA), strict=True)]
 
 

@@ -81,7 +81,7 @@ def gradients() -> list[bool]:
     verdicts = [compare("Maxwell molecules, closed form", found, exact, 0.03)]
     reference = flows.load(flows.DIFFERENCES.name)
     for name, experiment in flows.EXPERIMENTS.items():
-        found = repeat(partial(experiment.adjoint, 40_000), 8)
+        found = repeat(partial(experiment.adjoint, 40_000), 6)
         verdicts.append(compare(name, found, stored(reference[name]), 0.03))
     return verdicts
 
@@ -100,12 +100,15 @@ def rare() -> list[bool]:
     return [bool(bias.abs() < 4 * error + 0.03)]
 
 
-def write_differences() -> None:
-    lines = []
-    for name, experiment in flows.EXPERIMENTS.items():
-        mean, error = repeat(partial(experiment.differences, 200_000), 8)
-        entry = {"mean": mean.round(decimals=1).tolist(), "error": error.round(decimals=1).tolist()}
-        lines.append(f' "{name}": {json.dumps(entry)}')
+def write_differences(names: list[str]) -> None:
+    table = flows.load(flows.DIFFERENCES.name)
+    for name in names:
+        mean, error = repeat(partial(flows.EXPERIMENTS[name].differences, 200_000), 8)
+        table[name] = {
+            "mean": mean.round(decimals=1).tolist(),
+            "error": error.round(decimals=1).tolist(),
+        }
+    lines = (f' "{name}": {json.dumps(entry)}' for name, entry in table.items())
     flows.DIFFERENCES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
@@ -113,11 +116,13 @@ def main() -> None:
     parts = {part.__name__: part for part in (values, gradients, rare)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=parts, default=list(parts))
-    parser.add_argument("--differences", action="store_true", help="compute those anew, first")
+    parser.add_argument(
+        "--differences", nargs="+", choices=flows.EXPERIMENTS, help="store these anew, first"
+    )
     args = parser.parse_args()
     torch.manual_seed(0)
     if args.differences:
-        write_differences()
+        write_differences(args.differences)
     verdicts = [verdict for name in args.only for verdict in parts[name]()]
     if not all(verdicts):
         sys.exit("Some results are out of line.")

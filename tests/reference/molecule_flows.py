@@ -1,7 +1,8 @@
 """Flows of molecules, for tests/test_molecules.py and benchmarks/accuracy_molecules.py.
 
 molecule_gradients.json holds the mean and the standard error of central differences of each
-experiment, shaped (numbers, outputs). `benchmarks/accuracy_molecules.py --differences` writes it.
+experiment, shaped (numbers, outputs). `benchmarks/accuracy_molecules.py --differences NAME` renews
+one, which a change to the forward scheme calls for.
 """
 
 import json

@@ -272,6 +272,7 @@ def test_transport_follows_the_formulary():
         (([[1, 2]], E, 10), "one number for each species"),
         (([1, 2], [E, E, E], 10), "each of the 2 masses"),
         ((1, 0, 10), "neutral"),
+        ((ELECTRON, -1, 10), "in coulombs"),
         ((1, E, math.nan), "coulomb_log must be"),
         (([1, 2], E, [[1, 2], [3, 4]]), "symmetric"),
     ],

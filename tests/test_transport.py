@@ -41,6 +41,41 @@ def test_a_narrow_resonance_counts_in_full():
     assert float(kernel.collision_frequency(1.0, 1.0)) == pytest.approx(expected, rel=5e-3)
 
 
+def test_a_resonance_with_steep_flanks_counts_in_full():
+    kernel = TabulatedKernel([0, 2 - 1e-3, 2, 2 + 1e-3, 100], [1e-12, 1e-12, 1e3, 1e-12, 1e-12])
+    expected = 2 / math.log(1e15) * 2**3 * math.exp(-1) / (2 * math.pi**0.5)
+    assert float(kernel.collision_frequency(1.0, 1.0)) == pytest.approx(expected, rel=1e-3)
+
+
+def test_transport_beyond_a_tables_ends_is_reported(recwarn):
+    tables = TabulatedKernel([0.1, 10], [1, 2]), td.SeparableKernel(torch.sqrt).tabulate(0.1, 10)
+    for table in tables:
+        table.viscosity(1.0)
+    assert not recwarn
+    for table in tables:
+        for temperature in (1e-3, torch.tensor([1.0, 30.0])):
+            with pytest.warns(td.TableRangeWarning, match="outside the table's 0.1 to 10"):
+                table.viscosity(temperature)
+
+
+@pytest.mark.parametrize(("joules", "mass"), [(1.6e-19, ARGON.mass), (1, 39.95)])
+def test_a_table_in_the_wrong_units_is_reported(joules, mass):
+    table = TabulatedKernel.from_energy([1e-4 * joules, joules], [4e-19] * 2, mass=mass)
+    with pytest.warns(td.TableRangeWarning, match="100%"):
+        td.dsmc(250 * torch.randn(500, 3), table, density=1e20, dt=1e-5, steps=2, backend="torch")
+
+
+def test_a_pairs_table_must_have_the_pairs_reduced_mass():
+    table = TabulatedKernel.from_energy([1e-5, 10], [4e-19] * 2, reduced_mass=ARGON.mass / 2)
+    gas = td.Mixture([ARGON] * 2, {(0, 1): table})
+    assert gas.viscosity(300.0) > 0
+    with pytest.raises(ValueError, match="no gas by itself"):
+        table.viscosity(300.0)
+    with pytest.raises(ValueError, match=r"reduced_mass=6\.04"):
+        td.Mixture([td.VSS(6.65e-27, 2.3e-10, 0.66), ARGON], {(0, 1): table})
+
+
+@pytest.mark.filterwarnings("ignore::torch_dsmc.TableRangeWarning")
 def test_transport_is_differentiable():
     def transport(cross_section, angular, mass, temperature):
         kernel = TabulatedKernel(

@@ -1,4 +1,7 @@
-"""Plasmas for the tests and for benchmarks/accuracy_coulomb.py, and their formulary rates."""
+"""Plasmas for the tests and for benchmarks/accuracy_coulomb.py, and their formulary rates.
+
+docs/plasma.md gives the source of those.
+"""
 
 import math
 

@@ -57,12 +57,11 @@ class Kernel(Physical):
         is_held = values_of(least).reshape(-1, count).any(0).tolist()
         for channel in (c for c in range(count) if c in tables or is_held[c]):
             if channel in tables:
-                rates = partial(transport.rates_of_table, tables[channel])
-                kinks = tables[channel].log_speed
+                own = transport.means_of_table(tables[channel], thermal_speed[..., channel])
             else:
                 rates = partial(_held_rates, [x[..., channel, None] for x in (*law, least)])
-                kinks = values_of(least[..., channel]).unique().log()
-            own = transport.thermal_means(rates, thermal_speed[..., channel], kinks.tolist())
+                kinks = values_of(least[..., channel]).unique().log().tolist()
+                own = transport.thermal_means(rates, thermal_speed[..., channel], kinks)
             is_own = torch.arange(count, device="cpu") == channel
             means = Rates(*(x[..., None].where(is_own, y) for x, y in zip(own, means, strict=True)))
         return means

@@ -16,6 +16,8 @@ from .tabulated import as_array
 
 VACUUM_PERMITTIVITY = 8.8541878188e-12  # F/m, CODATA 2022
 
+_LARGEST_CHARGE = 1e-6  # C; far above that of any grain of dust
+
 
 class Coulomb(Kernel):
     """Coulomb collisions, for `dsmc`: the Landau equation by binary collisions, in SI units.
@@ -149,6 +151,11 @@ class Coulomb(Kernel):
             )
         if (values_of(charge) == 0).any():
             raise ValueError("charge must not be 0: a neutral particle has no Coulomb collisions.")
+        if (largest := float(values_of(charge).abs().max())) > _LARGEST_CHARGE:
+            raise ValueError(
+                f"charge must be in coulombs, got {largest:g}. Multiply a charge number by "
+                "ELEMENTARY_CHARGE; to train one, scale a parameter of order 1 by it."
+            )
         logarithm = (
             (logarithm + logarithm.mT) / 2 if self._has_matrix else logarithm[..., None, None]
         )

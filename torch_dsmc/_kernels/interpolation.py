@@ -13,8 +13,9 @@ from torch import Tensor
 
 from .._physics.law import Table
 
-# The cross-section is held over this factor in speed beyond either end; then the rate is.
-_PADDING = 1e6
+# The cross-section is held over these factors in speed below and above the table; then the rate is.
+# A table in the wrong units must still collide, for the run to report that it was outside.
+_BELOW, _ABOVE = 1e6, 1e20
 
 # Nodes at which log-log interpolation follows a straight line from 0 to within 0.4 %.
 _TOWARD_AN_END = np.geomspace(2**-7, 0.5, 25)
@@ -53,11 +54,11 @@ def _flushed(values: Tensor) -> Tensor:
 
 
 def _speed_nodes(speed: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
-    nodes: list[Any] = [speed, [speed[0] / _PADDING, speed[-1] * _PADDING]]
+    nodes: list[Any] = [speed, [speed[0] / _BELOW, speed[-1] * _ABOVE]]
     for k in np.flatnonzero(is_zero[:-1] | is_zero[1:] | (speed[:-1] == 0)):
         nodes.append(speed[k] + _ALONG_A_LINE * (speed[k + 1] - speed[k]))
     if speed[0] == 0:
-        nodes.append(speed[1] * np.geomspace(1 / _PADDING, 2**-8, 13))
+        nodes.append(speed[1] * np.geomspace(1 / _BELOW, 2**-8, 13))
     joined = np.unique(np.concatenate(nodes))
     return joined[joined > 0]
 

@@ -90,13 +90,15 @@ class Mixture(Kernel):
         self._check_every_pair_has_a_law()
 
     def _set_table(self, s: int, t: int, table: Kernel) -> None:
-        if (mass := table._masses()) is not None:  # It may have turned energies into speeds.
-            expected = 2 / (1 / self[s]._masses() + 1 / self[t]._masses())
-            if (values_of(mass / expected - 1).abs() > 0.01).any():
+        mass = table._masses()
+        reduced = getattr(table, "_reduced_mass", None) if mass is None else mass[..., 0] / 2
+        if reduced is not None:  # It may have turned energies into speeds.
+            expected = (1 / (1 / self[s]._masses() + 1 / self[t]._masses()))[..., 0]
+            if (values_of(reduced / expected - 1).abs() > 0.01).any():
                 raise ValueError(
-                    f"The table for {self.names[s]}, {self.names[t]} is for a gas of mass "
-                    f"{describe(mass[..., 0])} kg. Leave out mass; with from_energy, pass "
-                    f"reduced_mass={describe(expected[..., 0] / 2)}."
+                    f"The table for {self.names[s]}, {self.names[t]} is for a pair of reduced mass "
+                    f"{describe(reduced)} kg. Leave out mass; with from_energy, pass "
+                    f"reduced_mass={describe(expected)}."
                 )
         self.cross[f"{s}_{t}"] = table
 

@@ -22,6 +22,7 @@ from .._support.physical import on_host
 from .._support.warnings import GradientWarning
 from .base import Kernel
 from .interpolation import table_of
+from .transport import Rates
 
 ELEMENTARY_CHARGE = 1.602176634e-19  # C, and J per eV; exact in the SI
 
@@ -66,6 +67,7 @@ class TabulatedKernel(Kernel):
 
     speed: Tensor
     angle: Tensor | None
+    _reduced_mass: float | None = None  # of the pair for which `from_energy` made it
 
     def __init__(
         self,
@@ -95,7 +97,8 @@ class TabulatedKernel(Kernel):
         """A table in m² at collision energies in eV: m_r·|u|²/2, in the frame of the mass centre.
 
         Give `mass`, in kg, for a gas of one species. For two unlike species in a `Mixture`, give
-        their `reduced_mass` m·m1/(m + m1) instead.
+        their `reduced_mass` m·m1/(m + m1) instead. The energies become speeds once: those do not
+        follow a later change of the mass.
 
         >>> gas = td.TabulatedKernel.from_energy([0.01, 1.0], [6e-19, 3e-19], mass=6.63e-26)
         >>> gas.speed.round().tolist()
@@ -115,7 +118,9 @@ class TabulatedKernel(Kernel):
         speed = (2 * joules / kilograms.reshape(())).sqrt()
         if isinstance(energy, Tensor) and energy.is_floating_point():
             speed = speed.to(energy)
-        return cls(speed, cross_section, angle=angle, angular=angular, mass=mass)
+        table = cls(speed, cross_section, angle=angle, angular=angular, mass=mass)
+        table._reduced_mass = float(kilograms) if mass is None else None
+        return table
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._arrays and value is not None:
@@ -162,6 +167,14 @@ class TabulatedKernel(Kernel):
         for name in ("cross_section", "angular"):
             _warn_of_zeros(name, getattr(self, name))
         return {0: table_of(*self._checked())}
+
+    def _thermal_means(self, thermal_speed: Tensor) -> Rates:
+        if self._reduced_mass is not None and self.mass is None:
+            raise ValueError(
+                "This table was made with reduced_mass, for a pair of species, and is no gas by "
+                "itself. Ask the Mixture that holds it; or make it with mass=."
+            )
+        return super()._thermal_means(thermal_speed)
 
     def _masses(self) -> Tensor | None:
         return None if self.mass is None else on_host(self.mass)[..., None]

@@ -5,7 +5,9 @@ the Maxwellian alone, and is right even for a law that jumps. Everything is floa
 """
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._physics.law import Table, channels_of
+from .._physics.tables import TableRangeWarning
 from .._support.checks import POSITIVE, Number, values_of
 from .._support.physical import on_host
 
@@ -89,6 +92,33 @@ def thermal_means(
         for power, rate in zip(_POWERS, rates(log_speed.exp()), strict=True)
     )
     return Rates(*means)
+
+
+def means_of_table(table: Table, thermal_speed: Tensor) -> Rates:
+    """`thermal_means`, with a warning if the table's range is too short for them."""
+    # Where the rate is steep, as on the flanks of a resonance, a panel spans one factor of e.
+    nodes = np.array(table.log_speed.tolist())
+    rises = values_of(table.log_rate.diff()).abs().reshape(-1, len(nodes) - 1).amax(0)
+    pieces = np.r_[0, np.ceil(rises.tolist()).clip(1).cumsum()]
+    kinks = np.interp(np.arange(pieces[-1] + 1), pieces, nodes).tolist()
+    means = thermal_means(partial(rates_of_table, table), thermal_speed, kinks)
+    low, high = table.covered
+
+    def rates_outside(speed: Tensor) -> Rates:
+        return Rates(*(x * ((speed < low) | (speed > high)) for x in rates_of_table(table, speed)))
+
+    with torch.no_grad():
+        outside = thermal_means(rates_outside, thermal_speed, kinks)
+        share = float(values_of(torch.stack(outside) / torch.stack(means)).max())
+    if share > 0.01:
+        warnings.warn(
+            f"Up to {share:.0%} of the transport at this temperature comes from relative speeds "
+            f"outside the table's {low:.3g} to {high:.3g}, where the values at its ends are held. "
+            "Extend the table; and for a temperature in K, give it a mass.",
+            TableRangeWarning,
+            stacklevel=2,
+        )
+    return means
 
 
 def means_of_power_law(

@@ -20,7 +20,8 @@ from .tallies import COUNT, INTERNAL, MOMENTUM
 # path and of the box.
 _PARTICLES_IN_PATCH, _SHARE_OF_PATH, _SHARE_OF_BOX = 400, 1 / 4, 1 / 16
 
-# The ridges, in samples. A lag in a conserved quantity would slow the diffusion of g.
+# The ridges, in samples. A lag in a conserved quantity would slow the diffusion of g. They
+# must not change during a run: only a constant lag leaves the time integral of g as it is.
 _RIDGE, _CONSERVED_RIDGE, _CORRECTION_RIDGE = 300.0, 3.0, 500.0
 
 # Visitors may be so many times as hot as a patch before its ridge grows.
@@ -67,7 +68,6 @@ def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
         gram=like.new_zeros(groups, width, width),
         correction_gram=like.new_zeros(groups, LEADING_TERMS, width),
         right=like.new_zeros(2, groups, width),
-        seen=like.new_zeros(2, groups),
     )
     return fits, probing
 

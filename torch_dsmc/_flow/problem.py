@@ -117,9 +117,8 @@ class Probing(NamedTuple):
     log_gain: float  # makes the mean weight about 1
 
 
-# A group's ridge starts at FIRST_RIDGE of the full one, and grows with what it has seen.
-# RELATIVE_RIDGE outweighs float32's rounding.
-FIRST_RIDGE, RELATIVE_RIDGE = 0.1, 1e-4
+# A further ridge, relative to the diagonal, which outweighs float32's rounding.
+RELATIVE_RIDGE = 1e-4
 
 # A hit's baseline remembers about so many later hits.
 BASELINE_MEMORY = 8.0
@@ -137,7 +136,6 @@ class Fits(NamedTuple):
     gram: Any  # (Q, B, B) of the samples that wait for the next solve
     correction_gram: Any  # (Q, LEADING_TERMS, B)
     right: Any  # (2, Q, B)
-    seen: Any  # (2, Q) the weight of all samples solved for
 
 
 class Groups(NamedTuple):

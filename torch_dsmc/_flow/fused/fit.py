@@ -16,7 +16,7 @@ from ..potential import (
     molecule_terms,
     rich_terms,
 )
-from ..problem import FIRST_RIDGE, RELATIVE_RIDGE, Fits
+from ..problem import RELATIVE_RIDGE, Fits
 from .lanes import (
     LANES,
     add_outer,
@@ -104,16 +104,11 @@ def gather(
 
 
 @inline
-def _solve(
-    matrix: np.ndarray, side: np.ndarray, ridge: np.ndarray, seen: Any, terms: int, lanes: int
-) -> None:
+def _solve(matrix: np.ndarray, side: np.ndarray, ridge: np.ndarray, terms: int, lanes: int) -> None:
     """Leave the solution in `side`, by elimination within the upper triangle of so many `lanes`."""
-    width, first, relative = matrix.shape[1], like(side, FIRST_RIDGE), like(side, RELATIVE_RIDGE)
+    width = matrix.shape[1]
     for p in range(terms):
-        diagonal, own = _get_one(matrix, p * width + p)[0], _get_one(ridge, p)[0]
-        put_all(
-            matrix, p * width + p, (diagonal + min(own, first * own + seen) + relative * diagonal,)
-        )
+        matrix[p, p] += ridge[p] + like(side, RELATIVE_RIDGE) * matrix[p, p]
     for p in range(terms):
         pivot, own = _get_one(matrix, p * width + p)[0], _get_one(side, p)[0]
         inverse = like(matrix, 1) / pivot if pivot > 0 else like(matrix, 0)
@@ -157,19 +152,16 @@ def solve_due(groups: np.ndarray, count: int, fits: Fits) -> None:
             continue
         matrix, other = fits.gram[group], fits.correction_gram[group]
         side, other_side = fits.right[0, group], fits.right[1, group]
-        seen = fits.seen[0, group], fits.seen[1, group]
-        fits.seen[0, group] += matrix[0, 0]
-        fits.seen[1, group] += other[0, 0]
         if fits.terms[0] == LANES:  # With constant sizes, the compiler unrolls it all.
-            _solve(matrix, side, fits.ridge[0, group], seen[0], one_row, one_row)
+            _solve(matrix, side, fits.ridge[0, group], one_row, one_row)
         else:
-            _solve(matrix, side, fits.ridge[0, group], seen[0], fits.terms[0], lanes)
+            _solve(matrix, side, fits.ridge[0, group], fits.terms[0], lanes)
         for p in range(fits.terms[1]):  # The correction is of what the new g⁻ leaves.
             total = zeros(side)
             for lane in range(0, lanes, LANES):
                 total = add_product(total, load(other, p * lanes + lane), load(side, lane))
             other_side[p] -= add_up(total)
-        _solve(other, other_side, fits.ridge[1, group], seen[1], fits.terms[1], one_row)
+        _solve(other, other_side, fits.ridge[1, group], fits.terms[1], one_row)
         other_side[LANES:] = 0
         _move(fits.coefficients[0, group], side, matrix)
         _move(fits.coefficients[1, group], other_side, other)

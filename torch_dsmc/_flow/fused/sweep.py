@@ -294,14 +294,10 @@ def _undo_collisions(
             )
             for side in range(2):
                 group, after = work.groups[side, k], _psi_of(log, event, side, psi, drift)
-                damping = (
-                    fits.frames[group, DAMPING]
-                    * work.forgotten[side, k]
-                    * (fits.seen[0, group] > 0)
-                )
+                damping = fits.frames[group, DAMPING] * work.forgotten[side, k]
                 gains = work.gain[side, k], work.gain[1 - side, k]
                 before = before_collision(
-                    after, *gains, work.loss[1 - side, k], like(after, damping)
+                    after, *gains, work.loss[1 - side, k], damping
                 )
                 psi[np.uint32(log.tags[event, np.uint64(PARTICLE + 2 * side)])] += before - after
         for chosen in range(-(-first // stride), -(-(first + count) // stride) if stride else 0):

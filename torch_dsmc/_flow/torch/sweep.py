@@ -13,7 +13,6 @@ from ..problem import (
     CELL,
     COLLISION_STATES,
     EARNED,
-    FIRST_RIDGE,
     KIND,
     LEFT,
     PARTICLE,
@@ -120,11 +119,9 @@ def _solve(fits: Fits) -> None:
         )
         if step is not None:  # The correction is of what the new g⁻ leaves.
             right = right - (gram[:, :size, : step.shape[1]] * step[:, None]).sum(2)
-        prior = ridge.minimum(FIRST_RIDGE * ridge + fits.seen[which, :, None])
-        prior = prior + RELATIVE_RIDGE * matrix.diagonal(dim1=1, dim2=2)
+        prior = ridge + RELATIVE_RIDGE * matrix.diagonal(dim1=1, dim2=2)
         step = torch.linalg.solve_ex(matrix + prior.diag_embed(), right)[0] * due
         fits.coefficients[which, :, :size] += step
-        fits.seen[which] += gram[:, 0, 0] * due[:, 0]
         gram *= ~due[..., None]
     fits.right.mul_(~due)
 
@@ -151,7 +148,7 @@ class _Sides:
         count, (fit, correction) = self._count, fits.coefficients[:, self.group]
         loss = _value(self._before, fit)
         gain = _value(self.after, fit + correction_weight(self.forgotten)[:, None] * correction)
-        damping = fits.frames[self.group, DAMPING] * self.forgotten * (fits.seen[0, self.group] > 0)
+        damping = fits.frames[self.group, DAMPING] * self.forgotten
         before = before_collision(self.psi, gain, gain.roll(count), loss.roll(count), damping)
         psi[self._particle] += before - self.psi
         return (gain - loss).view(2, count).sum(0)

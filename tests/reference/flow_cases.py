@@ -33,7 +33,9 @@ class Case(NamedTuple):
         flow, state, losses = self.build(p)
         window = max(self.window // shorten, 1)
         start = flow.fill(state, round(share * self.particles))
-        return torch.stack(losses(flow(start, steps=self.lead_in + window, average=window, **options)))
+        return torch.stack(
+            losses(flow(start, steps=self.lead_in + window, average=window, **options))
+        )
 
     def gradients(self, runs, **options):
         """Values (runs, losses) and gradients (runs, losses, parameters)."""
@@ -42,14 +44,22 @@ class Case(NamedTuple):
             p = torch.zeros(len(self.steps_by_name), requires_grad=True)
             losses = self.run(p, **options)
             values.append(losses.detach())
-            rows.append(torch.stack([torch.autograd.grad(y, p, retain_graph=True)[0] for y in losses]))
+            rows.append(
+                torch.stack([torch.autograd.grad(y, p, retain_graph=True)[0] for y in losses])
+            )
         return torch.stack(values), torch.stack(rows)
 
     def differences(self, runs):
         """Shape (runs, losses, parameters), of second order."""
         columns = []
-        for unit, step in zip(torch.eye(len(self.steps_by_name)), self.steps_by_name.values(), strict=True):
-            stencil = {step: 0.5 / step, -step: -0.5 / step} if isinstance(step, float) else {0: -1.5 / step[0], step[0]: 2 / step[0], step[1]: -0.5 / step[0]}
+        for unit, step in zip(
+            torch.eye(len(self.steps_by_name)), self.steps_by_name.values(), strict=True
+        ):
+            stencil = (
+                {step: 0.5 / step, -step: -0.5 / step}
+                if isinstance(step, float)
+                else {0: -1.5 / step[0], step[0]: 2 / step[0], step[1]: -0.5 / step[0]}
+            )
             samples = [sum(w * self.run(h * unit) for h, w in stencil.items()) for _ in range(runs)]
             columns.append(torch.stack(samples))
         return torch.stack(columns, -1)
@@ -153,7 +163,11 @@ def _accommodation_ends(p):
     """Both ends of the range. The flow is driven past the specular wall by a force."""
     walls = td.Wall(1.0, accommodation=1 + p[0]), td.Wall(2.0, accommodation=p[1])
     flow = slab(hard_spheres(0.5), 20, 0.025, *walls, acceleration=(0, 0.3, 0))
-    return flow, td.GasState(1.0, 1.0), lambda run: [run.velocity[:, 1].mean(), run.temperature.mean()]
+    return (
+        flow,
+        td.GasState(1.0, 1.0),
+        lambda run: [run.velocity[:, 1].mean(), run.temperature.mean()],
+    )
 
 
 def _lampis_ends(p):
@@ -185,7 +199,9 @@ def shock(mach):
     def build(p):
         def state(share):
             density = p[1].exp() * (1 + (ratio - 1) * share)
-            velocity = torch.tensor([1.0, 0, 0]) * (speed * (1 + (1 / ratio - 1) * share))[..., None]
+            velocity = (
+                torch.tensor([1.0, 0, 0]) * (speed * (1 + (1 / ratio - 1) * share))[..., None]
+            )
             temperature = 1 + (heating - 1) * share
             return td.GasState(density, p[2].exp() * temperature, (p[2] / 2).exp() * velocity)
 
@@ -215,16 +231,28 @@ def _transient(p):
 
 
 def _tail(p):
-    state = td.GasState(1.0, torch.tensor([1.0, 1.0, 0.5]) * torch.stack([p[0], 0 * p[0], p[1]]).exp())
+    state = td.GasState(
+        1.0, torch.tensor([1.0, 1.0, 0.5]) * torch.stack([p[0], 0 * p[0], p[1]]).exp()
+    )
     flow = td.Flow(td.PowerLaw(1 + p[2], epsilon=4 * p[3].exp()), td.Grid(), dt=0.1)
-    return flow, state, lambda run: [(run.particles.weight * (run.particles.velocity[:, 2].abs() > 2)).sum()]
+    return (
+        flow,
+        state,
+        lambda run: [(run.particles.weight * (run.particles.velocity[:, 2].abs() > 2)).sum()],
+    )
 
 
 def _mole_fraction(p):
     helium = 0.3 + p[3]
-    state = td.GasState({"He": 1e20 * helium, "Ar": 1e20 * (1 - helium)}, {"He": 1500.0, "Ar": 300.0})
+    state = td.GasState(
+        {"He": 1e20 * helium, "Ar": 1e20 * (1 - helium)}, {"He": 1500.0, "Ar": 300.0}
+    )
     flow = td.Flow(_helium_argon(p), td.Grid(), dt=2e-6)
-    return flow, state, lambda run: [run.species[name].temperature.mean() / 1000 for name in ("He", "Ar")]
+    return (
+        flow,
+        state,
+        lambda run: [run.species[name].temperature.mean() / 1000 for name in ("He", "Ar")],
+    )
 
 
 def _dense(p):

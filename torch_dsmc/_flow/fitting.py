@@ -22,7 +22,10 @@ _PARTICLES_IN_PATCH, _SHARE_OF_PATH, _SHARE_OF_BOX = 400, 1 / 4, 1 / 16
 
 # The ridges, in samples. A lag in a conserved quantity would slow the diffusion of g. They
 # must not change during a run: only a constant lag leaves the time integral of g as it is.
-_RIDGE, _CONSERVED_RIDGE, _CORRECTION_RIDGE = 300.0, 3.0, 500.0
+_RIDGE, _CONSERVED_RIDGE = 300.0, 3.0
+
+# The correction's is within these, and lags by about this share of the run.
+_CORRECTION_RIDGES, _CORRECTION_LAG = (60.0, 400.0), 0.04
 
 # Visitors may be so many times as hot as a patch before its ridge grows.
 _HARMLESS_HEAT = 2.0
@@ -58,12 +61,14 @@ def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
     terms = LEADING_TERMS + molecular * MOLECULE_TERMS + rich * RICH_TERMS
     width, groups = -(-terms // 16) * 16, patches * species
     frames = _frames(plan, sums, census.states)
+    colliders = census.collisions_per_step * plan.steps * typical
+    ridge = _ridge(plan, sums, frames, terms, width, colliders)
     fits = Fits(
         terms=(int(terms), LEADING_TERMS if rich else CONSERVED_TERMS),
         batch=_BATCH,
         patch=upload(patch, like, torch.int32),
         frames=upload(frames.reshape(groups, -1), like),
-        ridge=upload(_ridge(plan, sums, frames, terms, width).reshape(2, groups, width), like),
+        ridge=upload(ridge.reshape(2, groups, width), like),
         coefficients=like.new_zeros(2, groups, width),
         gram=like.new_zeros(groups, width, width),
         correction_gram=like.new_zeros(groups, LEADING_TERMS, width),
@@ -122,8 +127,10 @@ def _frames(plan: Plan, sums: np.ndarray, states: int) -> np.ndarray:
     return frames
 
 
-def _ridge(plan: Plan, sums: np.ndarray, frames: np.ndarray, terms: int, width: int) -> np.ndarray:
-    """Shape (2, patches, S, width).
+def _ridge(
+    plan: Plan, sums: np.ndarray, frames: np.ndarray, terms: int, width: int, colliders: float
+) -> np.ndarray:
+    """Shape (2, patches, S, width), where a patch has so many `colliders` in the whole run.
 
     A cold patch may be visited by particles from hot ones, as ahead of a shock. Its terms of high
     degree are then held as if it were nearly as hot, or their noise would explode on the visitors.
@@ -132,8 +139,9 @@ def _ridge(plan: Plan, sums: np.ndarray, frames: np.ndarray, terms: int, width: 
     mean = plan.model.centre + whole[:, MOMENTUM : MOMENTUM + 3] / whole[:, COUNT, None].clip(1)
     visitors = variance(whole) + ((frames[..., :3] - mean) ** 2).mean(-1)
     excess = (visitors * frames[..., potential.INVERSE_SPREAD] ** 2 / _HARMLESS_HEAT).clip(1, 1e4)
+    correction = np.clip(_CORRECTION_LAG * colliders, *_CORRECTION_RIDGES)
     degrees = np.r_[potential.degrees(terms), np.zeros(width - terms)]
-    ridge = np.multiply.outer([_RIDGE, _CORRECTION_RIDGE], excess[..., None] ** degrees)
+    ridge = np.multiply.outer([_RIDGE, correction], excess[..., None] ** degrees)
     ridge[0, ..., :CONSERVED_TERMS] = _CONSERVED_RIDGE
     return ridge
 

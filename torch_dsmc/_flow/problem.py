@@ -120,6 +120,11 @@ class Probing(NamedTuple):
 # A further ridge, relative to the diagonal, which outweighs float32's rounding.
 RELATIVE_RIDGE = 1e-4
 
+# The correction must not take up the lag of g⁻, or it would feed that back into ψ. So it is fitted
+# to what the new g⁻ leaves. In a batch below this size, that g⁻ owes too much to the very samples;
+# there the probes' residuals of the old one are subtracted instead.
+LARGE_BATCH = 1000.0
+
 # A hit's baseline remembers about so many later hits.
 BASELINE_MEMORY = 8.0
 

@@ -16,7 +16,7 @@ from ..potential import (
     molecule_terms,
     rich_terms,
 )
-from ..problem import RELATIVE_RIDGE, Fits
+from ..problem import LARGE_BATCH, RELATIVE_RIDGE, Fits
 from .lanes import (
     LANES,
     add_outer,
@@ -152,11 +152,15 @@ def solve_due(groups: np.ndarray, count: int, fits: Fits) -> None:
             continue
         matrix, other = fits.gram[group], fits.correction_gram[group]
         side, other_side = fits.right[0, group], fits.right[1, group]
+        is_large = matrix[0, 0] >= LARGE_BATCH
+        if not is_large:
+            ratio = -other[0, 0] / matrix[0, 0]
+            store(other_side, 0, add_product(load(other_side, 0), ratio, load(side, 0)))
         if fits.terms[0] == LANES:  # With constant sizes, the compiler unrolls it all.
             _solve(matrix, side, fits.ridge[0, group], one_row, one_row)
         else:
             _solve(matrix, side, fits.ridge[0, group], fits.terms[0], lanes)
-        for p in range(fits.terms[1]):  # The correction is of what the new g⁻ leaves.
+        for p in range(fits.terms[1] * is_large):
             total = zeros(side)
             for lane in range(0, lanes, LANES):
                 total = add_product(total, load(other, p * lanes + lane), load(side, lane))

@@ -296,9 +296,7 @@ def _undo_collisions(
                 group, after = work.groups[side, k], _psi_of(log, event, side, psi, drift)
                 damping = fits.frames[group, DAMPING] * work.forgotten[side, k]
                 gains = work.gain[side, k], work.gain[1 - side, k]
-                before = before_collision(
-                    after, *gains, work.loss[1 - side, k], damping
-                )
+                before = before_collision(after, *gains, work.loss[1 - side, k], damping)
                 psi[np.uint32(log.tags[event, np.uint64(PARTICLE + 2 * side)])] += before - after
         for chosen in range(-(-first // stride), -(-(first + count) // stride) if stride else 0):
             for side in range(2):

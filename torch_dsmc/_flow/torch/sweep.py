@@ -14,6 +14,7 @@ from ..problem import (
     COLLISION_STATES,
     EARNED,
     KIND,
+    LARGE_BATCH,
     LEFT,
     PARTICLE,
     PROBE_STATES,
@@ -108,7 +109,8 @@ def _gather_probes(log: Log, psi: Tensor, drift: Tensor, fits: Fits) -> None:
 
 def _solve(fits: Fits) -> None:
     """Move both fits of each group that has enough probes."""
-    due, step = fits.gram[:, :1, 0] >= fits.batch, None
+    weight, step = fits.gram[:, :1, 0].clone(), None
+    due = weight >= fits.batch
     for which, (gram, size) in enumerate(
         zip((fits.gram, fits.correction_gram), fits.terms, strict=True)
     ):
@@ -117,8 +119,10 @@ def _solve(fits: Fits) -> None:
             fits.right[which, :, :size],
             fits.ridge[which, :, :size],
         )
-        if step is not None:  # The correction is of what the new g⁻ leaves.
-            right = right - (gram[:, :size, : step.shape[1]] * step[:, None]).sum(2)
+        if step is not None:
+            of_new_fit = (gram[:, :size, : step.shape[1]] * step[:, None]).sum(2)
+            of_probes = fits.right[0, :, :size] * gram[:, :1, 0] / weight.clamp_min(fits.batch)
+            right = right - of_new_fit.where(weight >= LARGE_BATCH, of_probes)
         prior = ridge + RELATIVE_RIDGE * matrix.diagonal(dim1=1, dim2=2)
         step = torch.linalg.solve_ex(matrix + prior.diag_embed(), right)[0] * due
         fits.coefficients[which, :, :size] += step

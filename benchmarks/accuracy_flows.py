@@ -1,0 +1,146 @@
+"""Measure flows and their gradients against references, and print Markdown tables.
+
+It takes a quarter of an hour. `--differences` computes the stored differences anew instead.
+"""
+
+import argparse
+import json
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from measure import row, table
+from torch import Tensor
+
+import torch_dsmc as td
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from reference import flow_cases as cases
+from reference import flow_values as values
+from reference import table as uniform
+
+# A row gets as many runs as make about so many moves of a particle.
+MOVES = 2e8
+
+
+def mean_and_error(samples: Tensor) -> tuple[Tensor, Tensor]:
+    return samples.double().mean(0), samples.double().std(0) / len(samples) ** 0.5
+
+
+def off(samples: Tensor, truth: float) -> str:
+    mean, error = mean_and_error(samples.flatten() / truth)
+    return f"{100 * (mean - 1):+.1f} ± {100 * error:.1f}"
+
+
+def runs_for(case: Any) -> int:
+    moves = case.particles * (case.lead_in + case.window)
+    return min(max(round(MOVES / moves), 4), 48)
+
+
+def report_published() -> None:
+    columns = "Reference", "200 a cell, % off", "40 a cell, % off"
+    table("Hard spheres between plates", "Case", "Kn", "Quantity", *columns)
+    for knudsen, speed, value, slope in values.COUETTE:
+        window = 12 if knudsen < 0.05 else 40
+        sizes = [cases.couette(knudsen, speed, count, window) for count in (200, 40)]
+        found = [case.gradients(runs_for(case)) for case in sizes]
+        for k, (quantity, truth) in enumerate((("Shear", value), ("Slope", slope))):
+            name = f"Couette, ±{speed:g}c"
+            row(name, knudsen, quantity, truth, *(off(each[k], truth) for each in found))
+    for kind, knudsen, value, slope in values.LINEAR:
+        if kind == "poiseuille":
+            sizes = [cases.linear(kind, knudsen, count, 0.15, 100) for count in (200, 40)]
+            with torch.no_grad():
+                rates = [[c.run(torch.zeros(1)) for _ in range(runs_for(c))] for c in sizes]
+            row(
+                "Poiseuille",
+                knudsen,
+                "Flow rate",
+                value,
+                *(off(torch.cat(x), value) for x in rates),
+            )
+            continue
+        for quantity, truth, size in (("Derivative at rest", value, 0), ("Slope", slope, 0.2)):
+            if truth is not None:
+                sizes = [cases.linear(kind, knudsen, count, size) for count in (200, 40)]
+                slopes = (off(case.gradients(runs_for(case))[1], truth) for case in sizes)
+                row(f"{kind.capitalize()}, linear", knudsen, quantity, truth, *slopes)
+
+
+def report_sparta() -> None:
+    table("Argon against SPARTA, % off", "Case", "Face", "Pressure", "Shear", "Energy flux")
+    for name, case in values.ARGON.items():
+        runs = torch.stack(
+            [values.on_walls(values.argon_run(name, 3000, 12_000)) for _ in range(6)]
+        )
+        truth, _ = values.sparta_on_walls(name)
+        for k, face in enumerate(case["results"]):
+            row(f"`{name}`", face, *(off(runs[:, k, j], float(truth[k, j])) for j in range(3)))
+
+
+def report_uniform() -> None:
+    table("On Grid(): the worst component, in % of the norm", "Case", "Objective", "Bias")
+    for name, case in uniform.CASES.items():
+        objective = list(case["objectives"])[-1]
+        runs = [values.uniform_gradient(case, objective, 200_000)[1] for _ in range(24)]
+        truth = uniform.expected(case, objective)[1]
+        bias, error = mean_and_error(100 * (torch.stack(runs) - truth) / truth.norm())
+        worst = bias.abs().argmax()
+        row(f"`{name}`", f"`{objective}`", f"{bias[worst].abs():.2f} ± {error[worst]:.2f}")
+
+
+def report_differences() -> None:
+    table("Against differences", "Case", "Loss", "By", "Adjoint", "Differences")
+    for name, case in cases.BY_DIFFERENCES.items():
+        adjoint = mean_and_error(case.gradients(runs_for(case))[1])
+        differences = cases.stored_differences(name)
+        for k, loss in enumerate(case.losses):
+            for j, parameter in enumerate(case.steps_by_name):
+                found = (f"{x[0][k, j]:.4f} ± {x[1][k, j]:.4f}" for x in (adjoint, differences))
+                row(f"`{name}`", loss, parameter, *found)
+
+
+def report_noise() -> None:
+    table("Couette slope at Kn = 1, 40 a cell", "Steps in the window", "Noise of one run, %")
+    for steps in (1000, 10_000, 100_000):
+        slopes = cases.couette(1.0, 0.5, 40, steps * 0.02).gradients(12)[1]
+        row(steps, f"{100 * slopes.std() / slopes.mean():.1f}")
+
+
+def store_differences() -> None:
+    stored = json.loads(cases.DIFFERENCES.read_text())
+    for name, case in cases.BY_DIFFERENCES.items():
+        with torch.no_grad():
+            mean, error = mean_and_error(case.differences(stored[name]["runs"]))
+        stored[name] |= {"mean": mean.round(decimals=5).tolist()}
+        stored[name] |= {"error": error.round(decimals=5).tolist()}
+    lines = (f' "{name}": {json.dumps(entry)}' for name, entry in stored.items())
+    cases.DIFFERENCES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+SECTIONS = {
+    "published": report_published,
+    "sparta": report_sparta,
+    "uniform": report_uniform,
+    "differences": report_differences,
+    "noise": report_noise,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--differences", action="store_true")
+    args = parser.parse_args()
+    # Transients and short lead-ins are meant: differences see the same run.
+    warnings.simplefilter("ignore", td.ResolutionWarning)
+    for task in [store_differences] if args.differences else map(SECTIONS.get, args.sections):
+        assert task is not None
+        torch.manual_seed(0)
+        task()
+
+
+if __name__ == "__main__":
+    main()

@@ -14,6 +14,7 @@ BETWEEN = {
     "nothing": lambda v: v,
     "shear": lambda v: v @ SHEAR,
     "numpy": lambda v: torch.tensor(v.numpy() + 0.1),
+    "shuffle": lambda v: v[:, torch.randperm(v.shape[1])],
     "thermostat": lambda v: 0.99 * v + 0.14 * torch.randn_like(v),
     "drag": lambda v: v - 0.002 * v * v.norm(dim=-1, keepdim=True),
 }
@@ -89,6 +90,17 @@ def test_checkpointing_repeats_a_chain_and_reports_it_once(reentrant):
     assert len(seen) == 2 * 12
 
 
+@pytest.mark.parametrize(
+    "between", [lambda v: v[:-1] @ SHEAR.double(), lambda v: v[1:], lambda v: v.flip(0)]
+)
+def test_particles_may_leave_or_change_places(between):
+    v, seeds = cloud(1000), set()
+    for _ in range(10):
+        seeds.add(lineage.Lineage(6, v).seed)
+        v = between(stepper(6, backend="torch")(v))
+    assert len(seeds) == 10
+
+
 def test_a_generator_advances():
     v0, generator = cloud(200).requires_grad_(), torch.Generator().manual_seed(1)
     step, state = stepper(generator), torch.get_rng_state()
@@ -104,6 +116,8 @@ def test_a_generator_advances():
 def test_an_si_gas_without_a_density_is_reported():
     with pytest.warns(UserWarning, match="Pass the number density"):
         td.dsmc(300 * cloud(1000), noble_gases("Ar"), dt=1e-6, steps=3)
+    with pytest.warns(UserWarning, match="Pass the number density"):
+        td.dsmc(300 * cloud(1000), td.SeparableKernel(lambda u: 4e-20 * u), dt=1e-6, steps=3)
 
 
 def test_labels_are_a_buffer_outside_the_state_dict():

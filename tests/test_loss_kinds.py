@@ -14,13 +14,14 @@ TAGGED = {
     "displacement": lambda v, v0: (v - v0).square().mean(),
     "the fast ones": lambda v, v0: v[v0.norm(dim=-1) > 1.5].square().mean(),
     "one beam": lambda v, v0: v[v0[..., 2] > 0][:, 2].mean(),
-    "beside a moment": lambda v, v0: v.pow(2)[..., 0].mean() + (v * v0).mean(),
+    "beside a moment": lambda v, v0: v.pow(4).mean() + (v * v0).mean(),
 }
 
 UNTAGGED = {
     "narrow": lambda v: (-9 * (v - 0.5).square().sum(-1)).exp().mean(),
     "sorted": lambda v: (v[..., 0].sort().values - torch.linspace(-2, 2, v.shape[-2])).abs().mean(),
     "tail": lambda v: ((v[..., 2].abs() - 2) / 0.1).sigmoid().mean(),
+    "nearly quartic": lambda v: v.cos().mean() + (v[..., 0] / 2).exp().mean(),
     "waves": lambda v: (5 * v).cos().mean(),
     "a subsample": lambda v: v[..., ::3, :].pow(4).mean(),
     "noisy": lambda v: (v + torch.randn_like(v)).pow(4).mean(),

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._compile.fallback import Backends, choose_backends, refuse_tracing
 from .._kernels.base import Kernel
+from .._kernels.power_law import PowerLaw
 from .._physics.packing import flat_values
 from .._support import checks
 from .._support.eager import eager
@@ -161,12 +162,16 @@ def _warn_if_density_is_missing(
         is_default = bool((checks.values_of(density) == 1).all())
     else:
         is_default = density == 1
-    if not is_default or options["steps"] == 0 or kernel._masses() is None:
+    if not is_default or options["steps"] == 0:
         return
+    if kernel._masses() is None:  # A table or a function has no units; fast particles suggest SI.
+        few = checks.values_of(v0[..., :16, :])
+        if isinstance(kernel, PowerLaw) or few.abs().max() < 30:
+            return
     change, speed = (checks.values_of(x).abs().max() for x in (states[-1].view(v0.shape) - v0, v0))
     if change <= 1e-5 * speed * getattr(kernel, "_small_angle", False):  # Coulomb pairs all turn.
         warnings.warn(
-            "Nothing collided: the kernel is in SI units, and density is 1 molecule per m³, its "
-            "default. Pass the number density, such as density=2.5e25 for air in a room.",
+            "Nothing collided: density is 1, its default, which in SI units is one molecule per "
+            "m³. Pass the number density, such as density=2.5e25 for air in a room.",
             stacklevel=2,
         )

@@ -8,8 +8,8 @@ deepest remembered call whose collisions show in its input.
 They are looked for in the values, which survive `detach`, a trip through NumPy, and a shear or a
 force between the calls. A few of the particles that collided are the witnesses. The input descends
 from a call if an affine map of their velocities after it fits much better than one of those before.
-Either mistake is mild: a false yes gives other random numbers, and a false no needs an input that
-has forgotten those collisions.
+Failing that, it does if it holds those very velocities in other places. A false yes only gives
+other random numbers.
 """
 
 import threading
@@ -52,8 +52,8 @@ class Lineage:
 
     def __init__(self, seed: int, v0: Tensor) -> None:
         self._v0 = v0.reshape(-1, 3)
-        name = (seed, len(self._v0))
-        self._key = (*name, *_checksum(self._v0))
+        name = (seed, min(len(self._v0), _WITNESSES))
+        self._key = (seed, len(self._v0), *_checksum(self._v0))
         with _lock:
             self._family = _families[name] = _families.get(name) or _Family()
             _families.move_to_end(name)
@@ -90,11 +90,13 @@ class Lineage:
 
 
 class _Family:
-    """The latest calls with one seed and one number of particles."""
+    """The latest calls with one seed and one number of witnesses."""
 
     def __init__(self) -> None:
         self.idle, self.idle_calls = -1, 0  # the last call's generation, if nothing collided in it
         self._count = self._clock = 0
+        # A few velocities that the last call made, and its generation.
+        self._outcomes: tuple[np.ndarray, int] = np.empty((0, 3)), 0
         self._generation, self._used = np.zeros((2, _CALLS), np.int64)
         self._witnesses: Any = None  # (calls, K)
         self._bases: Any = None  # (calls, 2, 3, K) orthonormal, of the velocities before and after
@@ -112,6 +114,7 @@ class _Family:
         self._bases[slot, :, : sizes.shape[1]] = bases * (sizes > 1e-6 * sizes[:, :1])[..., None]
         self._witnesses[slot], self._generation[slot] = witnesses, generation
         self._used[slot] = self._clock
+        self._outcomes = after[(after != before).any(1)][:3], generation
 
     def generation_of(self, v0: Tensor) -> int:
         if not self._count:
@@ -120,15 +123,17 @@ class _Family:
         parents = self._parents(v0, slice(deepest, deepest + 1))
         if not len(parents) and self._count > 1:
             parents = self._parents(v0, slice(0, self._count))
-        if not len(parents):
-            return 0
-        parent = parents[self._generation[parents].argmax()]
-        self._used[parent] = self._clock
-        return max(int(self._generation[parent]), self.idle) + 1
+        generation = 0
+        if len(parents):
+            parent = parents[self._generation[parents].argmax()]
+            self._used[parent] = self._clock
+            generation = max(int(self._generation[parent]), self.idle) + 1
+        velocities, latest = self._outcomes
+        return latest + 1 if generation <= latest and _holds_any(v0, velocities) else generation
 
     def _parents(self, v0: Tensor, calls: slice) -> np.ndarray:
         with np.errstate(all="ignore"):  # Input that is not finite is refused later.
-            x = _centred(_rows(v0, self._witnesses[calls]))
+            x = _centred(_rows(v0, np.minimum(self._witnesses[calls], len(v0) - 1)))
             total = np.einsum("ckx,ckx->c", x, x)
             fitted = np.square(self._bases[calls] @ x[:, None]).sum((2, 3))
             before, after = np.maximum(total - fitted.T, 1e-13 * total)
@@ -157,6 +162,18 @@ def _choose_witnesses(before: Tensor, after: Tensor) -> np.ndarray | None:
         collided.tolist()
     )
     return np.array([*collided, *sorted(others)][:count], np.int64)
+
+
+def _holds_any(v: Tensor, velocities: np.ndarray) -> bool:
+    """Wherever they are: a shuffle or a mask moves the witnesses, but keeps their values."""
+    rows: Any = v.resolve_neg().numpy() if v.is_cpu else v
+    for velocity in velocities:
+        found = rows.reshape(-1) == float(velocity[0])
+        if found.any():
+            places = np.flatnonzero(found if v.is_cpu else found.cpu().numpy())
+            if (_rows(v, places // 3) == velocity).all(1).any():
+                return True
+    return False
 
 
 def _rows(v: Tensor, index: np.ndarray) -> np.ndarray:

@@ -23,6 +23,9 @@ from .cells import Cells, morton
 # A loss is not smooth if a quartic misses this share of the variance of its gradient.
 _MISFIT = 0.02
 
+# Far less may be a tagged term, beside a smooth one with a large gradient.
+_TAGGED_MISFIT = 1e-4
+
 # Tagging is looked for in species of this size, in so many particles, at so many saved states.
 _LEAST_PARTICLES, _PARTICLES_SEARCHED, _STATES_SEARCHED = 64, 2**15, 4
 
@@ -79,16 +82,20 @@ class Judge:
         if self._is_tiny or self._inherit(v, gamma):
             return
         misfit = problem.settings.backend.misfit(problem, v, gamma, clock)
-        unfit = ~(misfit <= _MISFIT) & (sizes >= _LEAST_PARTICLES)
+        unfit = ~(misfit <= _TAGGED_MISFIT) & (sizes >= _LEAST_PARTICLES)
+        is_poor = unfit & ~(misfit <= _MISFIT)
         if not unfit.any():
             return
         self._states += 1
+        searched = _PARTICLES_SEARCHED // (1 if is_poor.any() else 8)
         for species in np.flatnonzero(unfit.any(0)).tolist():
             if self._states <= _STATES_SEARCHED:
-                self._suspects.append(_suspect(problem, v, gamma, species, unfit[:, species]))
+                self._suspects.append(
+                    _suspect(problem, v, gamma, species, unfit[:, species], searched)
+                )
                 if earlier is not None and _warns(self._suspects[-1], earlier):
                     self._suspects, self._states = [], _STATES_SEARCHED
-            members = unfit[:, species] & self._large[:, species] & ~self.rough
+            members = is_poor[:, species] & self._large[:, species] & ~self.rough
             if problem.settings.basis == "auto" and members.any():
                 some = problem.of_members(members)
                 self.rough[members] = _has_structure(some, v, gamma, species, clock)
@@ -175,11 +182,11 @@ def _has_structure(
 
 
 def _suspect(
-    problem: Problem, v: Tensor, gamma: Tensor, species: int, unfit: np.ndarray
+    problem: Problem, v: Tensor, gamma: Tensor, species: int, unfit: np.ndarray, searched: int
 ) -> _Suspect:
-    gas, members = problem.gas, np.flatnonzero(unfit)[: _PARTICLES_SEARCHED // 256]
+    gas, members = problem.gas, np.flatnonzero(unfit)[: searched // 256]
     sizes = gas.sizes[members, species, None]
-    count = min(int(sizes.min()), _PARTICLES_SEARCHED // len(members))
+    count = min(int(sizes.min()), searched // len(members))
     places = sample.spread_place(np.arange(count, dtype=np.int64), (sizes << 16) // count, 0)
     index = places + gas.starts[members, species, None]
     if problem.order is not None:
@@ -222,13 +229,17 @@ def _remembers(v: np.ndarray, gamma: np.ndarray, before: np.ndarray) -> bool:
     one, other = order[: len(order) // 2 * 2].reshape(-1, 2).T
     differences = (left[one] - left[other])[member[one] == member[other]]
     gamma, past = differences[:, :3], differences[:, 3:]
+    # Where neighbours are close, the past need only explain much of the little that is left.
+    least = _MISFIT / 2
+    if len(member) >= 500 * (member[-1] - member[0] + 1):
+        least = np.clip(np.square(left[:, :3]).mean() / 4, _TAGGED_MISFIT / 2, least)
     pairings = [(gamma[:, [axis]], past[:, None]) for axis in range(3)]
     pairings.append((gamma, past[:, :6].reshape(-1, 2, 3).swapaxes(1, 2)))  # all axes alike
     for present, features in pairings:
         products = np.einsum("na,naf->nf", present, features)
         evidence = products.sum(0) ** 2
         explained = evidence / np.square(features).sum((0, 1)) / (2 * len(gamma))
-        if ((evidence > _ERRORS**2 * np.square(products).sum(0)) & (explained > _MISFIT / 2)).any():
+        if ((evidence > _ERRORS**2 * np.square(products).sum(0)) & (explained > least)).any():
             return True
     return False
 

@@ -21,7 +21,7 @@ from .weights import Collisions, Record
 # With fewer particles of a species, cells would be no finer than the quartic is.
 LEAST_PARTICLES = 256
 
-SIZES = sample.Sizes(least_pairs=0, one_pair_in=1, least_spread=16384)
+SIZES = sample.Sizes(least_pairs=0, one_pair_in=1, least_spread=16320)
 POINTS_ON_ARC, CELLS_PER_PARTICLE = 4, 4
 
 

@@ -43,7 +43,8 @@ def pairs_taken(collisions: Any, sizes: Sizes) -> Any:
 
 def spread_taken(collided: Any, size: Any, sizes: Sizes) -> Any:
     """How many others join, from a species of `size` of which so many `collided`."""
-    return smaller(size, sizes.least_spread + smaller(collided, 2048) + collided // 8)
+    growth = smaller(collided // 4, 64) + smaller(collided, 2048) + collided // 8
+    return smaller(size, sizes.least_spread + growth)
 
 
 def spread_place(k: Any, stride: Any, phase: Any) -> Any:

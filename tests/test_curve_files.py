@@ -196,3 +196,17 @@ def test_a_log_of_two_runs_of_sparta(read):
 def test_a_wrong_choice_of_columns_is_named(options, message, read):
     with pytest.raises((ValueError, TypeError), match=message):
         read("t,T,T_C\n0,300,27\n1,310,37\n", **options)
+
+
+@pytest.mark.parametrize(
+    ("unit", "kelvin"), [("nK", 1e-9), ("µK", 1e-6), ("mK", 1e-3), ("kK", 1e3)]
+)
+def test_prefixes_of_kelvin_and_densities_in_cgs_are_converted(unit, kelvin, read):
+    for head in (f"t,T ({unit})", f"t,T_{unit}", f"t,T (rot)\ns,{unit}"):
+        text = f"# Number density 1e14 cm^-3\n{head}\n0,1\n1,2\n"
+        curve = read(text, temperature=1)
+        assert (curve.temperature.flatten().tolist(), curve.density) == ([kelvin, 2 * kelvin], 1e20)
+        for other in ("MK", "keV"):
+            with pytest.raises(ValueError, match="not in kelvin"):
+                read(text.replace(unit, other), temperature=1)
+    assert read(f"t,Tx_{unit},Ty,Tz\n0,1,1,1\n1,1,1,1").temperature[0, 0].tolist() == [kelvin, 1, 1]

@@ -16,7 +16,9 @@ from .text import FilePath, read_lines, to_number
 Column = str | int
 Columns = Column | Sequence[Column]
 
-_DENSITY = re.compile(r"number\s+density[\s:=]+(\d[\d.,]*(?:e[+-]?\d+)?)\s*m\^?-3", re.IGNORECASE)
+_DENSITY = re.compile(
+    r"number\s+density[\s:=]+(\d[\d.,]*(?:e[+-]?\d+)?)\s*(c?)m\^?-3", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,8 @@ class RelaxationCurve:
         time: In s, increasing, shape (rows,).
         temperature: In K, shape (rows, S, 3); or (rows, S, k) for k columns that were asked for.
         species: The S names; "" for columns without one.
-        density: In 1/m³, if a line above the numbers says "Number density ... m^-3"; else None.
+        density: In 1/m³, if a line above the numbers says "Number density ... m^-3" or
+            "cm^-3"; else None.
     """
 
     time: Tensor
@@ -72,7 +75,8 @@ def read_curve(
             f"{table.where}: {table.header[clock]!r} is both the time and a temperature. Places "
             "count from 0."
         )
-    seconds = titles.check_units(table, clock, columns, time_unit)
+    units = titles.kelvin_per_unit(table, clock, columns)
+    seconds = titles.seconds_per_unit(table, clock, columns, time_unit)
 
     rows = table.read([clock, *columns])
     for k, (where, (now, *temperatures)) in enumerate(rows):
@@ -85,7 +89,9 @@ def read_curve(
     values = torch.tensor([row for _, row in rows], dtype=torch.float64, device="cpu")
     stated = _DENSITY.search(" ".join(table.lines[: table.start]))
     density = to_number(stated[1].replace(",", ".")) if stated else None
-    kelvin = values[:, 1:].unflatten(1, (len(places), -1))
+    if density and stated and stated[2]:
+        density *= 1e6
+    kelvin = (values[:, 1:] * values.new_tensor(units)).unflatten(1, (len(places), -1))
     return RelaxationCurve(seconds * values[:, 0], kelvin, tuple(places), density)
 
 

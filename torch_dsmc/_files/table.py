@@ -37,7 +37,7 @@ class Table:
         """The lines above the numbers that have a field for each column, such as one of units."""
         for number, line in enumerate(self.lines[: self.start], 1):
             text = re.sub(r"(?i)^[#% ]*(units?\s*[:=])?", "", line, count=1)
-            for fields in _splits(text):
+            for fields in (_split(text, self.delimiter), *_splits(text)):
                 fields = fields if any(fields[len(self.header) :]) else fields[: len(self.header)]
                 if number != self.header_line and len(fields) == len(self.header):
                     yield number, fields

@@ -21,8 +21,10 @@ _SECONDS = {
     **{prefix + unit: size for prefix, size in _SPELT.items() for unit in ("second", "seconds")},
 }
 _OTHER_TIMES = {"min", "minutes", "h", "hr", "hours", "step", "steps"}
-_KELVIN = {"k", "°k", "kelvin"}
-_NOT_KELVIN = {"c", "°c", "degc", "celsius", "f", "°f", "degf", "°r", "ev", "kev", "mk", "kk"}
+_KELVIN = {prefix + "k": size for prefix, size in _PREFIXES.items()}
+_KELVIN |= {"°k": 1.0, "kelvin": 1.0, "kk": 1e3}
+_NOT_KELVIN = {"c", "°c", "degc", "celsius", "f", "°f", "degf", "°r", "ev", "kev", "mev", "MK"}
+_TEMPERATURES = _KELVIN.keys() | _NOT_KELVIN
 
 
 def has_time(fields: list[str]) -> bool:
@@ -35,8 +37,8 @@ def has_temperature(fields: list[str]) -> bool:
 
 def adopt_header(table: Table) -> None:
     """Give a table that was found by its numbers the nearest titles above them, if any."""
-    for number, fields in reversed(list(table.remarks())):
-        is_units = any(_bare(field) in _KELVIN | _NOT_KELVIN | _SECONDS.keys() for field in fields)
+    for number, fields in sorted(table.remarks(), key=lambda remark: -remark[0]):
+        is_units = any(_bare(field) in _TEMPERATURES | _SECONDS.keys() for field in fields)
         if not is_units and all(re.search(r"[^\W\d]", field) for field in fields if field):
             table.header, table.header_line = [each.lstrip("#% ") for each in fields], number
             return
@@ -69,8 +71,8 @@ def find_temperatures(table: Table) -> dict[str, list[int]]:
         name, axis, unit = match.groups("") if match else ("", "", "")
         if not match or _ERROR.fullmatch(name) or _ERROR.fullmatch(unit):
             continue
-        key, is_kelvin = (name.lower(), axis.lower()), not unit or unit.lower() in _KELVIN
-        if is_kelvin or unit.lower() in _NOT_KELVIN:
+        key, is_kelvin = (name.lower(), axis.lower()), not unit or _folded(unit) in _KELVIN
+        if is_kelvin or _folded(unit) in _NOT_KELVIN:
             names.setdefault(name.lower(), name)
         if not is_kelvin:
             doubtful[key] = title
@@ -118,18 +120,27 @@ def _runs_like_time(table: Table, column: int, temperatures: list[int]) -> bool:
     return table.header[column] != "T" or column == 0 or rows[0][0] == 0
 
 
-def check_units(
-    table: Table, clock: int, temperatures: list[int], time_unit: str | float | None
-) -> float:
-    """Refuse temperatures that are not in K, and return the seconds in the unit of time."""
-    rows = list(_unit_rows(table, clock, temperatures))
+def kelvin_per_unit(table: Table, clock: int, temperatures: list[int]) -> list[float]:
+    rows, sizes = list(_unit_rows(table, clock, temperatures)), []
     for column in temperatures:
         title = table.header[column]
-        units = [(table.where, _unit_in(title, _NOT_KELVIN))]
-        for where, unit in units + [(where, row[column]) for where, row in rows]:
-            if unit in _NOT_KELVIN or (where != table.where and unit and unit not in _KELVIN):
+        own = _unit_in(title, _TEMPERATURES)  # Other brackets hold a label, as in "T (rot)".
+        stated = [(table.where, own)] * (own in _TEMPERATURES)
+        stated += [(where, row[column]) for where, row in rows if row[column]]
+        for where, unit in stated:
+            if unit not in _KELVIN:
                 raise ValueError(f"{where}: {title!r} is not in kelvin. Convert it to K.")
+            if _KELVIN[unit] != _KELVIN[stated[0][1]]:
+                raise ValueError(
+                    f"{where}: {title!r} has another unit at {stated[0][0]}. Keep one."
+                )
+        sizes.append(_KELVIN[stated[0][1]] if stated else 1.0)
+    return sizes
 
+
+def seconds_per_unit(
+    table: Table, clock: int, temperatures: list[int], time_unit: str | float | None
+) -> float:
     if isinstance(time_unit, str):
         if time_unit.casefold() not in _SECONDS:
             raise ValueError(f"time_unit must be s, ms, us, ns, ps or a number, got {time_unit!r}.")
@@ -140,7 +151,7 @@ def check_units(
 
     title, known = table.header[clock], _SECONDS.keys() | _OTHER_TIMES
     stated = [(table.where, "steps" if _STEPS.fullmatch(title) else _unit_in(title, known))]
-    stated += [(where, row[clock]) for where, row in rows]
+    stated += [(where, row[clock]) for where, row in _unit_rows(table, clock, temperatures)]
     if not any(unit for _, unit in stated):
         for number, line in enumerate(table.lines[: table.start], 1):
             units_named = [unit.casefold() for unit in _TIME_REMARK.findall(line)]
@@ -163,20 +174,25 @@ def check_units(
 def _unit_rows(table: Table, clock: int, kelvin: list[int]) -> Iterator[tuple[str, list[str]]]:
     for number, fields in table.remarks():
         row = [_bare(field) for field in fields]
-        if row[clock] in _SECONDS or all(row[k] in _KELVIN | _NOT_KELVIN for k in kelvin):
+        if row[clock] in _SECONDS or all(row[k] in _TEMPERATURES for k in kelvin):
             yield f"{table.path}, line {number}", row
+
+
+def _folded(unit: str) -> str:
+    """Letter case is free, but a megakelvin is not a millikelvin."""
+    return unit if unit == "MK" else unit.casefold()
 
 
 def _bare(field: str) -> str:
     """A unit without brackets. A dash or a 1 says that there is none."""
-    unit = field.strip("#%()[] -").casefold()
+    unit = _folded(field.strip("#%()[] -"))
     return "" if to_number(unit) == 1 else unit
 
 
 def _unit_in(title: str, known: set[str]) -> str:
     if bracketed := _BRACKETED.search(title):
-        return bracketed[1].casefold()
-    last = re.split(r"[\s_/]", title.casefold())[1:][-1:]
+        return _folded(bracketed[1])
+    last = [_folded(word) for word in re.split(r"[\s_/]", title)[1:][-1:]]
     return last[0] if last and last[0] in known else ""
 
 

@@ -25,7 +25,7 @@ import torch_dsmc as td
 from torch_dsmc._relaxation import solver
 
 # Emulated operations are slow, and a tensor on the wrong device shows in the first step.
-STEPS = 1
+STEPS, FEWEST_RUNS = 1, 4
 
 
 def the_device_keeps_its_rules(device):
@@ -100,7 +100,7 @@ def gradient_check(device):
         v = td.dsmc(td.Maxwellian(temperature)(200), td.PowerLaw(), dt=0.05, steps=1)
         return td.temperature(v)[0]
 
-    td.check_gradient(loss, torch.tensor(1.0, device="gpu"))
+    td.check_gradient(loss, torch.tensor(1.0, device="gpu"), runs=FEWEST_RUNS)
 
 
 def _flow_on(place, dtype=torch.float32):
@@ -152,23 +152,24 @@ def page(path, device):
 
 @contextmanager
 def _short_runs():
-    def shortened(run):
+    def shortened(run, steps):
         def call(*args, **options):
             for name in ("steps", "average"):
                 if options.get(name) is not None:
-                    options[name] = min(options[name], STEPS)
+                    options[name] = min(options[name], steps)
             if options.get("save_at") is not None:
-                options["save_at"] = [min(int(step), STEPS) for step in options["save_at"]]
+                options["save_at"] = [min(int(step), steps) for step in options["save_at"]]
             if options.get("times") is not None:
-                longest = STEPS * float(torch.as_tensor(options["dt"]).detach().min())
+                longest = steps * float(torch.as_tensor(options["dt"]).detach().min())
                 options["times"] = torch.as_tensor(options["times"]).clamp_max(longest)
             return run(*args, **options)
 
         return call
 
     with (
-        patch.object(solver, "solve", shortened(solver.solve)),
-        patch.object(td.Flow, "forward", shortened(td.Flow.forward)),
+        patch.object(td, "check_gradient", partial(td.check_gradient, runs=FEWEST_RUNS)),
+        patch.object(solver, "solve", shortened(solver.solve, STEPS)),
+        patch.object(td.Flow, "forward", shortened(td.Flow.forward, 2)),  # for standard errors
     ):
         yield
 

@@ -4,6 +4,7 @@ The grids are NumPy arrays, and the values float64 tensors, which keep their gra
 """
 
 import math
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -84,9 +85,10 @@ def _interpolate(grid: np.ndarray, values: Tensor, points: np.ndarray) -> Tensor
     return curve.where(has_logarithms, below.lerp(above, linear))
 
 
-def _cells(angle: np.ndarray, angular: Tensor) -> tuple[Tensor, Tensor]:
-    """The edges in deflection, and each row's chance of every cell."""
-    grid = np.sin(angle / 2) ** 2
+@lru_cache(maxsize=16)
+def _edges(angle_bytes: bytes) -> np.ndarray:
+    """Of the cells, in deflection. Finding them takes as long as a short run, so they are kept."""
+    angle = np.frombuffer(angle_bytes)
     cuts = [np.array([0, math.pi]), angle]
     for low, high in pairwise(angle):
         if low > 0:
@@ -98,7 +100,12 @@ def _cells(angle: np.ndarray, angular: Tensor) -> tuple[Tensor, Tensor]:
     if angle[0] == 0:  # The line to the first angle has no scale of its own.
         pieces[0] = max(pieces[0], 4)
     fine = np.interp(np.arange(pieces.sum() + 1), np.r_[0, pieces.cumsum()], coarse)
-    edges = np.unique(np.sin(fine / 2) ** 2)
+    return np.unique(np.sin(fine / 2) ** 2)
+
+
+def _cells(angle: np.ndarray, angular: Tensor) -> tuple[Tensor, Tensor]:
+    """The edges in deflection, and each row's chance of every cell."""
+    grid, edges = np.sin(angle / 2) ** 2, _edges(angle.tobytes()).copy()
     widths = np.diff(edges)
     points = edges[:-1, None] + widths[:, None] * _POINTS
     grid, distinct = np.unique(grid, return_index=True)  # Angles next to π can round to one.

@@ -129,7 +129,9 @@ def plot(
     knudsen: Tensor, measured: Tensor, errors: list[Tensor], curves: dict[str, Tensor]
 ) -> Figure:
     figure, panel = plt.subplots(figsize=(6, 4), layout="constrained")
-    panel.errorbar(knudsen, measured, *errors, fmt="o", fillstyle="none", label="data")
+    panel.errorbar(
+        knudsen, measured, errors[0] if errors else None, fmt="o", fillstyle="none", label="data"
+    )
     order = knudsen.argsort()
     for style, (label, rates) in zip(("k:", "k-"), curves.items(), strict=True):
         panel.plot(knudsen[order], rates[order], style, linewidth=1, label=label)

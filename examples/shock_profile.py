@@ -149,7 +149,8 @@ def main(argv: list[str] | None = None) -> Estimate:
     error = errors[0] if errors else torch.full_like(x, 0.01)
 
     def predict() -> Tensor:
-        return aligned(*shock(moves, coarseness), x, measured, error**-2)
+        centres, density = shock(moves, coarseness)
+        return aligned(centres, density, x, measured, error**-2)
 
     first_guess = predict()
     if shock.rotation and args.fit == "rotation":
@@ -170,8 +171,8 @@ def main(argv: list[str] | None = None) -> Estimate:
         )
 
     gas = shock.gas()
-    if isinstance(gas, td.Molecule) and shock.rotation and args.fit == "rotation":
-        name, estimate = "probability", result.estimate(shock.rotation.probability)
+    if isinstance(gas, td.Molecule) and args.fit == "rotation":
+        name, estimate = "probability", result.estimate(unknown.tensor.exp())
         print(f"collision number = {result.estimate(gas.collision_number('rotation'))}")
     else:
         name, estimate = "omega", result.estimate(shock.omega)

@@ -54,9 +54,10 @@ class FlowLog:
 
     def write(self, info: FlowStep, writer: Any, tag: str, step: int) -> None:
         if self._scalars.add(info):
-            scalars = _scalars(self._scalars.fields(info))
-            count = "particles/count", info.particle_count
-            for name, value in (count, *self._scalars.collisions(), *scalars):
+            scalars: dict[str, Any] = {"particles/count": info.particle_count}
+            scalars.update(self._scalars.collisions())
+            scalars.update(_scalars(self._scalars.fields(info)))
+            for name, value in scalars.items():
                 writer.add_scalar(f"{tag}_{name}", float(value), step)
         if self._images.add(info) and info.result.grid.cells:
             for name, image in _images(self._images.fields(info)):

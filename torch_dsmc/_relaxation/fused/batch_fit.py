@@ -115,7 +115,8 @@ def _sum_moments(batch: Any, padded: int) -> None:
             p, q = PARENTS[row - 1, 0] * _CHUNK, PARENTS[row - 1, 1] * _CHUNK
             for k in range(_CHUNK):
                 store(monomials, row * _CHUNK + k, load(monomials, p + k) * load(monomials, q + k))
-        held, left = 0, _chunk(monomials, 0)  # Products with one left factor follow each other.
+        held = np.int64(0)  # Products with one left factor follow each other.
+        left = _chunk(monomials, held)
         for product in range(SUMS):
             if PRODUCTS[product, 0] != held:
                 held = np.int64(PRODUCTS[product, 0])
@@ -127,7 +128,7 @@ def _sum_moments(batch: Any, padded: int) -> None:
 
 
 @inline
-def _chunk(rows: np.ndarray, monomial: int) -> tuple[Any, ...]:
+def _chunk(rows: np.ndarray, monomial: Any) -> tuple[Any, ...]:
     k = monomial * _CHUNK
     half = load(rows, k), load(rows, k + 1), load(rows, k + 2), load(rows, k + 3)
     return (*half, load(rows, k + 4), load(rows, k + 5), load(rows, k + 6), load(rows, k + 7))

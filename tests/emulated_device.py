@@ -100,9 +100,21 @@ class DeviceTensor(torch.Tensor):
         return format(self.item(), spec) if self.ndim == 0 else repr(self)
 
     def __deepcopy__(self, memo):
-        copy = memo[id(self)] = self.detach().clone().requires_grad_(self.requires_grad)
-        copy._is_param = getattr(self, "_is_param", False)
+        rebuild, arguments = self.__reduce_ex__(None)
+        copy = memo[id(self)] = rebuild(*arguments)
         return copy
+
+    def __reduce_ex__(self, protocol):
+        return _rebuilt, (self.host.detach(), self.requires_grad, getattr(self, "_is_param", False))
+
+
+def _rebuilt(host, requires_grad, is_parameter):
+    tensor = DeviceTensor(host.clone()).requires_grad_(requires_grad)
+    tensor._is_param = is_parameter
+    return tensor
+
+
+torch.serialization.add_safe_globals([_rebuilt])
 
 
 class Device(TorchDispatchMode):

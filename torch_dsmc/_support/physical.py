@@ -249,7 +249,8 @@ class Physical(PerRank):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         readings.write_back(self)
-        self._format, unconverted = fn(self._like()), {}
+        self._format = fn(self._like())
+        unconverted: dict[str, tuple[Tensor, Tensor]] = {}
         for name, tensor in self._buffers.items():
             if name in self._ranges and tensor is not None:
                 before = self._wanted_format(name)

@@ -92,22 +92,22 @@ def heat(run):
     return (run.walls["x-"].energy_flux - run.walls["x+"].energy_flux) / 2
 
 
-def _resolution(knudsen, per_cell):
+def _resolution(knudsen, per_cell, speed=1):
     """Cells, dt, particles and lead-in, for a gap of 1."""
     cells = max(20, math.ceil(4 / knudsen))
-    dt = min(0.02, knudsen / 12)
+    dt = min(0.02, knudsen / 12) / speed
     return cells, dt, cells * per_cell, round(max(12, 1.3 / knudsen) / dt)
 
 
 def couette(knudsen, speed, per_cell, window=40):
     """Walls at ±speed·c. The shear over 2·speed, by log Kn. At speed 0, the linearised value."""
-    cells, dt, particles, lead_in = _resolution(knudsen, per_cell)
+    cells, dt, particles, lead_in = _resolution(knudsen, per_cell, max(speed, 1))
 
     def build(p):
         wall_speed = ROOT2 * (speed or p[0])
         kernel = hard_spheres(knudsen * p[0].exp() if speed else knudsen)
         walls = td.Wall(1.0, along_y(-wall_speed)), td.Wall(1.0, along_y(wall_speed))
-        flow = slab(kernel, cells, dt / max(speed, 1), *walls)
+        flow = slab(kernel, cells, dt, *walls)
         return flow, td.GasState(1.0, 1.0), lambda run: [shear(run) / (2 * speed or 1)]
 
     return Case(build, {"log Kn": 0.2}, ("shear",), particles, lead_in, round(window / dt))

@@ -30,6 +30,7 @@ from .collide import collide_cells
 from .lanes import claim, copy_rows
 from .space import (
     BUFFER,
+    CACHED_PARTICLES,
     FAULT,
     HIT_LOG,
     LOG_FULL,
@@ -46,6 +47,9 @@ _COUNT, _STARTS, _LIST, _SORT, _CELLS, _MOVE, _CLOSE = range(7)
 
 # Particles are put in the order of their cells in every such step, which keeps them in the cache.
 _SORT_EVERY = 16
+
+# If the fastest particle passes more than so many others in that order in a step, four times as often.
+_STIRRED_IN_CACHE = 2**14
 
 # Where each part's counter of claimed stages is, a cache line apart.
 CLAIMS = 16
@@ -85,7 +89,8 @@ def run_steps(
         done, now = ticket // 7, ticket % 7
         step, when = job.step + done, (job.step_in_record + done) << STEP_SHIFT
         recording = job.step_in_record >= 0
-        sorting = done < job.steps and step % _SORT_EVERY == 0 and len(space.starts) > 2
+        # Stages before _STARTS may see an old reach, and do not ask.
+        sorting = done < job.steps and _is_time_to_sort(space, step, model.dt, model.size)
         flight = move.Flight(
             stream(model.key, step, np.int64(HITS), np.int64(0)), when, job.prices.faces
         )
@@ -129,6 +134,20 @@ def run_steps(
             elif now == _CLOSE and not part:
                 _close_step(work, space, model, job, flight, drafts, logs, step)
             fetch_add(counters, FINISHED, 1)
+
+
+@inline
+def _is_time_to_sort(space: Space, step: int, dt: float, size: np.ndarray) -> bool:
+    if len(space.starts) == 2:
+        return False
+    every = _SORT_EVERY
+    if space.status[PARTICLES] > CACHED_PARTICLES and len(size):
+        square = 0.0
+        for part in range(len(space.progress)):
+            square = max(square, space.reach[part, 0])
+        stirred = np.sqrt(square) * dt / size[0] * space.status[PARTICLES]
+        every = _SORT_EVERY // 4 if stirred > _STIRRED_IN_CACHE else every
+    return step % every == 0
 
 
 @stage

@@ -23,7 +23,7 @@ from ..problem import CELL, COLLISION_STATES, PARTNER_SPECIES, SPECIES, TURNED, 
 from ..tallies import COUNT, INTERNAL
 
 # The collisions that are played again: so many, and one in so many of the rest.
-_LEAST, _ONE_IN = 20_000, 48
+_LEAST, _ONE_IN = 20_000, 128
 
 # Fewer vibrating particles than this say too little about what a quantum is worth.
 _LEAST_EXCITED = 20

@@ -266,15 +266,73 @@ def _dense(p):
 _GAS = {"log He mass": 0.25, "log Ar diameter": 0.15, "log He-Ar alpha": 0.5}
 _DOWN, _UP = (-0.15, -0.3), (0.05, 0.1)
 BY_DIFFERENCES = {
-    "mixture": Case(_mixture, _GAS | {"log He density": 0.25, "accommodation": 0.15}, ("shear", "heat"), 4000, 600, 2000),
-    "cercignani_lampis": Case(_cercignani_lampis, {"log T": 0.2, "speed": 0.3, "normal": 0.2, "tangential": 0.15}, ("shear", "heat"), 4000, 400, 1600),
-    "accommodation_ends": Case(_accommodation_ends, {"at 1": (-0.08, -0.16), "at 0": _UP}, ("velocity", "temperature"), 4000, 800, 1600),
-    "lampis_ends": Case(_lampis_ends, {"normal at 1": _DOWN, "tangential at 1": _DOWN, "normal at 0": _UP, "tangential at 0": _UP}, ("shear", "heat"), 4000, 800, 1600),
-    "cavity": Case(_cavity, {"log diameter": 0.15, "log lid speed": 0.2, "lid accommodation": _DOWN}, ("drag", "return flow"), 11_520, 500, 1000),
+    "mixture": Case(
+        _mixture,
+        _GAS | {"log He density": 0.25, "accommodation": 0.15},
+        ("shear", "heat"),
+        4000,
+        600,
+        2000,
+    ),
+    "cercignani_lampis": Case(
+        _cercignani_lampis,
+        {"log T": 0.2, "speed": 0.3, "normal": 0.2, "tangential": 0.15},
+        ("shear", "heat"),
+        4000,
+        400,
+        1600,
+    ),
+    "accommodation_ends": Case(
+        _accommodation_ends,
+        {"at 1": (-0.08, -0.16), "at 0": _UP},
+        ("velocity", "temperature"),
+        4000,
+        800,
+        1600,
+    ),
+    "lampis_ends": Case(
+        _lampis_ends,
+        {
+            "normal at 1": _DOWN,
+            "tangential at 1": _DOWN,
+            "normal at 0": _UP,
+            "tangential at 0": _UP,
+        },
+        ("shear", "heat"),
+        4000,
+        800,
+        1600,
+    ),
+    "cavity": Case(
+        _cavity,
+        {"log diameter": 0.15, "log lid speed": 0.2, "lid accommodation": _DOWN},
+        ("drag", "return flow"),
+        11_520,
+        500,
+        1000,
+    ),
     "shock_mach_2": shock(2.0),
     "shock_mach_5": shock(5.0),
-    "transient": Case(_transient, {"density wave": 0.2, "shear wave": 0.3, "log T": 0.15, "log Kn": 0.3}, ("density", "velocity + T"), 20_000, 40, 1),
-    "tail_count": Case(_tail, {"log Tx": 0.2, "log Tz": 0.2, "beta": 0.25, "log epsilon": 0.25}, ("|vz| > 2",), 100_000, 19, 1),
-    "mole_fraction": Case(_mole_fraction, _GAS | {"He fraction": 0.1}, ("He T", "Ar T"), 40_000, 29, 1),
-    "knudsen_0.01": Case(_dense, {"log Kn": 0.25, "log speed": 0.2}, ("shear",), 6000, 20_000, 20_000),
-}  # fmt: skip
+    "transient": Case(
+        _transient,
+        {"density wave": 0.2, "shear wave": 0.3, "log T": 0.15, "log Kn": 0.3},
+        ("density", "velocity + T"),
+        20_000,
+        40,
+        1,
+    ),
+    "tail_count": Case(
+        _tail,
+        {"log Tx": 0.2, "log Tz": 0.2, "beta": 0.25, "log epsilon": 0.25},
+        ("|vz| > 2",),
+        100_000,
+        19,
+        1,
+    ),
+    "mole_fraction": Case(
+        _mole_fraction, _GAS | {"He fraction": 0.1}, ("He T", "Ar T"), 40_000, 29, 1
+    ),
+    "knudsen_0.01": Case(
+        _dense, {"log Kn": 0.25, "log speed": 0.2}, ("shear",), 6000, 20_000, 20_000
+    ),
+}

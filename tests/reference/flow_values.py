@@ -5,9 +5,9 @@ import math
 from pathlib import Path
 
 import torch
+from reference import table
 
 import torch_dsmc as td
-from reference import table
 
 # Hard spheres between diffuse plates; README.md has the sources and the units.
 # Kn, wall speed over c, shear, and its slope by log Kn.

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.warnings import GradientWarning
 from .census import Census
 from .faces import ACCOMMODATION, DENSITY, DRIFT, PERIODIC, VARIANCE, inward_normals
 from .grid import AXES
@@ -41,8 +42,8 @@ def advise(plan: Plan, census: Census) -> None:
         is_uniform = count == 1 and plan.model.faces.kinds[2 * axis] == PERIODIC
         if length / count > path > 0 and not is_uniform:
             _warn(
-                f"A cell is {length / count / path:.2g} mean free paths long along {AXES[axis]}, so "
-                "the gas is too viscous and conducts too well. Use about "
+                f"A cell is {length / count / path:.2g} mean free paths long along {AXES[axis]}, "
+                "so the gas is too viscous and conducts too well. Use about "
                 f"{math.ceil(3 * length / path)} cells there, a third of a mean free path each."
             )
     collisions = census.collisions_per_step * census.crowding
@@ -60,8 +61,20 @@ def advise(plan: Plan, census: Census) -> None:
         )
 
 
+def warn_if_unstable(plan: Plan, census: Census, largest: float) -> None:
+    """`largest` is the mean size of ψ at its peak, in units of what a particle earns at once."""
+    hits = census.counts.hits / max(census.particles, 1)
+    if largest > 100 * len(plan.windows.ends) * (plan.windows.length + hits + 10):
+        warnings.warn(
+            f"The adjoint of this flow grew {largest:.2g} times beyond the loss's own terms, so "
+            f"the gradient is noise. Use more particles than {census.company:.3g} in a cell.",
+            GradientWarning,
+            stacklevel=2,
+        )
+
+
 def _outlasts_a_shock(plan: Plan) -> bool:
-    """Whether gas enters supersonically against a reservoir, and passes the box during the lead-in.
+    """Whether gas enters supersonically against a reservoir, and passes the box in the lead-in.
 
     Nothing holds such a shock in place, so a part of g never decays, and its size tells nothing.
     """
@@ -85,7 +98,8 @@ class LeadIn:
     """
 
     def __init__(self, plan: Plan, has_numbers: bool) -> None:
-        self._plan, self._sizes = plan, {}  # type: ignore[var-annotated]
+        self._plan = plan
+        self._sizes: dict[int, float] = {}
         windows = plan.windows
         forgets = plan.values.surroundings[..., ACCOMMODATION].any()
         steady = len(windows.ends) == 1 and windows.length >= _STEADY_WINDOW

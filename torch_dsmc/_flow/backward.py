@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import upload
-from .advice import LeadIn
+from .advice import LeadIn, warn_if_unstable
 from .census import Census
 from .faces import OPEN
 from .fitting import lay_out
@@ -45,6 +45,7 @@ def run_backward(
     for begin, end in adjoint.segments(checkpoints):
         adjoint.take_back(begin, end)
     adjoint.lead_in.judge()
+    warn_if_unstable(plan, census, adjoint.largest)
     gradients = Numbers(*(None if x is None else x * scale for x in adjoint.scores.finish()))
     return adjoint.whole_psi(checkpoints[0].state.species) * (scale / plan.weight), gradients
 
@@ -85,7 +86,7 @@ class _Adjoint:
         self._fits, self._probing = lay_out(plan, census, self._like)
         self._stepper = backend.Stepper(plan.model, plan.tables, self._like, self._probing)
         self._groups = HitGroups(plan, census, self._like)
-        self._offset = np.zeros(len(plan.names))
+        self._offset, self.largest = np.zeros(len(plan.names)), 0.0
         self.scores = Scores(plan, census, self._fits, wanted)
         self.lead_in = LeadIn(plan, any(wanted))
 
@@ -144,7 +145,8 @@ class _Adjoint:
         self._stepper.load(begin.state, self._events(begin, end))
         drift = self._replay(first, last)
         record, (earned, species) = self._stepper.record(), self._stepper.earned()
-        record = Record(*map(_in_order, record[:3]), *record[3:])  # type: ignore[call-arg]
+        probes, collisions, hits = map(_in_order, record[:3])
+        record = Record(probes, collisions, hits, record.born, record.survivors)
         drifts = upload(drift, earned)
         psi = earned.new_zeros(record.born)
         psi[record.survivors] = self._psi + earned - drifts[-1][species]
@@ -161,6 +163,9 @@ class _Adjoint:
         )
         self.scores.add(record, found)
         self._psi, self._offset = psi[: len(begin.state.species)], self._offset + drift[-1]
+        self.largest = max(
+            self.largest, float(psi.abs().mean().nan_to_num(math.inf)) if len(psi) else 0
+        )
         if not first:
             self.lead_in.look(0, begin.state, self._psi)
             self._earn_at_start(begin)

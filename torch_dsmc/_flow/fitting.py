@@ -20,12 +20,20 @@ from .tallies import COUNT, INTERNAL, MOMENTUM
 # path and of the box.
 _PARTICLES_IN_PATCH, _SHARE_OF_PATH, _SHARE_OF_BOX = 400, 1 / 4, 1 / 16
 
-# The ridges, in samples. A lag in a conserved quantity would slow the diffusion of g. They
+# The ridge, in samples, is within these, and makes the fit lag by about this share of the run. It
 # must not change during a run: only a constant lag leaves the time integral of g as it is.
-_RIDGE, _CONSERVED_RIDGE = 300.0, 3.0
+_RIDGES, _LAG = (100.0, 1000.0), 0.03
 
-# The correction's is within these, and lags by about this share of the run.
-_CORRECTION_RIDGES, _CORRECTION_LAG = (60.0, 400.0), 0.04
+# A lag in a conserved quantity slows the diffusion of g, so those get this share of the ridge.
+_CONSERVED_SHARE = 0.025
+
+# Least squares on a small batch shrink the pull of its fast particles. That bias is small, but it
+# breaks the conservation of energy in every collision. So each solve makes up for this share of
+# what earlier ones left. For terms that are not conserved, that is stable only under a firm ridge.
+_REPAID, _FIRM = 0.03, 800.0
+
+# The correction's ridge is within these.
+_CORRECTION_RIDGES = 10.0, 400.0
 
 # Visitors may be so many times as hot as a patch before its ridge grows.
 _HARMLESS_HEAT = 2.0
@@ -40,11 +48,13 @@ _PROBES_IN_TIME, _PROBES_FOR_RICH = 400, 400
 _MOST_PROBES = 0.2
 
 # A lag of the fit drops out of a steady gradient. But it slows a transient's g, so there each round
-# gets a whole batch. A run is a transient if its window is a smaller share of it, or if it is short.
+# gets a whole batch. A run is a transient if its window is a smaller share of it, or it is short.
 _STEADY_SHARE, _STEADY_STEPS = 0.2, 300
 
-# What a collision drops of a particle's own residual, if it forgets its velocity altogether.
-_DAMPING = 1.0
+# What a collision drops of a particle's own residual, if it forgets its velocity altogether. A run
+# with fewer collisions of each particle than so many drops and repays less: its errors have less
+# time to add up.
+_DAMPING, _LONG_RUN = 1.5, 40
 
 
 def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
@@ -61,8 +71,14 @@ def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
     terms = LEADING_TERMS + molecular * MOLECULE_TERMS + rich * RICH_TERMS
     width, groups = -(-terms // 16) * 16, patches * species
     frames = _frames(plan, sums, census.states)
-    colliders = census.collisions_per_step * plan.steps * typical
-    ridge = _ridge(plan, sums, frames, terms, width, colliders)
+    length = min(census.collisions_per_step * plan.steps / _LONG_RUN, 1)
+    frames[..., potential.DAMPING] *= length
+    firmness, for_correction = _ridge_sizes(plan, census, typical)
+    ridge = _ridge(plan, sums, frames, terms, width) * np.reshape(
+        [firmness, for_correction], (2, 1, 1, 1)
+    )
+    repaid = length * _REPAID * ((np.arange(width) < CONSERVED_TERMS) | (firmness >= _FIRM))
+    repaid *= ridge[0].max() < _HARMLESS_HEAT**4 * firmness  # not with hot visitors
     fits = Fits(
         terms=(int(terms), LEADING_TERMS if rich else CONSERVED_TERMS),
         batch=_BATCH,
@@ -72,6 +88,8 @@ def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
         coefficients=like.new_zeros(2, groups, width),
         gram=like.new_zeros(groups, width, width),
         correction_gram=like.new_zeros(groups, LEADING_TERMS, width),
+        owed=like.new_zeros(groups, width),
+        repaid=upload(repaid, like),
         right=like.new_zeros(2, groups, width),
     )
     return fits, probing
@@ -90,6 +108,10 @@ def _patches(plan: Plan, census: Census) -> tuple[np.ndarray, int]:
     return patch, patches
 
 
+def _is_transient(plan: Plan) -> bool:
+    return bool(plan.windows.length < _STEADY_SHARE * plan.steps or plan.steps < _STEADY_STEPS)
+
+
 def _probing(plan: Plan, census: Census, population: float) -> Probing:
     if not census.counts.real:
         return Probing(0.0, 0.0, 0.0)
@@ -97,8 +119,8 @@ def _probing(plan: Plan, census: Census, population: float) -> Probing:
     # g changes by collisions, by flight across the box, or just because the run is short.
     pace = max(collisions, 4 * census.flight / min(plan.grid.size, default=math.inf), 8 / steps)
     samples = min(_PROBES_IN_TIME * pace / population, _MOST_PROBES)
-    rounds, windows = rounds_in_layer(len(plan.grid.cells)), plan.windows
-    if windows.length < _STEADY_SHARE * steps or steps < _STEADY_STEPS:
+    rounds = rounds_in_layer(len(plan.grid.cells))
+    if _is_transient(plan):
         samples = max(samples, 1.5 * rounds * _BATCH / population)
     samples = min(max(samples, 2 * collisions), 2)
     most = max(2000.0, census.company / 8)
@@ -127,10 +149,19 @@ def _frames(plan: Plan, sums: np.ndarray, states: int) -> np.ndarray:
     return frames
 
 
-def _ridge(
-    plan: Plan, sums: np.ndarray, frames: np.ndarray, terms: int, width: int, colliders: float
-) -> np.ndarray:
-    """Shape (2, patches, S, width), where a patch has so many `colliders` in the whole run.
+def _ridge_sizes(plan: Plan, census: Census, population: float) -> tuple[float, float]:
+    """Of g⁻ and of the correction."""
+    collisions, lag = census.collisions_per_step, _LAG * plan.steps
+    if not _is_transient(plan):  # The fit must have time to decay before the window.
+        lag = min(lag, max((plan.windows.ends[0] - plan.windows.length) / 5, lag / 4))
+    return (
+        float(np.clip(lag * population * max(2 * collisions, _MOST_PROBES), *_RIDGES)),
+        float(np.clip(lag * population * collisions, *_CORRECTION_RIDGES)),
+    )
+
+
+def _ridge(plan: Plan, sums: np.ndarray, frames: np.ndarray, terms: int, width: int) -> np.ndarray:
+    """Each term's share of the ridges, shape (2, patches, S, width).
 
     A cold patch may be visited by particles from hot ones, as ahead of a shock. Its terms of high
     degree are then held as if it were nearly as hot, or their noise would explode on the visitors.
@@ -139,10 +170,9 @@ def _ridge(
     mean = plan.model.centre + whole[:, MOMENTUM : MOMENTUM + 3] / whole[:, COUNT, None].clip(1)
     visitors = variance(whole) + ((frames[..., :3] - mean) ** 2).mean(-1)
     excess = (visitors * frames[..., potential.INVERSE_SPREAD] ** 2 / _HARMLESS_HEAT).clip(1, 1e4)
-    correction = np.clip(_CORRECTION_LAG * colliders, *_CORRECTION_RIDGES)
     degrees = np.r_[potential.degrees(terms), np.zeros(width - terms)]
-    ridge = np.multiply.outer([_RIDGE, correction], excess[..., None] ** degrees)
-    ridge[0, ..., :CONSERVED_TERMS] = _CONSERVED_RIDGE
+    ridge = np.stack([excess[..., None] ** degrees] * 2)
+    ridge[0, ..., :CONSERVED_TERMS] = _CONSERVED_SHARE
     return ridge
 
 

@@ -87,7 +87,8 @@ def run_forward(
                 checkpoints = checkpoints[::2]
     census.take(stepper)
     names = [" and ".join(plan.names[s] for s in pair) for pair in channels_of(len(plan.names))]
-    warn_if_outside(plan.tables, *stepper.coverage, names)
+    outside, collisions = stepper.coverage
+    warn_if_outside(plan.tables, outside, collisions, names)
     return Outcome(blocks, [*checkpoints, Checkpoint(stepper.state(), census.counts)], census)
 
 

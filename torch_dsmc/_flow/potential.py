@@ -98,4 +98,4 @@ def before_collision(
     Without damping, only the partner is taken from the fit. That is nearly free of bias, but the
     residual's noise would add up over all collisions of a particle's life.
     """
-    return own_gain + (1 - damping) * (psi - own_gain) + partner_gain - partner_loss
+    return own_gain + (1 - damping).clamp_min(0) * (psi - own_gain) + partner_gain - partner_loss

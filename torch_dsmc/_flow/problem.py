@@ -24,7 +24,7 @@ PAIRS, PROBES, HITS, INFLOW = range(4)
 
 
 class Model(NamedTuple):
-    """The constants of a run, on the host. Arrays and numbers, so that compiled code can take it."""
+    """The constants of a run, on the host: arrays and numbers, which compiled code can take."""
 
     key: np.uint64
     dt: float
@@ -125,6 +125,9 @@ RELATIVE_RIDGE = 1e-4
 # there the probes' residuals of the old one are subtracted instead.
 LARGE_BATCH = 1000.0
 
+# A batch owes nothing if its Gram matrix is so many times the nominal: repaying would overshoot.
+OUTLYING = 4.0
+
 # A hit's baseline remembers about so many later hits.
 BASELINE_MEMORY = 8.0
 
@@ -141,6 +144,8 @@ class Fits(NamedTuple):
     gram: Any  # (Q, B, B) of the samples that wait for the next solve
     correction_gram: Any  # (Q, LEADING_TERMS, B)
     right: Any  # (2, Q, B)
+    owed: Any  # (Q, B) what solves have left of `right`, by the basis's nominal Gram matrix
+    repaid: Any  # (B,) the share of it that each solve makes up for
 
 
 class Groups(NamedTuple):
@@ -171,7 +176,7 @@ class Stepper(Protocol):
         """`expected` is a hint at the events to come in each log."""
 
     def advance(self, steps: int, sums: Tallies | None, prices: Tallies | None) -> Counts:
-        """Add each step's terms to the zeros in `sums`, or what they earn at `prices` to the particles.
+        """Add each step's terms to the zeros in `sums`, or their `prices` to the earnings.
 
         Without any step, the present state is tallied once.
         """

@@ -40,7 +40,7 @@ class _Holds(Enum):
 
 class _PerParticle(NamedTuple):
     holds: _Holds
-    count: int  # the length of the particles' axis
+    length: int  # of the particles' axis
 
 
 class _Identity:

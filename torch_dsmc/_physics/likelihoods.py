@@ -21,18 +21,19 @@ def log_reemission(
     normal: Tensor,
     tangential: Tensor,
 ) -> Tensor:
-    """Of `walls.reemit`. A part that is not accommodated at all is certain, and adds nothing."""
+    """Of `walls.reemit`. A part that is not spread at all is certain, and adds nothing."""
     approach, leaving = -dot(v, inward), dot(outcome, inward)
     miss = minus(minus(outcome, drift), times(1 - tangential, minus(v, drift)))
     miss = minus(miss, times(dot(miss, inward), inward))
-    width = sliding_variance(variance, tangential.where(tangential > 0, 1))
+    is_spread = (tangential > 0) & (tangential < 2)
+    width = sliding_variance(variance, tangential.where(is_spread, 1))
     sliding = -dot(miss, miss) / (2 * width) - width.log()
 
     width = normal.where(normal > 0, 1) * variance
     remembered = (1 - normal) * approach.square()
     rice = _log_bessel(remembered * (leaving / width).square())
     rice = rice - (leaving.square() + remembered) / (2 * width) - width.log()
-    return sliding * (tangential > 0) + rice * (normal > 0)
+    return sliding * is_spread + rice * (normal > 0)
 
 
 def _log_bessel(square: Tensor) -> Tensor:

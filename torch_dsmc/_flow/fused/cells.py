@@ -59,7 +59,7 @@ def count_keys(
 
 
 @stage
-def find_starts(space: Space) -> int:
+def find_starts(space: Space) -> Any:
     """Returns the most particles that share a key."""
     counts, starts, place, most = space.counts, space.starts, np.uint32(0), np.uint32(0)
     for key in range(len(starts) - 1):

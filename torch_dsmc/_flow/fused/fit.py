@@ -16,7 +16,7 @@ from ..potential import (
     molecule_terms,
     rich_terms,
 )
-from ..problem import LARGE_BATCH, RELATIVE_RIDGE, Fits
+from ..problem import LARGE_BATCH, OUTLYING, RELATIVE_RIDGE, Fits
 from .lanes import (
     LANES,
     add_outer,
@@ -152,14 +152,27 @@ def solve_due(groups: np.ndarray, count: int, fits: Fits) -> None:
             continue
         matrix, other = fits.gram[group], fits.correction_gram[group]
         side, other_side = fits.right[0, group], fits.right[1, group]
-        is_large = matrix[0, 0] >= LARGE_BATCH
+        weight, owed, ridge = matrix[0, 0], fits.owed[group], fits.ridge[0, group]
+        is_large = weight >= LARGE_BATCH
+        forgives = is_large
+        for p in range(fits.terms[0]):
+            forgives |= matrix[p, p] > OUTLYING * (weight + ridge[p])
         if not is_large:
-            ratio = -other[0, 0] / matrix[0, 0]
+            ratio = -other[0, 0] / weight
             store(other_side, 0, add_product(load(other_side, 0), ratio, load(side, 0)))
+        for lane in range(0, lanes, LANES):
+            due = load(owed, lane)
+            store(owed, lane, add_product(due, 1, load(side, lane)))
+            store(side, lane, add_product(load(side, lane), load(fits.repaid, lane), due))
         if fits.terms[0] == LANES:  # With constant sizes, the compiler unrolls it all.
-            _solve(matrix, side, fits.ridge[0, group], one_row, one_row)
+            _solve(matrix, side, ridge, one_row, one_row)
         else:
-            _solve(matrix, side, fits.ridge[0, group], fits.terms[0], lanes)
+            _solve(matrix, side, ridge, fits.terms[0], lanes)
+        for lane in range(0, lanes, LANES):
+            step = load(side, lane)
+            paid = add_product(add_product(zeros(side), weight, step), load(ridge, lane), step)
+            left = zeros(side) if forgives else add_product(load(owed, lane), -1, paid)
+            store(owed, lane, left)
         for p in range(fits.terms[1] * is_large):
             total = zeros(side)
             for lane in range(0, lanes, LANES):

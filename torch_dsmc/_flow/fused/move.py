@@ -171,7 +171,7 @@ def fly(
     times: np.ndarray,
     entries: np.ndarray,
 ) -> None:
-    """Follow particles from face to face for their `times`, from their `entries` if they have any."""
+    """Follow particles from face to face for their `times`, from their `entries` if any."""
     rows, faces, axes = space.rows[space.status[BUFFER]], model.faces, len(model.cells)
     x = rows[len(rows) - 1 - axes :]
     for k in range(len(particles)):
@@ -188,7 +188,8 @@ def fly(
                 )
                 if kind < 0 or kind == LEFT:
                     break
-            time, face = time_left, -1
+            time = time_left
+            face: Any = -1
             for axis in range(axes):
                 v = np.float64(rows[axis, particle])
                 gap = (model.size[axis] if v > 0 else 0.0) - np.float64(x[axis, particle])
@@ -225,7 +226,7 @@ def _kick(rows: np.ndarray, begin: int, end: int, kick: np.ndarray) -> None:
 @stage
 def _drift(
     work: Any, rows: np.ndarray, begin: int, end: int, size: np.ndarray, kinds: np.ndarray, dt: Any
-) -> int:
+) -> Any:
     """Move those that stay inside, and list the others in `work.i`. Returns their number."""
     leaves, first_axis, zero = work.leaves, len(rows) - 1 - len(size), like(rows, 0)
     for k in range(BLOCK):

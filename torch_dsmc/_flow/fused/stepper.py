@@ -155,8 +155,14 @@ class Stepper:
 
     def record(self) -> Record:
         status = self._space.status
-        logs = (
+        probes, collisions, hits = (
             Log(*map(torch.from_numpy, log.take(slice(count))))
             for log, count in zip(self._logs, status[LOGGED:], strict=True)
         )
-        return Record(*logs, int(status[BORN]), torch.from_numpy(self._present()[1][NUMBERS]))
+        return Record(
+            probes,
+            collisions,
+            hits,
+            int(status[BORN]),
+            torch.from_numpy(self._present()[1][NUMBERS]),
+        )

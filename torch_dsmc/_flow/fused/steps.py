@@ -48,7 +48,7 @@ _COUNT, _STARTS, _LIST, _SORT, _CELLS, _MOVE, _CLOSE = range(7)
 # Particles are put in the order of their cells in every such step, which keeps them in the cache.
 _SORT_EVERY = 16
 
-# If the fastest particle passes more than so many others in that order in a step, four times as often.
+# Four times as often, if in a step the fastest particle passes so many others in that order.
 _STIRRED_IN_CACHE = 2**14
 
 # Where each part's counter of claimed stages is, a cache line apart.

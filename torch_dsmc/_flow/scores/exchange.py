@@ -155,9 +155,9 @@ def warn_if_frozen(plan: Plan, census: Census, species: int) -> None:
             else "more particles"
         )
         warnings.warn(
-            f"Only about {excited:.2g} particles vibrate, too few to tell what a quantum is worth, so "
-            f"the gradient by the vibrational probability is unreliable. It takes {_LEAST_EXCITED}: use "
-            f"{more}, a warmer vibrational_temperature, or discrete=False.",
+            f"Only about {excited:.2g} particles vibrate, too few to tell what a quantum is worth, "
+            "so the gradient by the vibrational probability is unreliable. It takes "
+            f"{_LEAST_EXCITED}: use {more}, a warmer vibrational_temperature, or discrete=False.",
             GradientWarning,
             stacklevel=2,
         )

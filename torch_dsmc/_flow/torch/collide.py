@@ -31,7 +31,7 @@ class Cells(NamedTuple):
     order: Tensor
     cell: Tensor
     rank: Tensor
-    count: Tensor
+    population: Tensor
 
 
 def shuffle(fixed: Constants, cell: Tensor, key: np.ndarray) -> Cells:
@@ -75,7 +75,7 @@ def pair_up(fixed: Constants, cells: Cells, turning: float) -> tuple[Tensor, Ten
 
     One member stands in the middle and the others on a circle, which is turned by that share.
     """
-    circle = 2 * pairs_in_round(cells.count, fixed.rounds) - 1
+    circle = 2 * pairs_in_round(cells.population, fixed.rounds) - 1
     place = (2 * cells.rank < circle).nonzero()[:, 0]
     rank, circle = cells.rank[place], circle[place]
     top = (circle * turning).long()
@@ -88,7 +88,7 @@ def layers_needed(fixed: Constants, crowd: Crowd, cells: Cells) -> int:
     square = 4 * (v - v[:, :: v.shape[1] // 64 + 1].mean(1, keepdim=True)).square().sum(0).max()
     every = torch.arange(fixed.species**2, device=v.device)
     bound = _log_rate(fixed, every, square.clamp_min(AT_REST).log() / 2, bound=True).max()
-    needed = float(bound.exp() * _gain(fixed, cells.count).max())
+    needed = float(bound.exp() * _gain(fixed, cells.population).max())
     if not needed <= MAX_ROUNDS:
         raise too_many_collisions(fixed.model, needed)
     return math.ceil(needed)
@@ -103,7 +103,7 @@ def collide_round(
     first, other = pair_up(fixed, cells, turning)
     i, j = cells.order[first], cells.order[other]
     u, law, log_speed = _pairs(fixed, crowd, i, j)
-    chance = _gain(fixed, cells.count[first]) * _log_rate(fixed, law, log_speed).exp() - layer
+    chance = _gain(fixed, cells.population[first]) * _log_rate(fixed, law, log_speed).exp() - layer
     accepted = fixed.uniform(fixed.key(step, PAIRS, 4 * number + 1), 1, len(i))[0] <= chance
     chosen = accepted.nonzero()[:, 0]
     i, j, u, cell = i[chosen], j[chosen], u[:, chosen], cells.cell[first[chosen]]
@@ -130,7 +130,7 @@ def collide_round(
         key = fixed.key(step, PAIRS, 4 * number + 3)
         stretch, energies = _exchange(fixed, kinds, laws, u, energies, key)
         change = stretched(relative, change, stretch)
-    velocities = collide(*(x[:3].unbind() for x in before), change, laws[SHARE], 1 - laws[SHARE])  # type: ignore[call-arg,arg-type]
+    velocities = collide(*(x[:3].unbind() for x in before), change, laws[SHARE], 1 - laws[SHARE])  # type: ignore[call-arg]
     after = [torch.cat([torch.stack(v), e]) for v, e in zip(velocities, energies, strict=True)]
     rows[:size, i], rows[:size, j] = after
     tags = torch.cat([cell[None], crowd.labels[:, i].flip(0), crowd.labels[:, j].flip(0)])
@@ -171,13 +171,13 @@ def probe(
     fixed: Constants, crowd: Crowd, cells: Cells, step: int, layer: int, probing: Probing
 ) -> Log:
     pick, partner = fixed.uniform(fixed.key(step, PROBES, layer), 2, len(cells.order))
-    share = (probing.most / cells.count).clamp_max(probing.share)
+    share = (probing.most / cells.population).clamp_max(probing.share)
     if layer % fixed.rounds < fixed.rounds - 1:  # g⁻ is wanted of those who may collide again.
-        members = 2 * pairs_in_round(cells.count, fixed.rounds)
-        share = share * cells.count / members.clamp_min(1) * (cells.rank < members)
-        cells = cells._replace(count=members)
-    chosen = ((pick <= share) & (cells.count > 1)).nonzero()[:, 0]
-    count, rank = cells.count[chosen], cells.rank[chosen]
+        members = 2 * pairs_in_round(cells.population, fixed.rounds)
+        share = share * cells.population / members.clamp_min(1) * (cells.rank < members)
+        cells = cells._replace(population=members)
+    chosen = ((pick <= share) & (cells.population > 1)).nonzero()[:, 0]
+    count, rank = cells.population[chosen], cells.rank[chosen]
     ahead = (partner[chosen] * (count - 1)).ceil().long().minimum(count - 1)
     both = cells.order[torch.stack([chosen, chosen - rank + (rank + ahead) % count])]
     _, law, log_speed = _pairs(fixed, crowd, *both)

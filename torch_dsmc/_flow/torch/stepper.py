@@ -61,7 +61,9 @@ class Stepper:
 
     def advance(self, steps: int, sums: Tallies | None, prices: Tallies | None) -> Counts:
         like, counts = self._fixed.like, Counts()
-        self._prices = [upload(p.T, like) if len(p) else None for p in prices or ((), ())]
+        self._prices: list[Tensor | None] = [None, None]
+        if prices:
+            self._prices = [upload(part.T, like) if len(part) else None for part in prices]
         for first in range(0, max(steps, 1), _STEPS_ON_DEVICE):
             self._copies = max(self._born // (_TERMS_IN_SUM * len(sums.cells)), 1) if sums else 1
             self._sums = sums and [like.new_zeros(p.shape[1], len(p) * self._copies) for p in sums]

@@ -16,6 +16,7 @@ from ..problem import (
     KIND,
     LARGE_BATCH,
     LEFT,
+    OUTLYING,
     PARTICLE,
     PROBE_STATES,
     RELATIVE_RIDGE,
@@ -107,27 +108,32 @@ def _gather_probes(log: Log, psi: Tensor, drift: Tensor, fits: Fits) -> None:
     _gather(fits, 0, terms, group, log.values[:, WEIGHT], values)
 
 
+def _step(gram: Tensor, right: Tensor, ridge: Tensor) -> Tensor:
+    size = right.shape[1]
+    matrix = gram[:, :size, :size]
+    prior = ridge[:, :size] + RELATIVE_RIDGE * matrix.diagonal(dim1=1, dim2=2)
+    return torch.linalg.solve_ex(matrix + prior.diag_embed(), right)[0]
+
+
 def _solve(fits: Fits) -> None:
     """Move both fits of each group that has enough probes."""
-    weight, step = fits.gram[:, :1, 0].clone(), None
-    due = weight >= fits.batch
-    for which, (gram, size) in enumerate(
-        zip((fits.gram, fits.correction_gram), fits.terms, strict=True)
-    ):
-        matrix, right, ridge = (
-            gram[:, :size, :size],
-            fits.right[which, :, :size],
-            fits.ridge[which, :, :size],
-        )
-        if step is not None:
-            of_new_fit = (gram[:, :size, : step.shape[1]] * step[:, None]).sum(2)
-            of_probes = fits.right[0, :, :size] * gram[:, :1, 0] / weight.clamp_min(fits.batch)
-            right = right - of_new_fit.where(weight >= LARGE_BATCH, of_probes)
-        prior = ridge + RELATIVE_RIDGE * matrix.diagonal(dim1=1, dim2=2)
-        step = torch.linalg.solve_ex(matrix + prior.diag_embed(), right)[0] * due
-        fits.coefficients[which, :, :size] += step
-        gram *= ~due[..., None]
+    (terms, few), weight, other = fits.terms, fits.gram[:, :1, 0], fits.correction_gram
+    due, is_large = weight >= fits.batch, weight >= LARGE_BATCH
+    right, owed = fits.right[0, :, :terms], fits.owed[:, :terms]
+    step = _step(fits.gram, right + fits.repaid[:terms] * owed, fits.ridge[0]) * due
+    left = owed + right - (weight + fits.ridge[0, :, :terms]) * step
+    diagonal, nominal = fits.gram.diagonal(dim1=1, dim2=2), weight + fits.ridge[0]
+    forgives = is_large | (diagonal > OUTLYING * nominal).any(1, keepdim=True)
+    owed.copy_((left * ~forgives).where(due, owed))
+    fits.coefficients[0, :, :terms] += step
+
+    of_new_fit = (other[:, :few, :terms] * step[:, None]).sum(2)
+    of_probes = right[:, :few] * other[:, :1, 0] / weight.clamp_min(fits.batch)
+    rest = fits.right[1, :, :few] - of_new_fit.where(is_large, of_probes)
+    fits.coefficients[1, :, :few] += _step(other, rest, fits.ridge[1]) * due
     fits.right.mul_(~due)
+    for gram in (fits.gram, other):
+        gram.mul_(~due[..., None])
 
 
 class _Sides:

@@ -29,12 +29,12 @@ from ._kernels.vss import VSS
 from ._observe.gradient_check import GradientCheck, check_gradient
 from ._observe.moments import heat_flux, mean_velocity, moment, stress, temperature
 from ._observe.monitors import ProgressBar, TensorBoardMonitor
-from ._observe.ranks import mean_across_ranks
 from ._physics.tables import TableRangeWarning
 from ._relaxation.call import adjoint_terms
 from ._relaxation.problem import StepInfo
 from ._relaxation.solver import DSMC, dsmc, expectation
 from ._support.physical import BOLTZMANN
+from ._support.ranks import mean_across_ranks
 from ._support.warnings import GradientWarning, InternalEnergyWarning, MajorantWarning
 
 __version__ = "0.1.0"

@@ -7,7 +7,7 @@ from ._kernels import mixture, vss
 
 _MOVED = {
     "_call": "_relaxation.call",
-    "_distributed": "_observe.ranks",
+    "_distributed": "_support.ranks",
     "_gradient_check": "_observe.gradient_check",
     "_moments": "_observe.moments",
     "_monitors": "_observe.monitors",

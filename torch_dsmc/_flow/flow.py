@@ -8,13 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from .._compile.fallback import choose_backends, refuse_tracing
-from .._initial.noise import generator_for
 from .._kernels.base import Kernel
 from .._support import checks
 from .._support.eager import eager
 from .._support.options import observers_of, step_numbers
 from .._support.physical import Physical
-from .._support.random import seed_of
+from .._support.random import generator_for, seed_of
 from . import torch as torch_backend
 from .boundaries import GasState, Surroundings
 from .faces import DENSITY, check_boundaries, read_faces

@@ -11,8 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._observe.ranks import mean_across_ranks
 from .._support import checks
+from .._support.ranks import mean_across_ranks
 from .fields import Fields, Means
 from .grid import Grid
 from .particles import Particles, from_state

@@ -10,9 +10,10 @@ from .._support import checks, readings
 from .._support.checks import FINITE, POSITIVE, Range
 from .._support.eager import eager
 from .._support.physical import LOG_LIMIT, Physical
+from .._support.random import Seed, generator_for
 from .._support.tensors import full_precision
 from .mixture_weights import attach_weight_gradient
-from .noise import Seed, as_numbers, device_of, generator_for, is_tracked, standard_normal, whiten
+from .noise import as_numbers, device_of, is_tracked, standard_normal, whiten
 
 
 class GaussianMixture(Physical):

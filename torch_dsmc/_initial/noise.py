@@ -10,27 +10,10 @@ import torch
 from torch import Tensor
 
 from .._compile.fallback import CompileError, import_fused
-from .._support import checks
-from .._support.random import draw_seed, rank, seed_of
+from .._support.random import Seed, draw_seed, generator_for
 from .._support.tensors import full_precision, long_product
 
-Seed = int | torch.Generator | None
-
 _COMPILED_FROM = 2**18  # particles
-
-
-def generator_for(seed: Seed, device: torch.device) -> torch.Generator | None:
-    """None, for torch's global generator, unless a seed or a rank asks for another stream."""
-    if isinstance(seed, torch.Generator):
-        seed = int(seed_of(seed))
-    elif seed is not None:
-        seed = checks.whole_number("seed", seed)
-    elif torch.distributed.is_available() and torch.distributed.is_initialized():
-        # The CPU generator reads only the low 32 bits of a seed.
-        seed = int(draw_seed()) + 0x9E3779B9 * rank()
-    else:
-        return None
-    return torch.Generator(device).manual_seed(seed % 2**64)
 
 
 def standard_normal(

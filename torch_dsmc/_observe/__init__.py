@@ -1,1 +1,1 @@
-"""What is read off a run: moments, monitors, checks, and means over ranks."""
+"""What is read off a run: moments, monitors and checks."""

@@ -11,7 +11,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from . import checks
 from .functions import is_recomputing
+
+Seed = int | torch.Generator | None
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MIX = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
@@ -85,6 +88,20 @@ def seed_of(seed: int | torch.Generator | None) -> Tensor:
             "recomputed run would differ. Pass an integer seed, or None."
         )
     return torch.randint(2**62, (), generator=seed, device=seed.device).cpu()
+
+
+def generator_for(seed: Seed, device: torch.device) -> torch.Generator | None:
+    """None, for torch's global generator, unless a seed or a rank asks for another stream."""
+    if isinstance(seed, torch.Generator):
+        seed = int(seed_of(seed))
+    elif seed is not None:
+        seed = checks.whole_number("seed", seed)
+    elif torch.distributed.is_available() and torch.distributed.is_initialized():
+        # The CPU generator reads only the low 32 bits of a seed.
+        seed = int(draw_seed()) + 0x9E3779B9 * rank()
+    else:
+        return None
+    return torch.Generator(device).manual_seed(seed % 2**64)
 
 
 def rank() -> int:

@@ -75,5 +75,6 @@ def _require_room_for_states(settings: Settings, v0: Tensor, kept: int) -> None:
         states * v0.numel() * v0.element_size(),
         v0.device,
         f"Holding {states} states of v0's {v0.numel() // 3} particles",
-        "Use fewer particles, float32, fewer saved states or a larger checkpoint_every.",
+        "Use fewer particles, float32, fewer entries in save_at or times, or a larger "
+        "checkpoint_every.",
     )

@@ -153,7 +153,10 @@ def _choose_witnesses(before: Tensor, after: Tensor) -> np.ndarray | None:
         run, place = np.nonzero(runs[0] != runs[1])
         collided = np.unique(run * spacing + place // 3)
     if len(collided) < 8:
-        collided = np.unique(np.flatnonzero((before != after).cpu().numpy()) // 3)
+        changed = _whole(before) != _whole(after)
+        collided = np.unique(
+            np.flatnonzero(changed if before.is_cpu else changed.cpu().numpy()) // 3
+        )
     if not len(collided):
         return None
     collided = collided[:: -(-len(collided) // _OF_WHICH_COLLIDED)]
@@ -166,7 +169,7 @@ def _choose_witnesses(before: Tensor, after: Tensor) -> np.ndarray | None:
 
 def _holds_any(v: Tensor, velocities: np.ndarray) -> bool:
     """Wherever they are: a shuffle or a mask moves the witnesses, but keeps their values."""
-    rows: Any = v.resolve_neg().numpy() if v.is_cpu else v
+    rows = _whole(v)
     for velocity in velocities:
         found = rows.reshape(-1) == float(velocity[0])
         if found.any():
@@ -174,6 +177,11 @@ def _holds_any(v: Tensor, velocities: np.ndarray) -> bool:
             if (_rows(v, places // 3) == velocity).all(1).any():
                 return True
     return False
+
+
+def _whole(v: Tensor) -> Any:
+    """On the CPU, an array: torch's own threads would hang in a forked worker."""
+    return v.resolve_neg().numpy() if v.is_cpu else v
 
 
 def _rows(v: Tensor, index: np.ndarray) -> np.ndarray:
@@ -191,7 +199,7 @@ def _checksum(v: Tensor) -> tuple[int, int]:
     """A sum of all the bits, and a hash of a few particles."""
     bits = v.resolve_neg().contiguous().view(torch.int32)
     few = bits[:: len(bits) // 64 + 1].cpu().numpy()
-    return int(bits.sum(dtype=torch.int32)), hash(few.tobytes())
+    return int(_whole(bits).sum(dtype=np.int32 if v.is_cpu else torch.int32)), hash(few.tobytes())
 
 
 def _trim(latest: OrderedDict[Any, Any], most: int) -> None:

@@ -51,7 +51,8 @@ def report_published() -> None:
             row(name, knudsen, quantity, truth, *(off(each[k], truth) for each in found))
     for kind, knudsen, value, slope in values.LINEAR:
         if kind == "poiseuille":
-            sizes = [cases.linear(kind, knudsen, count, 0.15, 100) for count in (200, 40)]
+            force = 0.15 if knudsen < 10 else 0.03  # Long flights leave the linear regime early.
+            sizes = [cases.linear(kind, knudsen, count, force, 15 / force) for count in (200, 40)]
             with torch.no_grad():
                 rates = [[c.run(torch.zeros(1)) for _ in range(runs_for(c))] for c in sizes]
             row(

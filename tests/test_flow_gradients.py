@@ -165,3 +165,17 @@ def test_noise_falls_as_the_window_grows():
     """Sixteen times the steps should give a quarter; without forgetting it would not fall."""
     short, long = (cases.couette(1.0, 0.5, 20, window).gradients(12)[1] for window in (10, 160))
     assert long.std() < short.std() * (0.25 + STANDARD_ERRORS * 0.25 / 11**0.5)
+
+
+def test_a_wall_that_sends_everything_back_has_a_finite_gradient(backend):
+    wall = td.CercignaniLampis(2.0, tangential=2.0).learn("temperature", "tangential")
+    flow = cases.slab(cases.hard_spheres(1.0), 4, 0.1, td.Wall(1.0), wall)
+    run = flow(flow.fill(td.GasState(1.0, 1.0), 4000), steps=20, average=20, backend=backend)
+    run.walls["x+"].energy_flux.backward()
+    assert wall.log_temperature.grad < 0 and wall.tangential.grad.isfinite()
+
+
+def test_an_adjoint_that_grows_without_bound_is_reported(monkeypatch):
+    monkeypatch.setattr(fitting, "_DAMPING", -2.0)
+    with pytest.warns(td.GradientWarning, match="gradient is noise"):
+        cases.couette(0.1, 0.5, 20, window=2)._replace(lead_in=100).gradients(1)

@@ -324,7 +324,7 @@ BY_DIFFERENCES = {
     "tail_count": Case(
         _tail,
         {"log Tx": 0.2, "log Tz": 0.2, "beta": 0.25, "log epsilon": 0.25},
-        ("|vz| > 2",),
+        ("fast share",),
         100_000,
         19,
         1,

@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_dsmc as td
 from torch_dsmc._compile import threads as _threads
+from torch_dsmc._relaxation import fused
 
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 problems = given(
@@ -84,6 +85,24 @@ def test_backends_agree_on_members_that_are_fitted_side_by_side(cold):
     _, gradient, _ = solve(v0.float(), (1, 2, 5), basis="quartic")
     error = (gradient - results[0][1]).norm(dim=(1, 2)) / results[0][1].norm(dim=(1, 2))
     assert error.quantile(0.9) < (1e-2 if cold else 1e-4)
+
+
+@pytest.mark.parametrize("size", [1e-25, 1.0, 1e25])
+def test_a_loss_is_judged_alike_side_by_side_and_alone(size, dtype, monkeypatch):
+    """The first members' loss is a quartic, and that of the others ever less like one."""
+    found, misfit = [], fused.misfit
+    monkeypatch.setattr(fused, "misfit", lambda *args: found.append(misfit(*args)) or found[-1])
+    v0, roughness = cloud(70, 300, dtype=dtype), torch.linspace(-3, 30, 70).relu()[:, None, None]
+
+    def loss(v):
+        return size * (v**4 + roughness * (3 * v).cos()).sum()
+
+    solve(v0, (1, 0, 5), loss, basis="quartic")
+    monkeypatch.setattr(fused.backward, "_IN_LANES_FROM", 71)
+    solve(v0, (1, 0, 5), loss, basis="quartic")
+    side_by_side, alone = found
+    assert alone.min() < 1e-4 < 0.1 < alone.max()
+    np.testing.assert_allclose(side_by_side, alone, rtol=1e-3, atol=1e-5)
 
 
 def test_backends_agree_in_float32():

@@ -1,18 +1,12 @@
 """Rounds of the adjoint: fit the potential, then take gamma and v back through the collisions."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ..._compile.intrinsics import (
-    BLOCK,
-    fetch_add,
-    get,
-    get_pair,
-    like,
-)
-from ..._compile.jit import entry, scratch
+from ..._compile.intrinsics import BLOCK, fetch_add, get, get_pair, like
+from ..._compile.jit import entry, inline, scratch, stage
 from ..._compile.tickets import FINISHED, TICKETS, share, wait_for
 from ..._physics.law import BETA, SHARE
 from ..._physics.packing import Tables
@@ -22,6 +16,7 @@ from ..potential.sample import QUARTIC_SIZES, Sizes, misfit_sizes, sample_counts
 from ..problem import Adjoint, Gas, Problem, Span
 from . import batch_fit, potential
 from . import rewind_block as block
+from .job import Job
 from .lanes import LANES
 from .state import NO_ORDER
 
@@ -33,28 +28,6 @@ _SHARED_FROM = 1024
 
 # So many small members, most of which collide in a round, are fitted side by side.
 _IN_LANES_FROM = 4 * LANES
-
-
-class _Job(NamedTuple):
-    v: np.ndarray
-    gamma: np.ndarray
-    order: np.ndarray
-    clock: int
-    counts: np.ndarray  # (rounds, B, C)
-    begins: np.ndarray  # (rounds, B) where a member's collisions begin in the record
-    pairs: np.ndarray
-    u: np.ndarray
-    weight: np.ndarray  # empty unless given
-    anisotropic: np.ndarray
-    fitted_species: int  # S, or 0 if no potential is needed
-    sizes: Sizes
-    ridge: np.ndarray
-    shared: bool
-    fits: np.ndarray  # (B, S)
-    sums: np.ndarray  # (B, parts, C, 4), or empty if the coefficients need no gradient
-    table_scores: np.ndarray  # (n,), or empty if no table needs a gradient
-    rewinds_v: bool
-    largest_sample: int
 
 
 def rewind(problem: Problem, state: Adjoint, span: Span, given: Tensor | None) -> None:
@@ -76,7 +49,7 @@ def misfit(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndarray
 
 def _run(
     problem: Problem, state: Adjoint, span: Span | int, weight: Tensor | None, sizes: Sizes
-) -> _Job:
+) -> Job:
     gas, v = problem.gas, state.v.numpy()
     members, species = gas.sizes.shape
     if isinstance(span, Span):
@@ -87,11 +60,10 @@ def _run(
         pairs, u = np.empty((0, 2), np.int32), v[:0]
     by_member = counts.sum(2)
     shared = bool(by_member.max() >= _SHARED_FROM)
-    largest_sample = int(sample_counts(gas, counts, sizes).max())
-    parts = -(-largest_sample // BLOCK)
+    parts = -(-int(sample_counts(gas, counts, sizes).max()) // BLOCK)
     parts += parts % 2 * shared
     sums_shape = (members * (state.coefficient_sums is not None), parts, len(gas.channels), 4)
-    job = _Job(
+    job = Job(
         v=v,
         gamma=state.gamma.numpy(),
         order=NO_ORDER if problem.order is None else problem.order.numpy(),
@@ -106,7 +78,6 @@ def _run(
         sizes=sizes,
         ridge=invariant_ridge(float(np.finfo(v.dtype).eps)),
         shared=shared,
-        largest_sample=largest_sample,
         rewinds_v=state.rewinds_v,
         fits=np.zeros((members, species), potential.fit_record(v.dtype)),
         sums=np.zeros(sums_shape),
@@ -116,21 +87,30 @@ def _run(
     )
     slot_kind = potential.slot_record(v.dtype)
     common = scratch(slot_kind, parts) if shared else None
-    in_lanes = members >= _IN_LANES_FROM and parts == 1 and job.fitted_species > 0
-    in_lanes = (
-        in_lanes and gas.sizes.min() >= PARTICLES_NEEDED.max() and (by_member > 0).mean() > 0.4
-    )
+    in_lanes = parts == 1 and _suits_lanes(gas, job, by_member)
 
     def run(counters: np.ndarray) -> None:
-        slots = scratch(slot_kind, parts) if common is None else common
-        batches = scratch(batch_fit.batch_record(v.dtype)) if in_lanes else None
-        _rewind(
-            counters, scratch(block.work_record(v.dtype)), slots, batches, gas, problem.tables, job
-        )
+        works = scratch(block.work_record(v.dtype))
+        if in_lanes:
+            batches = scratch(batch_fit.batch_record(v.dtype))
+            _rewind_in_lanes(counters, works, batches, gas, problem.tables, job)
+        else:
+            slots = scratch(slot_kind, parts) if common is None else common
+            _rewind(counters, works, slots, gas, problem.tables, job)
 
     work = 4 * len(pairs) + 1000 * by_member.size * job.fitted_species
     share(work if shared or members > 1 else 0, run)
     return job
+
+
+def _suits_lanes(gas: Gas, job: Job, collisions: np.ndarray) -> bool:
+    """Whether there are many members, which support every term and mostly need a fit."""
+    return bool(
+        len(gas.keys) >= _IN_LANES_FROM
+        and job.fitted_species > 0
+        and gas.sizes.min() >= PARTICLES_NEEDED.max()
+        and (len(job.pairs) == 0 or np.count_nonzero(collisions) > 0.4 * collisions.size)
+    )
 
 
 @entry
@@ -138,105 +118,121 @@ def _rewind(
     counters: np.ndarray,
     works: np.ndarray,
     slots: np.ndarray,
-    batches: np.ndarray | None,
     gas: Gas,
     tables: Tables | None,
-    job: _Job,
+    job: Job,
 ) -> None:
-    """A task is one part of one stage of one round of one member, in that order from the inside.
-
-    With `batches`, a group of members takes the place of one, and each task is done for all.
-    """
-    keys, coefficients, least_speeds, channels, sizes, starts, _, _, centres, units = gas
-    v, gamma, order, clock, all_counts, begins, pairs, u, weight, anisotropic = job[:10]
-    fitted_species, sample_sizes, ridge, shared, fits, sums, table_scores, rewinds_v, _ = job[10:]
-    work, parts, (rounds, members) = works[0], len(slots), begins.shape
-    stages = 3 * fitted_species + 1
+    """A task is one part of one stage of one round of one member, in that order from the inside."""
+    work, parts, (rounds, members) = works[0], len(slots), job.begins.shape
+    stages = 3 * job.fitted_species + 1
     tasks_per_member = rounds * stages * parts
-    tasks_per_ticket = 1 if shared else tasks_per_member
-    group = 1 if batches is None else LANES
+    tasks_per_ticket = 1 if job.shared else tasks_per_member
     while True:
         ticket = fetch_add(counters, TICKETS, tasks_per_ticket)
-        if ticket // tasks_per_member > (members - 1) // group:
+        member = ticket // tasks_per_member
+        if member >= members:
             return
-        first_member = ticket // tasks_per_member * group
-        if shared:
+        if job.shared:
             wait_for(counters, ticket - ticket % parts)
         for task in range(ticket, ticket + tasks_per_ticket):
             part, stage_number = task % parts, task // parts % stages
             at = rounds - 1 - task // (parts * stages) % rounds
             species, fit_stage = stage_number // 3, stage_number % 3
-
-            if batches is not None and species < fitted_species:
-                if fit_stage == _GATHER:
-                    batch_fit.fit_members(batches[0], work, gas, job, first_member, at, species)
+            if species == job.fitted_species:
+                _rewind_round(work, gas, tables, job, at, member, member + 1, part, parts)
                 continue
-            if species < fitted_species:
-                member, counts, begin = (
-                    first_member,
-                    all_counts[at, first_member],
-                    begins[at, first_member],
+            counts, size = job.counts[at, member], gas.sizes[member, species]
+            if len(job.pairs) and not _has_collided(species, counts, gas.channels):
+                continue
+            centre, unit = get(gas.centre, member), gas.unit[member]
+            if fit_stage == _GATHER:
+                clock = job.clock + at * ROUNDS_PER_STEP
+                count = potential.choose_sample(
+                    work.index, part, parts, job.pairs[job.begins[at, member] :], counts,
+                    gas.channels, species, size, gas.starts[member, species], job.order,
+                    stream(gas.keys[member], clock, np.int64(SAMPLE), species), job.sizes,
+                )  # fmt: skip
+                origin, inverse_unit = like(job.v, centre), like(job.v, 1 / unit)
+                potential.gather_sample(
+                    work, slots[part], count, job.v, job.gamma, origin, inverse_unit
                 )
-                centre, inverse_unit = get(centres, member), like(v, 1 / units[member])
-                needed = len(pairs) == 0  # `misfit` wants the fit without any collision.
-                for channel in range(len(counts)):
-                    first, second = get_pair(channels, channel)
-                    needed |= (first == species or second == species) and counts[channel] > 0
-                if not needed or (fit_stage == _SOLVE and part):
-                    continue
-                size = sizes[member, species]
-                if fit_stage == _GATHER:
-                    key = stream(
-                        keys[member], clock + at * ROUNDS_PER_STEP, np.int64(SAMPLE), species
-                    )
-                    phase = np.int64(key & np.uint64(0xFFFF))
-                    count = potential.choose_sample(
-                        work, part, parts, pairs[begin:], counts, channels, species, size,
-                        starts[member, species], order, phase, sample_sizes,
-                    )  # fmt: skip
-                    potential.gather_sample(
-                        work, slots[part], count, v, gamma, like(v, centre), inverse_unit
-                    )
-                    continue
-                sample = potential.frame(slots)
-                if fit_stage == _MOMENTS:
-                    potential.sum_moments(work, slots[part], sample, None)
-                else:
-                    fit = fits[member, species]
-                    potential.solve(work, slots, sample, fit, size, ridge, centre, units[member])
-                continue
-
-            member, channel, begin = first_member, -1, begins[at, first_member]
-            for _ in range(min(group, members - first_member) * len(channels)):
-                channel += 1
-                if channel == len(channels):
-                    member, channel = member + 1, 0
-                counts, inverse_unit = all_counts[at, member], like(v, 1 / units[member])
-                numbers = coefficients[member, channel]
-                a, b = like(v, numbers[SHARE]), like(v, 1 - numbers[SHARE])
-                b_tilde, beta = like(v, anisotropic[member, channel]), like(v, numbers[BETA])
-                least = like(v, least_speeds[member, channel])
-                first = begin + counts[channel] * part // parts
-                last = begin + counts[channel] * (part + 1) // parts
-                begin += counts[channel]
-                while first < last:
-                    count = min(BLOCK, last - first)
-                    block.undo_collisions(
-                        work, v, gamma, pairs, u, first, count, a, b, inverse_unit, rewinds_v
-                    )
-                    for point in range(4 if fitted_species else 0):
-                        fit = fits[member, channels[channel, point >> 1]]
-                        block.evaluate_potential(work, fit, point, count, inverse_unit)
-                    block.weigh(work, weight, first, count, fitted_species > 0)
-                    if len(sums):
-                        block.add_coefficient_terms(
-                            work, count, a, b, least, sums[member, part, channel]
-                        )
-                    block.find_slopes(work, count, beta, least)
-                    if tables is not None and tables.tabulated[channel]:
-                        block.look_up_slopes(
-                            work, tables, channel, first, count, units[member], table_scores
-                        )
-                    block.step_gamma_back(work, gamma, pairs, first, count, a, b, b_tilde)
-                    first += count
+            elif fit_stage == _MOMENTS:
+                potential.sum_moments(work, slots[part], potential.frame(slots), None)
+            elif part == 0:
+                fit, frame = job.fits[member, species], potential.frame(slots)
+                potential.solve(work, slots, frame, fit, size, job.ridge, centre, unit)
         fetch_add(counters, FINISHED, tasks_per_ticket)
+
+
+@inline
+def _has_collided(species: int, counts: np.ndarray, channels: np.ndarray) -> bool:
+    for channel in range(len(counts)):
+        first, second = get_pair(channels, channel)
+        if counts[channel] and (first == species or second == species):
+            return True
+    return False
+
+
+@entry
+def _rewind_in_lanes(
+    counters: np.ndarray,
+    works: np.ndarray,
+    batches: np.ndarray,
+    gas: Gas,
+    tables: Tables | None,
+    job: Job,
+) -> None:
+    """A ticket is all rounds of `LANES` members."""
+    (rounds, members), part, parts = job.begins.shape, np.int64(0), np.int64(1)
+    while True:
+        first = fetch_add(counters, TICKETS, LANES)
+        if first >= members:
+            return
+        last = min(first + LANES, members)
+        for at in range(rounds - 1, -1, -1):
+            for species in range(job.fitted_species):
+                batch_fit.fit_members(batches[0], gas, job, first, at, species)
+            _rewind_round(works[0], gas, tables, job, at, first, last, part, parts)
+
+
+@stage
+def _rewind_round(
+    work: Any,
+    gas: Gas,
+    tables: Tables | None,
+    job: Job,
+    at: int,
+    first_member: int,
+    last_member: int,
+    part: int,
+    parts: int,
+) -> None:
+    """One part of each channel's collisions in round `at`, whose potentials are in `job.fits`."""
+    v, gamma, pairs, is_fitted = job.v, job.gamma, job.pairs, job.fitted_species > 0
+    for member in range(first_member, last_member):
+        begin, unit = job.begins[at, member], gas.unit[member]
+        for channel in range(len(gas.channels)):
+            numbers, collisions = gas.coefficients[member, channel], job.counts[at, member, channel]
+            a, b, beta = like(v, (numbers[SHARE], 1 - numbers[SHARE], numbers[BETA]))
+            inverse_unit, least = like(v, (1 / unit, gas.least_speed[member, channel]))
+            b_tilde = like(v, job.anisotropic[member, channel])
+            last = begin + collisions * (part + 1) // parts
+            for first in range(begin + collisions * part // parts, last, BLOCK):
+                count = min(BLOCK, last - first)
+                block.undo_collisions(
+                    work, v, gamma, pairs, job.u, first, count, a, b, inverse_unit, job.rewinds_v
+                )
+                for point in range(4 if is_fitted else 0):
+                    fit = job.fits[member, gas.channels[channel, point >> 1]]
+                    block.evaluate_potential(work, fit, point, count, inverse_unit)
+                block.weigh(work, job.weight, first, count, is_fitted)
+                if len(job.sums):
+                    sums = job.sums[member, part, channel]
+                    block.add_coefficient_terms(work, count, a, b, least, sums)
+                block.find_slopes(work, count, beta, least)
+                if tables is not None and tables.tabulated[channel]:
+                    block.look_up_slopes(
+                        work, tables, channel, first, count, unit, job.table_scores
+                    )
+                block.step_gamma_back(work, gamma, pairs, first, count, a, b, b_tilde)
+            begin += collisions

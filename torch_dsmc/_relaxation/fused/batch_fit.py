@@ -8,220 +8,203 @@ from typing import Any
 
 import numpy as np
 
-from ..._compile.intrinsics import BLOCK, ROW, get, like
-from ..._compile.jit import inline, stage
+from ..._compile.intrinsics import BLOCK, ROW, like
+from ..._compile.jit import inline, stage, summing_stage
 from ..._support.random import ROUNDS_PER_STEP, SAMPLE, stream
-from ..potential.quartic import DEGREES, IS_SQUARE, LEAST_SCALE, RIDGE, SLOPES, TERMS
+from ..potential.quartic import CONSTANT, DEGREES, IS_SQUARE, LEAST_SCALE, RIDGE, TERMS
 from ..problem import Gas
-from .lanes import LANES, inverse_or_zero, load, spread, store
-from .potential import LOWERED, MOMENT, MOMENTS, PARENTS, POWER, PRODUCTS, SUMS, choose_sample
+from .job import Job
+from .lanes import LANES, gather, inverse_or_zero, is_positive, load, monomial_sums, spread, store
+from .moments import EXPONENTS, MULTIPLE, SUMS, WHICH, WIDTH
+from .potential import choose_sample
 
-_TERMS, _SLOPES = len(TERMS), len(SLOPES)
-_WIDTH = _TERMS + 1  # of the normal matrix, with its right side
-_CHUNK = 8  # particles, whose monomials are held at once; samples are padded to a multiple
-
-# The rows of `frame`.
-_CENTRE, _MEAN, _SCALE, _SLOPE, _COUNT = 0, 3, 6, 7, 8
+_TERMS = len(TERMS)
+_GAMMA, _V = 0, 3  # among the six rows of a sampled particle
+_CHUNK = 48  # particles, whose rows stay in the first-level cache while they are summed
+_add_monomials = monomial_sums(EXPONENTS)
 
 
 @cache
 def batch_record(real: np.dtype) -> np.dtype:
     rows = {
-        "sample": 6 * BLOCK,  # v and gamma of each particle
-        "present": BLOCK,
-        "frame": 9,
-        "monomials": (_SLOPES + 3) * _CHUNK,
+        "sample": 6 * BLOCK,  # gamma and v of each particle
+        "centre": 3,
+        "mean": 3,  # of gamma
+        "inverse_unit": 1,
+        "count": 1,
+        "scale": 1,  # in `Gas.unit`
+        "slope": 1,  # of gamma along v
         "sums": SUMS,
-        "normal": _TERMS * _WIDTH,
+        "normal": _TERMS * WIDTH,
         "factors": _TERMS,
-        "inverses": _TERMS,
+        "inverses": _TERMS,  # of the pivots
+        "solution": _TERMS,
     }
     fields: list[Any] = [(name, real, (count, LANES)) for name, count in rows.items()]
-    return np.dtype(
-        [*fields, ("index", np.uint32, (LANES, ROW)), ("counts", np.uint32, LANES)], align=True
-    )
+    return np.dtype([*fields, ("index", np.uint32, (LANES, ROW))], align=True)
 
 
 @stage
-def _enter(batch: Any, lane: int, index: np.ndarray, count: int, padded: int) -> None:
-    """Give a lane its sample. Padding repeats a particle of its own, with no weight."""
-    own, batch.counts[lane] = batch.index[lane], count
-    for k in range(padded):
-        own[k] = index[k]
-    for k in range(count, padded):
-        own[k] = index[0]
-
-
-@stage
-def _gather(batch: Any, padded: int, v: np.ndarray, gamma: np.ndarray) -> None:
-    rows = batch.sample
-    for k in range(padded):
-        for lane in range(LANES):
-            particle, row = batch.index[lane, k], 6 * k
-            batch.present[k, lane] = k < batch.counts[lane]
-            rows[row, lane], rows[row + 1, lane], rows[row + 2, lane] = get(v, particle)
-            rows[row + 3, lane], rows[row + 4, lane], rows[row + 5, lane] = get(gamma, particle)
-
-
-@stage
-def _find_frame(batch: Any, padded: int) -> None:
-    """Given the gas's centre and inverse unit in `frame`, put the sample's there instead.
-
-    The sample is left centred, with v in `Gas.unit`.
-    """
-    rows, frame, present = batch.sample, batch.frame, batch.present
-    zero = count = spread(rows, 0)
-    for k in range(padded):
-        count = count + load(present, k)
-    share = inverse_or_zero(count)
-    for column in range(6):
-        origin = load(frame, _CENTRE + column) if column < 3 else zero
-        factor, total = load(frame, _SCALE) if column < 3 else spread(rows, 1), zero
-        for k in range(padded):
-            total = total + (load(rows, 6 * k + column) - origin) * load(present, k)
-        mean = total * share
-        for k in range(padded):
-            value = (load(rows, 6 * k + column) - origin - mean) * factor
-            store(rows, 6 * k + column, value * load(present, k))
-        store(frame, column, origin + mean)
-    square = product = zero
-    for k in range(padded):
-        for row in range(6 * k, 6 * k + 3):
-            square = square + load(rows, row) * load(rows, row)
-            product = product + load(rows, row) * load(rows, row + 3)
-    store(frame, _SCALE, square * share / spread(rows, 3))
+def fit_members(batch: Any, gas: Gas, job: Job, first: int, at: int, species: int) -> None:
+    """Fit one species in round `at` of the job, for the members from `first` on."""
+    members, clock = min(LANES, len(gas.keys) - first), job.clock + at * ROUNDS_PER_STEP
+    longest = np.int64(0)
     for lane in range(LANES):
-        frame[_SCALE, lane] = max(np.sqrt(frame[_SCALE, lane]), LEAST_SCALE)
-    store(frame, _SLOPE, product * share / (spread(rows, 3) * load(frame, _SCALE)))
-    store(frame, _COUNT, count)
+        member = first + min(lane, members - 1)
+        count = choose_sample(
+            batch.index[lane], np.int64(0), np.int64(1), job.pairs[job.begins[at, member] :],
+            job.counts[at, member], gas.channels, species, gas.sizes[member, species],
+            gas.starts[member, species], job.order,
+            stream(gas.keys[member], clock, np.int64(SAMPLE), species), job.sizes,
+        )  # fmt: skip
+        batch.count[0, lane], batch.inverse_unit[0, lane] = count, 1 / gas.unit[member]
+        longest = max(longest, count)
+    _gather(batch, longest, job.v, job.gamma)
+    _find_frame(batch, longest)
+    _sum_moments(batch, longest)
+    _build_equations(batch, job.ridge)
+    _solve(batch)
+    for lane in range(members):
+        fit = job.fits[first + lane, species]
+        _write_fit(batch, lane, fit, gas.unit[first + lane])
+        if len(job.pairs) == 0:
+            fit.misfit = _misfit(batch, lane)
 
 
 @stage
-def _sum_moments(batch: Any, padded: int) -> None:
-    rows, monomials, sums = batch.sample, batch.monomials, batch.sums
-    inverse, slope = inverse_or_zero(load(batch.frame, _SCALE)), load(batch.frame, _SLOPE)
-    share = inverse_or_zero(load(batch.frame, _COUNT))
+def _gather(batch: Any, longest: int, v: np.ndarray, gamma: np.ndarray) -> None:
+    """A shorter sample is padded with its first particle."""
+    index, rows = batch.index, batch.sample
+    for lane in range(LANES):
+        for k in range(np.int64(batch.count[0, lane]), longest):
+            index[lane, k] = index[lane, 0]
+    for k in range(longest):
+        points, values = gather(v, index, k), gather(gamma, index, k)
+        for axis in range(3):
+            store(rows, 6 * k + _V + axis, points[axis])
+            store(rows, 6 * k + _GAMMA + axis, values[axis])
+
+
+@stage
+def _find_frame(batch: Any, longest: int) -> None:
+    """The sample's centre and scale, and the mean and slope of its gamma."""
+    rows, count, inverse_unit = batch.sample, load(batch.count, 0), load(batch.inverse_unit, 0)
+    zero, three = spread(rows, 0), spread(rows, 3)
+
+    # Offsets from the first particle are small despite a drift, and 0 for the padding.
+    square = product = zero
+    for axis in range(3):
+        first_point, first_value = load(rows, _V + axis), load(rows, _GAMMA + axis)
+        points = values = squares = products = zero
+        for k in range(longest):
+            point = (load(rows, 6 * k + _V + axis) - first_point) * inverse_unit
+            value = load(rows, 6 * k + _GAMMA + axis) - first_value
+            points, values = points + point, values + value
+            squares, products = squares + point * point, products + point * value
+        centre = points / count
+        square, product = square + squares - centre * points, product + products - centre * values
+        store(batch.centre, axis, first_point + centre / inverse_unit)
+        store(batch.mean, axis, first_value + values / count)
+    store(batch.scale, 0, square / (three * count))
+    for lane in range(LANES):
+        batch.scale[0, lane] = np.sqrt(max(batch.scale[0, lane], LEAST_SCALE * LEAST_SCALE))
+    store(batch.slope, 0, product / (three * count * load(batch.scale, 0)))
+
+
+@stage
+def _sum_moments(batch: Any, longest: int) -> None:
+    """Fill `sums` with means. The sample is left in its frame, without gamma's mean and slope."""
+    rows, sums, count, slope = batch.sample, batch.sums, load(batch.count, 0), load(batch.slope, 0)
+    inverse_scale, one = load(batch.inverse_unit, 0) / load(batch.scale, 0), spread(sums, 1)
     for product in range(SUMS):
         store(sums, product, spread(sums, 0))
-    for first in range(0, padded, _CHUNK):
-        for k in range(_CHUNK):
-            store(monomials, k, load(batch.present, first + k))
+    for first in range(0, longest, _CHUNK):
+        last = min(first + _CHUNK, longest)
+        for k in range(first, last):
+            present = is_positive(count - spread(rows, k))
             for axis in range(3):
-                point = load(rows, 6 * (first + k) + axis) * inverse
-                value = load(rows, 6 * (first + k) + 3 + axis) - slope * point
-                store(monomials, (1 + axis) * _CHUNK + k, point)
-                store(monomials, (_SLOPES + axis) * _CHUNK + k, value)
-        for row in range(4, _SLOPES):
-            p, q = PARENTS[row - 1, 0] * _CHUNK, PARENTS[row - 1, 1] * _CHUNK
-            for k in range(_CHUNK):
-                store(monomials, row * _CHUNK + k, load(monomials, p + k) * load(monomials, q + k))
-        held = np.int64(0)  # Products with one left factor follow each other.
-        left = _chunk(monomials, held)
-        for product in range(SUMS):
-            if PRODUCTS[product, 0] != held:
-                held = np.int64(PRODUCTS[product, 0])
-                left = _chunk(monomials, held)
-            right = _chunk(monomials, np.int64(PRODUCTS[product, 1]))
-            one = left[0] * right[0] + left[1] * right[1] + left[2] * right[2] + left[3] * right[3]
-            two = left[4] * right[4] + left[5] * right[5] + left[6] * right[6] + left[7] * right[7]
-            store(sums, product, load(sums, product) + (one + two) * share)
+                point = (load(rows, 6 * k + _V + axis) - load(batch.centre, axis)) * inverse_scale
+                value = load(rows, 6 * k + _GAMMA + axis) - load(batch.mean, axis) - slope * point
+                store(rows, 6 * k + _V + axis, present * point)
+                store(rows, 6 * k + _GAMMA + axis, present * value)
+        _add_monomials(rows[6 * first :], last - first, sums)
+    share = one / count
+    for product in range(SUMS):
+        store(sums, product, load(sums, product) * share)
+    store(sums, 0, one)  # The sum of ones has counted the padding.
+
+
+@stage
+def _build_equations(batch: Any, invariant_ridge: np.ndarray) -> None:
+    """The upper triangle, from the last multiple of four columns before the diagonal."""
+    normal, sums, one = batch.normal, batch.sums, spread(batch.sums, 1)
+    for p in range(_TERMS):
+        row = p * WIDTH
+        for q in range(p & -4, WIDTH):
+            entry = spread(sums, 0)
+            for axis in range(3):
+                entry = entry + spread(sums, MULTIPLE[p, q, axis]) * load(sums, WHICH[p, q, axis])
+            store(normal, row + q, entry)
+        if DEGREES[p] > 2:
+            diagonal = load(normal, row + p)
+            store(normal, row + p, diagonal + spread(sums, RIDGE) * (diagonal + one))
+        for q in range(p, 9):
+            ridge = spread(sums, RIDGE * invariant_ridge[p, q])
+            store(normal, row + q, load(normal, row + q) + ridge)
+
+
+@stage
+def _solve(batch: Any) -> None:
+    """Eliminate row by row, then substitute backwards."""
+    normal, factors, inverses = batch.normal, batch.factors, batch.inverses
+    for p in range(_TERMS):
+        for earlier in range(p):
+            store(factors, earlier, load(normal, earlier * WIDTH + p) * load(inverses, earlier))
+        for q in range(p & -4, WIDTH, 4):  # Four sums at a time need not wait for each other.
+            a, b, c, d = _load_four(normal, p * WIDTH + q)
+            for earlier in range(p):
+                factor, above = load(factors, earlier), _load_four(normal, earlier * WIDTH + q)
+                a, b = a - factor * above[0], b - factor * above[1]
+                c, d = c - factor * above[2], d - factor * above[3]
+            store(normal, p * WIDTH + q, a)
+            store(normal, p * WIDTH + q + 1, b)
+            store(normal, p * WIDTH + q + 2, c)
+            store(normal, p * WIDTH + q + 3, d)
+        store(inverses, p, inverse_or_zero(load(normal, p * WIDTH + p)))
+    for p in range(_TERMS - 1, -1, -1):
+        total = load(normal, p * WIDTH + _TERMS)
+        for q in range(_TERMS - 1, p, -1):
+            total = total - load(normal, p * WIDTH + q) * load(batch.solution, q)
+        store(batch.solution, p, total * load(inverses, p))
 
 
 @inline
-def _chunk(rows: np.ndarray, monomial: Any) -> tuple[Any, ...]:
-    k = monomial * _CHUNK
-    half = load(rows, k), load(rows, k + 1), load(rows, k + 2), load(rows, k + 3)
-    return (*half, load(rows, k + 4), load(rows, k + 5), load(rows, k + 6), load(rows, k + 7))
+def _load_four(rows: np.ndarray, first: int) -> tuple[Any, ...]:
+    return load(rows, first), load(rows, first + 1), load(rows, first + 2), load(rows, first + 3)
 
 
-@stage
-def _solve(batch: Any, invariant_ridge: np.ndarray) -> None:
-    """Build and eliminate the normal matrix row by row. Its last column ends as the solution."""
-    normal, sums, factors, inverses = batch.normal, batch.sums, batch.factors, batch.inverses
+@inline
+def _write_fit(batch: Any, lane: int, fit: Any, unit: float) -> None:
+    """With the mean and the slope of gamma put back."""
+    half_slope = batch.slope[0, lane] / like(batch.slope, 2)
     for p in range(_TERMS):
-        row = p * _WIDTH
-        for q in range(p, _WIDTH):
-            store(normal, row + q, spread(sums, RIDGE * invariant_ridge[p, q] if q < 9 else 0))
-        for axis in range(3):
-            power, slope = POWER[axis, p], LOWERED[axis, p]
-            for q in range(p, _WIDTH if power else 0):
-                is_right = q == _TERMS
-                moment = (
-                    MOMENTS + axis * _SLOPES + slope
-                    if is_right
-                    else MOMENT[slope, LOWERED[axis, q]]
-                )
-                multiple = spread(sums, power if is_right else power * POWER[axis, q])
-                store(normal, row + q, load(normal, row + q) + multiple * load(sums, moment))
-        if DEGREES[p] > 2:
-            diagonal = load(normal, row + p)
-            store(normal, row + p, diagonal + spread(sums, RIDGE) * (diagonal + spread(sums, 1)))
-        for earlier in range(p):
-            store(factors, earlier, load(normal, earlier * _WIDTH + p) * load(inverses, earlier))
-        for q in range(p, _WIDTH):
-            total = load(normal, row + q)
-            for earlier in range(p):
-                total = total - load(factors, earlier) * load(normal, earlier * _WIDTH + q)
-            store(normal, row + q, total)
-        store(inverses, p, inverse_or_zero(load(normal, row + p)))
-    for p in range(_TERMS - 1, -1, -1):
-        total = load(normal, p * _WIDTH + _TERMS)
-        for q in range(_TERMS - 1, p, -1):
-            total = total - load(normal, p * _WIDTH + q) * load(normal, q * _WIDTH + _TERMS)
-        store(normal, p * _WIDTH + _TERMS, total * load(inverses, p))
+        taken_out = batch.mean[p, lane] if p < 3 else IS_SQUARE[p] * half_slope
+        fit.coefficients[p] = batch.solution[p, lane] + taken_out
+    for axis in range(3):
+        fit.centre[axis] = batch.centre[axis, lane]
+    fit.scale = unit * batch.scale[0, lane]
 
 
-@stage
-def _fit_entered(
-    batch: Any,
-    fits: np.ndarray,
-    padded: int,
-    v: np.ndarray,
-    gamma: np.ndarray,
-    centres: np.ndarray,
-    units: np.ndarray,
-    invariant_ridge: np.ndarray,
-) -> None:
-    """Fill `fits` from the samples that were entered. It may be shorter than `LANES`."""
-    frame = batch.frame
-    for lane in range(LANES):
-        member = min(lane, len(fits) - 1)
-        frame[_CENTRE, lane], frame[_CENTRE + 1, lane], frame[_CENTRE + 2, lane] = get(
-            centres, member
-        )
-        frame[_SCALE, lane] = 1 / units[member]
-    _gather(batch, padded, v, gamma)
-    _find_frame(batch, padded)
-    _sum_moments(batch, padded)
-    _solve(batch, invariant_ridge)
-    for lane in range(len(fits)):
-        fit, half_slope = fits[lane], frame[_SLOPE, lane] / like(frame, 2)
-        for p in range(_TERMS):
-            taken_out = frame[_MEAN + p, lane] if p < 3 else IS_SQUARE[p] * half_slope
-            fit.coefficients[p] = batch.normal[p * _WIDTH + _TERMS, lane] + taken_out
-        for axis in range(3):
-            fit.centre[axis] = frame[_CENTRE + axis, lane]
-        fit.scale = units[lane] * frame[_SCALE, lane]
-
-
-@stage
-def fit_members(
-    batch: Any, work: Any, gas: Gas, job: Any, first: int, at: int, species: int
-) -> None:
-    """Fit one species in round `at` of a backward job, for the members from `first` on."""
-    last, padded = min(first + LANES, len(gas.keys)), (job.largest_sample + _CHUNK - 1) & -_CHUNK
-    clock, longest = job.clock + at * ROUNDS_PER_STEP, 0
-    for lane in range(LANES):
-        member = min(first + lane, last - 1)
-        key = stream(gas.keys[member], clock, np.int64(SAMPLE), species)
-        count = choose_sample(
-            work, np.int64(0), np.int64(1), job.pairs[job.begins[at, member] :],
-            job.counts[at, member], gas.channels, species, gas.sizes[member, species],
-            gas.starts[member, species], job.order, np.int64(key & np.uint64(0xFFFF)), job.sizes,
-        )  # fmt: skip
-        _enter(batch, lane, work.index, count, padded)
-        longest = max(longest, count)
-    fits, padded = job.fits[first:last, species], (longest + _CHUNK - 1) & -_CHUNK
-    _fit_entered(
-        batch, fits, padded, job.v, job.gamma, gas.centre[first:], gas.unit[first:], job.ridge
-    )
+@summing_stage
+def _misfit(batch: Any, lane: int) -> float:
+    """In float64, where the square of gamma neither overflows nor vanishes."""
+    count, rest, explained, mean_square = np.int64(batch.count[0, lane]), 0.0, 0.0, 0.0
+    for axis in range(3):
+        mean_square += np.float64(batch.mean[axis, lane]) ** 2
+        for k in range(count):
+            rest += np.float64(batch.sample[6 * k + _GAMMA + axis, lane]) ** 2
+    for p in range(_TERMS):
+        right = np.float64(batch.normal[p * WIDTH + _TERMS, lane])
+        explained += right * right * batch.inverses[p, lane]
+    variance = rest / count + 3 * np.float64(batch.slope[0, lane]) ** 2
+    return (rest / count - explained) / (variance + CONSTANT * mean_square + 1e-300)

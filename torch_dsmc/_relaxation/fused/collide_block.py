@@ -95,6 +95,12 @@ def gather(work: Any, v: np.ndarray, order: np.ndarray, count: int) -> None:
         write(u, k, minus(get(v, i[k]), get(v, j[k])))
 
 
+@stage
+def prefetch_rows(v: np.ndarray, first: int, count: int) -> None:
+    for k in range(3 * first, 3 * (first + count), 64 // v.itemsize):
+        prefetch(v[0], k)
+
+
 @traced
 def _power(base: Scalar, exponent: Scalar) -> Scalar:
     return (exponent * base.log()).exp()

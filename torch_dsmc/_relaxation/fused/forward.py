@@ -29,6 +29,10 @@ from . import pairing
 from .collide_block import PAIRS_PER_TICKET
 from .state import NO_ORDER
 
+# A small member is fetched whole during the turn of the one before it, if it has no more particles
+# than this for each drawn pair. Its few pairs would otherwise wait for memory.
+_PREFETCHED_PER_PAIR = 32
+
 
 class _Results(NamedTuple):
     real: np.ndarray
@@ -102,7 +106,7 @@ def _advance(
     keys, coefficients, least_speeds, channels, sizes, starts, tiles, shuffles, centre, units = gas
     pairs, firsts, gain, top_speed2, _, log_peaks, radius = plan
     counts, record_pairs, record_u, reached, fastest2, outside = out
-    work, total = works[0], ends[-1]
+    work, total, particles = works[0], ends[-1], len(v) // len(keys)
     tickets_per_round = (total + PAIRS_PER_TICKET - 1) // PAIRS_PER_TICKET
     lane = 0
     while True:
@@ -145,6 +149,8 @@ def _advance(
                 )  # fmt: skip
                 block.assign(work, skip, count, side, alike, starts[member, species])
             block.gather(work, v, order, count)
+            if member + 1 < len(keys) and particles < _PREFETCHED_PER_PAIR * count:
+                block.prefetch_rows(v, (member + 1) * particles, particles)
 
             beta, top = coefficients[member, channel, BETA], top_speed2[member, channel]
             least = like(v, least_speeds[member, channel])

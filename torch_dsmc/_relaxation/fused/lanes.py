@@ -4,14 +4,25 @@ Numba unrolls a short loop before it would vectorise it, so these instructions a
 """
 
 import operator
+from functools import partial, reduce
+from itertools import chain
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from ..._compile.intrinsics import ROW
+
 LANES = 16
+
+# So many sums fit into AVX-512's 32 registers, beside the powers that they are made of.
+_SUMS_AT_ONCE = 21
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
 class Lanes(types.Type):
@@ -41,10 +52,18 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define(getattr(operator, _name), _instruction)
 
 
-def _address(context: Any, builder: Any, call: Any, args: Any) -> Any:
-    rows = context.make_array(call.args[0])(context, builder, args[0]).data
-    vector = context.get_value_type(Lanes(call.args[0].dtype))
-    return builder.gep(builder.bitcast(rows, vector.as_pointer()), [args[1]])
+def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return context.make_array(kind)(context, builder, array).data
+
+
+def _address(context: Any, builder: Any, kind: Any, rows: Any, row: Any) -> Any:
+    pointer = context.get_value_type(Lanes(kind.dtype)).as_pointer()
+    return builder.gep(builder.bitcast(_data(context, builder, kind, rows), pointer), [row])
+
+
+def _pick(builder: Any, first: Any, second: Any, places: Any) -> Any:
+    """These elements of the two vectors, counted through both."""
+    return builder.shuffle_vector(first, second, ir.VectorType(_I32, len(places))(list(places)))
 
 
 @intrinsic
@@ -52,7 +71,7 @@ def load(_: Any, rows: Any, row: Any) -> Any:
     """A row of a contiguous array (..., LANES), counted through all its other axes."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, call, args), align=4)
+        return builder.load(_address(context, builder, rows, *args), align=4)
 
     return Lanes(rows.dtype)(rows, types.int64), generate
 
@@ -60,7 +79,7 @@ def load(_: Any, rows: Any, row: Any) -> Any:
 @intrinsic
 def store(_: Any, rows: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, call, args), align=4)
+        builder.store(args[2], _address(context, builder, rows, *args[:2]), align=4)
 
     return types.void(rows, types.int64, value), generate
 
@@ -70,11 +89,46 @@ def spread(_: Any, rows: Any, number: Any) -> Any:
     """A number in every lane, in the precision of `rows`."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        vector, whole = context.get_value_type(call.return_type), ir.IntType(32)
-        first = builder.insert_element(vector(ir.Undefined), args[1], whole(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(whole, LANES)(None))
+        vector = context.get_value_type(call.return_type)
+        first = builder.insert_element(vector(ir.Undefined), args[1], _I32(0))
+        return _pick(builder, first, first, [0] * LANES)
 
     return Lanes(rows.dtype)(rows, rows.dtype), generate
+
+
+@intrinsic
+def gather(_: Any, state: Any, index: Any, k: Any) -> Any:
+    """The three components of the rows `index[:, k]` of a state. `index` is (LANES, ROW)."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        numbers = _data(context, builder, state, args[0])
+        column = builder.gep(_data(context, builder, index, args[1]), [args[2]])
+        row_type, pieces = ir.VectorType(context.get_value_type(state.dtype), 3), []
+        for lane in range(LANES):
+            particle = builder.zext(builder.load(builder.gep(column, [_I64(lane * ROW)])), _I64)
+            address = builder.gep(numbers, [builder.mul(particle, _I64(3))])
+            row = builder.load(builder.bitcast(address, row_type.as_pointer()), align=4)
+            pieces.append(_pick(builder, row, row_type(ir.Undefined), range(4)))
+        while len(pieces) > 2:  # Join the rows, each padded to four numbers.
+            pairs = zip(pieces[::2], pieces[1::2], strict=True)
+            pieces = [_pick(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+        axes = [
+            _pick(builder, pieces[0], pieces[1], range(axis, 4 * LANES, 4)) for axis in range(3)
+        ]
+        return context.make_tuple(builder, call.return_type, axes)
+
+    return types.UniTuple(Lanes(state.dtype), 3)(state, index, types.int64), generate
+
+
+@intrinsic
+def is_positive(_: Any, value: Any) -> Any:
+    """As 1 or 0."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        zero, one = args[0].type(0.0), args[0].type(1.0)
+        return builder.select(builder.fcmp_ordered(">", args[0], zero), one, zero)
+
+    return value(value), generate
 
 
 @intrinsic
@@ -88,3 +142,49 @@ def inverse_or_zero(_: Any, value: Any) -> Any:
         )
 
     return value(value), generate
+
+
+def monomial_sums(exponents: np.ndarray) -> Any:
+    """Make `add_up(rows, count, sums)`, which adds to `sums` the monomials of `count` samples.
+
+    A sample is one row for each column of `exponents`, and a row of `exponents` is a monomial.
+    The sums stay in registers, which takes several passes over the samples.
+    """
+    # Neighbours in this order share most of their factors.
+    order = np.lexsort(exponents.T[::-1]).tolist()
+    passes = [order[k : k + _SUMS_AT_ONCE] for k in range(0, len(order), _SUMS_AT_ONCE)]
+    width = exponents.shape[1]
+
+    @intrinsic
+    def add_up(_: Any, rows: Any, count: Any, sums: Any) -> Any:
+        def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+            for chosen in passes:
+                places = {m: _address(context, builder, sums, args[2], _I64(m)) for m in chosen}
+                totals = {
+                    m: cgutils.alloca_once_value(builder, builder.load(place, align=4))
+                    for m, place in places.items()
+                }
+                with cgutils.for_range(builder, args[1]) as loop:
+                    first = builder.mul(loop.index, _I64(width))
+                    sample = _address(context, builder, rows, args[0], first)
+                    variables = [
+                        builder.load(builder.gep(sample, [_I64(k)]), align=4) for k in range(width)
+                    ]
+                    for m, total in totals.items():
+                        term = _monomial(builder, variables, exponents[m])
+                        added = builder.fadd(builder.load(total), term, flags=["contract"])
+                        builder.store(added, total)
+                for m, total in totals.items():
+                    builder.store(builder.load(total), places[m], align=4)
+
+        return types.void(rows, types.int64, sums), generate
+
+    return add_up
+
+
+def _monomial(builder: Any, variables: list[Any], exponents: np.ndarray) -> Any:
+    """The last variable's power times the rest. LLVM computes what monomials share only once."""
+    multiply, one = partial(builder.fmul, flags=["contract"]), variables[0].type(1.0)
+    factors = [[x] * exponent for x, exponent in zip(variables, exponents, strict=True)]
+    rest, power = chain(*factors[:-1]), factors[-1]
+    return multiply(reduce(multiply, rest, one), reduce(multiply, power, one))

@@ -1,6 +1,6 @@
 """The fit that `potential.quartic` describes, in three stages that threads can share.
 
-Each part of a sample has a `slot`. The normal matrix needs only the sample's 84 moments.
+Each part of a sample has a `slot`. The normal matrix needs only the sums of `moments`.
 """
 
 from functools import cache
@@ -34,43 +34,12 @@ from ..potential.quartic import (
     TERMS,
 )
 from ..potential.sample import Sizes, pairs_taken, smaller, spread_place, spread_taken
+from .moments import LOWERED, MULTIPLE, PARENTS, POWER, PRODUCTS, SUMS, WHICH, WIDTH
 
 share_rules(smaller, pairs_taken, spread_taken, spread_place)
 
 _TERMS, _SLOPES = len(TERMS), len(SLOPES)
-_WIDTH = 36  # of the normal matrix, with its right side and padding
 _AHEAD = 16  # particles, that the gather asks for memory
-
-
-def _tables() -> tuple[np.ndarray, ...]:
-    products: dict[tuple[int, ...], tuple[int, int]] = {}
-    for p, q in np.ndindex(_SLOPES, _SLOPES):
-        products.setdefault(tuple(SLOPES[p] + SLOPES[q]), (p, q))
-    number = {powers: k for k, powers in enumerate(products)}
-    moment = np.array([[number[tuple(p + q)] for q in SLOPES] for p in SLOPES], np.uint8)
-    # A slope of degree 2 or 3 is an earlier one times x, y or z.
-    parents = [
-        next(
-            (p, q) for q in (1, 2, 3) for p in range(_SLOPES) if (SLOPES[p] + SLOPES[q] == s).all()
-        )
-        for s in SLOPES[1:]
-    ]
-    return np.array(list(products.values()), np.uint8), moment, np.array(parents, np.uint8)
-
-
-# The two slopes whose product is each moment; the moment of each two slopes; see `_tables`.
-_FACTORS, MOMENT, PARENTS = _tables()
-MOMENTS = len(_FACTORS)
-
-# The derivative of a term along an axis is POWER times the slope LOWERED. Both are (3, 34).
-LOWERED = quartic.DERIVATIVE.argmax(1).astype(np.uint8)
-POWER = quartic.DERIVATIVE.max(1).astype(np.float64)
-
-
-SUMS = MOMENTS + 3 * _SLOPES
-
-# The rows whose products `sum_moments` adds up: the moments, then gamma times each slope.
-PRODUCTS = np.array([*_FACTORS, *((_SLOPES + a, s) for a, s in np.ndindex(3, _SLOPES))], np.uint8)
 
 # How many terms a species of each size up to the last supports.
 _TERMS_BY_SIZE = np.array(
@@ -104,14 +73,14 @@ def work_fields(real: np.dtype) -> list[tuple[Any, ...]]:
     return [
         ("rows", real, (_SLOPES + 3, ROW)),
         ("index", np.uint32, ROW),
-        ("normal", np.float64, (_TERMS, _WIDTH)),
+        ("normal", np.float64, (_TERMS, WIDTH)),
         ("sums", np.float64, SUMS + 8),
     ]
 
 
 @stage
 def choose_sample(
-    work: Any,
+    index: np.ndarray,
     part: int,
     parts: int,
     pairs: np.ndarray,
@@ -121,11 +90,11 @@ def choose_sample(
     size: int,
     start: int,
     order: np.ndarray,
-    phase: int,
+    key: Any,
     sizes: Sizes,
 ) -> int:
-    """List a part of `potential.sample.draw` in `work.index`. `pairs` begins at this member."""
-    index, colliders, collided = work.index, 0, np.int64(0)
+    """List a part of `Sampler`'s sample in `index`. `pairs` begins at this member."""
+    colliders, collided = 0, np.int64(0)
     for channel in range(len(channels)):
         sides = (channels[channel, 0] == species) + (channels[channel, 1] == species)
         colliders += sides * pairs_taken(counts[channel], sizes)
@@ -142,7 +111,7 @@ def choose_sample(
                     index[passed + k - first] = pairs[begin + k, side]
                 passed += taken
         begin += counts[channel]
-    stride = (size << 16) // max(spread, 1)
+    stride, phase = (size << 16) // max(spread, 1), np.int64(key & np.uint64(0xFFFF))
     for k in range(max(first - passed, 0), last - passed):
         place = np.uint64(start + spread_place(k, stride, phase))
         index[np.uint64(passed + k - first)] = order[place] if len(order) else np.int32(place)
@@ -247,13 +216,13 @@ def solve(
     # Build the normal matrix row by row, with the right side as one more column, and eliminate.
     terms = _TERMS_BY_SIZE[min(size, len(_TERMS_BY_SIZE) - 1)] if count else 0
     for p in range(terms):
-        for q in range(_WIDTH):
+        for q in range(p):
             normal[p, q] = 0
-        for axis in range(3):
-            power, slope = POWER[axis, p], LOWERED[axis, p]
-            for q in range(p, terms if power else 0):
-                normal[p, q] += power * POWER[axis, q] * sums[MOMENT[slope, LOWERED[axis, q]]]
-            normal[p, _TERMS] += power * sums[MOMENTS + axis * _SLOPES + slope]
+        for q in range(p, WIDTH):
+            entry = 0.0
+            for axis in range(3):
+                entry += MULTIPLE[p, q, axis] * sums[WHICH[p, q, axis]]
+            normal[p, q] = entry
         if DEGREES[p] > 2:
             normal[p, p] += RIDGE * (normal[p, p] + 1)
         for q in range(p, 9):
@@ -266,7 +235,7 @@ def solve(
             for third in range(3):
                 if row < 12 * third + 12:  # Nothing reads the columns left of the diagonal.
                     subtract_twelve(
-                        normal, _WIDTH * row + 12 * third, _WIDTH * p + 12 * third, factor
+                        normal, WIDTH * row + 12 * third, WIDTH * p + 12 * third, factor
                     )
         normal[p, p] = inverse
     for p in range(_TERMS - 1, -1, -1):

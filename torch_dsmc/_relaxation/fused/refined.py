@@ -157,9 +157,8 @@ def _weigh(counters: np.ndarray, works: np.ndarray, memory: _Memory, gas: Gas, j
                 key = stream(gas.keys[member], clock, np.int64(SAMPLE), species)
                 for part in mine:
                     count = potential.choose_sample(
-                        work, part, parts, pairs[begins[member] :], counts, gas.channels, species,
-                        size, gas.starts[member, species], order, np.int64(key & np.uint64(0xFFFF)),
-                        job.sizes,
+                        work.index, part, parts, pairs[begins[member] :], counts, gas.channels,
+                        species, size, gas.starts[member, species], order, key, job.sizes,
                     )  # fmt: skip
                     potential.gather_sample(
                         work, slots[part], count, v, gamma, centre, inverse_unit

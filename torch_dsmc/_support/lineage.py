@@ -12,17 +12,20 @@ Failing that, it does if it holds those very velocities in other places. A false
 other random numbers.
 """
 
+import math
 import threading
 import warnings
 import weakref
 from collections import OrderedDict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .random import word
+
+Rows = Any  # particles (n, 3): an array on the CPU, else a tensor
 
 _WITNESSES, _OF_WHICH_COLLIDED = 64, 48
 _RUNS, _RUN = 32, 64  # They are first sought in so many runs of so many particles.
@@ -51,9 +54,9 @@ class Lineage:
     """Of one call. `seed` is the one to run with."""
 
     def __init__(self, seed: int, v0: Tensor) -> None:
-        self._v0 = v0.reshape(-1, 3)
+        self._v0 = _whole(v0).reshape(-1, 3)
         name = (seed, min(len(self._v0), _WITNESSES))
-        self._key = (seed, len(self._v0), *_checksum(self._v0))
+        self._key = _key_of(seed, self._v0)
         with _lock:
             self._family = _families[name] = _families.get(name) or _Family()
             _families.move_to_end(name)
@@ -64,20 +67,27 @@ class Lineage:
                 generation = self._family.generation_of(self._v0) if known is None else known
                 _generations[self._key] = generation
                 _trim(_generations, _CHECKSUMS)
-        self._generation = generation
-        mixed = word(np.array([seed % 2**64], np.uint64), np.array([generation]))
-        self.seed = int(mixed[0]) if generation else seed
+        self._generation, self.seed = generation, seed
+        if generation:
+            self.seed = int(word(np.array([seed % 2**64], np.uint64), np.array([generation]))[0])
 
-    def remember(self, v: Tensor) -> None:
+    def remember(self, result: Tensor) -> None:
         """Note the call's result, shape (n, 3)."""
-        witnesses, family = _choose_witnesses(self._v0, v), self._family
+        v, seed, family = _whole(result), self._key[0], self._family
+        witnesses = _choose_witnesses(self._v0, v)
+        if witnesses is None:
+            self._remember_idle(result)
+            return
+        call = _Call(witnesses, _rows(self._v0, witnesses), _rows(v, witnesses), self._generation)
+        key = _key_of(seed, v)
         with _lock:
-            if witnesses is not None:
-                family.add(
-                    witnesses, _rows(self._v0, witnesses), _rows(v, witnesses), self._generation
-                )
-                return
-            _unchanged[v.untyped_storage()] = (self._key, self._generation + 1)
+            family.add(call)
+            _generations.setdefault(key, self._generation + 1)  # Handed on as it is: no search.
+
+    def _remember_idle(self, result: Tensor) -> None:
+        family = self._family
+        with _lock:
+            _unchanged[result.untyped_storage()] = (self._key, self._generation + 1)
             family.idle_calls = 1 + family.idle_calls * (family.idle == self._generation)
             family.idle = self._generation
         if family.idle_calls == _IDLE_CALLS_TO_WARN:
@@ -89,36 +99,36 @@ class Lineage:
             )
 
 
+class _Call(NamedTuple):
+    witnesses: np.ndarray  # (K,)
+    before: np.ndarray  # (K, 3) their velocities
+    after: np.ndarray
+    generation: int
+
+
 class _Family:
     """The latest calls with one seed and one number of witnesses."""
 
     def __init__(self) -> None:
         self.idle, self.idle_calls = -1, 0  # the last call's generation, if nothing collided in it
         self._count = self._clock = 0
-        # A few velocities that the last call made, and its generation.
-        self._outcomes: tuple[np.ndarray, int] = np.empty((0, 3)), 0
+        self._last: _Call | None = None
+        self._unfiled: dict[int, _Call] = {}  # by slot; only a search needs the arrays below
         self._generation, self._used = np.zeros((2, _CALLS), np.int64)
         self._witnesses: Any = None  # (calls, K)
         self._bases: Any = None  # (calls, 2, 3, K) orthonormal, of the velocities before and after
 
-    def add(
-        self, witnesses: np.ndarray, before: np.ndarray, after: np.ndarray, generation: int
-    ) -> None:
-        if self._witnesses is None:
-            self._witnesses = np.empty((_CALLS, len(witnesses)), np.int64)
-            self._bases = np.empty((_CALLS, 2, 3, len(witnesses)))
+    def add(self, call: _Call) -> None:
         slot = self._count if self._count < _CALLS else int(self._used.argmin())
         self._count, self._clock, self.idle = max(self._count, slot + 1), self._clock + 1, -1
-        _, sizes, bases = np.linalg.svd(_centred(np.stack([before, after])).swapaxes(1, 2), False)
-        self._bases[slot] = 0
-        self._bases[slot, :, : sizes.shape[1]] = bases * (sizes > 1e-6 * sizes[:, :1])[..., None]
-        self._witnesses[slot], self._generation[slot] = witnesses, generation
-        self._used[slot] = self._clock
-        self._outcomes = after[(after != before).any(1)][:3], generation
+        self._generation[slot], self._used[slot] = call.generation, self._clock
+        self._last = self._unfiled[slot] = call
 
-    def generation_of(self, v0: Tensor) -> int:
-        if not self._count:
+    def generation_of(self, v0: Rows) -> int:
+        if self._last is None:
             return 0
+        while self._unfiled:
+            self._file(*self._unfiled.popitem())
         deepest = int(self._generation[: self._count].argmax())
         parents = self._parents(v0, slice(deepest, deepest + 1))
         if not len(parents) and self._count > 1:
@@ -128,78 +138,97 @@ class _Family:
             parent = parents[self._generation[parents].argmax()]
             self._used[parent] = self._clock
             generation = max(int(self._generation[parent]), self.idle) + 1
-        velocities, latest = self._outcomes
-        return latest + 1 if generation <= latest and _holds_any(v0, velocities) else generation
+        _, before, after, latest = self._last
+        if generation <= latest and _holds_any(v0, after[(after != before).any(1)][:3]):
+            return latest + 1
+        return generation
 
-    def _parents(self, v0: Tensor, calls: slice) -> np.ndarray:
+    def _file(self, slot: int, call: _Call) -> None:
+        if self._witnesses is None:
+            self._witnesses = np.empty((_CALLS, len(call.witnesses)), np.int64)
+            self._bases = np.empty((_CALLS, 2, 3, len(call.witnesses)))
+        _, sizes, bases = np.linalg.svd(_centred(np.array([call.before, call.after])), False)
+        self._witnesses[slot], self._bases[slot] = call.witnesses, 0
+        self._bases[slot, :, : sizes.shape[1]] = bases * (sizes > 1e-6 * sizes[:, :1])[..., None]
+
+    def _parents(self, v0: Rows, calls: slice) -> np.ndarray:
         with np.errstate(all="ignore"):  # Input that is not finite is refused later.
             x = _centred(_rows(v0, np.minimum(self._witnesses[calls], len(v0) - 1)))
-            total = np.einsum("ckx,ckx->c", x, x)
-            fitted = np.square(self._bases[calls] @ x[:, None]).sum((2, 3))
+            total, count = np.einsum("cxk,cxk->c", x, x), x.shape[2]
+            shares = self._bases[calls].reshape(-1, 6, count) @ x.swapaxes(1, 2)
+            fitted = np.square(shares).reshape(-1, 2, 9).sum(2)
             before, after = np.maximum(total - fitted.T, 1e-13 * total)
-            ratio = max(np.exp(-_EVIDENCE / max(x.shape[1] - 4, 1)), 1e-4)
+            ratio = max(math.exp(-_EVIDENCE / max(count - 4, 1)), 1e-4)
             return calls.start + np.flatnonzero(after < ratio * before)
 
 
-def _choose_witnesses(before: Tensor, after: Tensor) -> np.ndarray | None:
+def _choose_witnesses(before: Rows, after: Rows) -> np.ndarray | None:
     """Particles that collided, then others, which pin the affine map down. None if none did."""
     # Runs of neighbours are quick to compare. They start all over the gas.
     spacing = len(before) // _RUNS
     collided = np.empty(0, np.int64)
     if spacing > _RUN:
-        runs = [
-            x.reshape(-1).unfold(0, 3 * _RUN, 3 * spacing).cpu().numpy() for x in (before, after)
-        ]
-        run, place = np.nonzero(runs[0] != runs[1])
-        collided = np.unique(run * spacing + place // 3)
+        runs = [x[: _RUNS * spacing].reshape(_RUNS, -1)[:, : 3 * _RUN] for x in (before, after)]
+        places = _changed_rows(*runs)
+        collided = places + places // _RUN * (spacing - _RUN)
     if len(collided) < 8:
-        changed = _whole(before) != _whole(after)
-        collided = np.unique(
-            np.flatnonzero(changed if before.is_cpu else changed.cpu().numpy()) // 3
-        )
+        collided = _changed_rows(before, after)
     if not len(collided):
         return None
-    collided = collided[:: -(-len(collided) // _OF_WHICH_COLLIDED)]
-    count = min(_WITNESSES, len(before))
-    others = set((np.arange(count, dtype=np.int64) * len(before) // count).tolist()) - set(
-        collided.tolist()
-    )
-    return np.array([*collided, *sorted(others)][:count], np.int64)
+    chosen = collided[:: -(-len(collided) // _OF_WHICH_COLLIDED)].tolist()
+    others = _evenly_spread(len(before))
+    return np.array(list(dict.fromkeys(chosen + others))[: len(others)], np.int64)
 
 
-def _holds_any(v: Tensor, velocities: np.ndarray) -> bool:
+def _changed_rows(before: Rows, after: Rows) -> np.ndarray:
+    rows = _on_host(before != after).ravel().nonzero()[0] // 3
+    return np.concatenate([rows[:1], rows[1:][rows[1:] != rows[:-1]]])
+
+
+def _evenly_spread(particles: int) -> list[int]:
+    count = min(_WITNESSES, particles)
+    return (np.arange(0, count * particles, particles, np.int64) // count).tolist()
+
+
+def _holds_any(v: Rows, velocities: np.ndarray) -> bool:
     """Wherever they are: a shuffle or a mask moves the witnesses, but keeps their values."""
-    rows = _whole(v)
     for velocity in velocities:
-        found = rows.reshape(-1) == float(velocity[0])
+        found = v.reshape(-1) == float(velocity[0])
         if found.any():
-            places = np.flatnonzero(found if v.is_cpu else found.cpu().numpy())
+            places = np.flatnonzero(_on_host(found))
             if (_rows(v, places // 3) == velocity).all(1).any():
                 return True
     return False
 
 
-def _whole(v: Tensor) -> Any:
+def _whole(v: Tensor) -> Rows:
     """On the CPU, an array: torch's own threads would hang in a forked worker."""
-    return v.resolve_neg().numpy() if v.is_cpu else v
+    return np.ascontiguousarray(v.resolve_neg().numpy()) if v.is_cpu else v.contiguous()
 
 
-def _rows(v: Tensor, index: np.ndarray) -> np.ndarray:
-    if v.is_cpu and not v.is_neg():
-        return v.numpy()[index].astype(np.float64)
+def _on_host(values: Rows) -> np.ndarray:
+    return values if isinstance(values, np.ndarray) else values.cpu().numpy()
+
+
+def _rows(v: Rows, index: np.ndarray) -> np.ndarray:
+    if isinstance(v, np.ndarray):
+        return v.take(index, 0)
     rows = v.index_select(0, torch.from_numpy(index.ravel()).to(v.device))
-    return rows.cpu().numpy().astype(np.float64).reshape(*index.shape, 3)
+    return _on_host(rows).reshape(*index.shape, 3)
 
 
 def _centred(rows: np.ndarray) -> np.ndarray:
-    return rows - np.ones((1, rows.shape[-2])) @ rows / rows.shape[-2]
+    """From (..., K, 3) to (..., 3, K) in float64, with a mean of 0."""
+    columns = rows.swapaxes(-1, -2).astype(np.float64, order="C")
+    columns -= np.einsum("...k->...", columns)[..., None] / columns.shape[-1]
+    return columns
 
 
-def _checksum(v: Tensor) -> tuple[int, int]:
-    """A sum of all the bits, and a hash of a few particles."""
-    bits = v.resolve_neg().contiguous().view(torch.int32)
-    few = bits[:: len(bits) // 64 + 1].cpu().numpy()
-    return int(_whole(bits).sum(dtype=np.int32 if v.is_cpu else torch.int32)), hash(few.tobytes())
+def _key_of(seed: int, v: Rows) -> tuple[int, ...]:
+    """The seed, the size, a sum of all the bits, and a hash of a few particles."""
+    int32 = np.int32 if isinstance(v, np.ndarray) else torch.int32
+    few = _on_host(v[:: len(v) // 64 + 1])
+    return seed, len(v), int(v.view(int32).sum(dtype=int32)), hash(few.tobytes())
 
 
 def _trim(latest: OrderedDict[Any, Any], most: int) -> None:

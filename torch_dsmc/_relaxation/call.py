@@ -165,8 +165,7 @@ def _warn_if_density_is_missing(
     if not is_default or options["steps"] == 0:
         return
     if kernel._masses() is None:  # A table or a function has no units; fast particles suggest SI.
-        few = checks.values_of(v0[..., :16, :])
-        if isinstance(kernel, PowerLaw) or few.abs().max() < 30:
+        if isinstance(kernel, PowerLaw) or checks.values_of(v0[..., :16, :]).abs().max() < 30:
             return
     change, speed = (checks.values_of(x).abs().max() for x in (states[-1].view(v0.shape) - v0, v0))
     if change <= 1e-5 * speed * getattr(kernel, "_small_angle", False):  # Coulomb pairs all turn.

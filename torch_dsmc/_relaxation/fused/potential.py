@@ -39,7 +39,7 @@ from .moments import LOWERED, MULTIPLE, PARENTS, POWER, PRODUCTS, SUMS, WHICH, W
 share_rules(smaller, pairs_taken, spread_taken, spread_place)
 
 _TERMS, _SLOPES = len(TERMS), len(SLOPES)
-_AHEAD = 16  # particles, that the gather asks for memory
+_AHEAD = 48  # particles, that the gather asks for memory
 
 # How many terms a species of each size up to the last supports.
 _TERMS_BY_SIZE = np.array(

@@ -35,7 +35,7 @@ from . import potential
 from .pairing import filled
 
 # How many collisions ahead the gather asks for memory.
-_AHEAD = 16
+_AHEAD = 48
 
 
 @cache

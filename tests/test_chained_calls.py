@@ -67,6 +67,16 @@ def test_unrelated_input_and_interleaved_chains_do_not_disturb_each_other():
         assert torch.equal(chain(stepper(3), v0, 6, lambda v: 1.01 * v), v)
 
 
+def test_a_result_continues_the_chain_by_its_values_and_not_by_its_memory():
+    v0, other = cloud(3000), cloud(3000)
+    from_other, copied = stepper(7)(other), chain(stepper(7), v0, 5, torch.clone)
+    lineage._families.clear()
+    lineage._generations.clear()
+    v = chain(stepper(7), v0, 5)
+    assert torch.equal(v, copied)
+    assert torch.equal(stepper(7)(v.copy_(other)), from_other)
+
+
 def test_a_call_without_collisions_does_not_stall_the_chain():
     step, v0 = td.DSMC(td.PowerLaw(beta=0.0), dt=0.02, steps=1, seed=4), cloud(10)
     assert (chain(step, v0, 300) != v0).any(-1).sum() >= 8

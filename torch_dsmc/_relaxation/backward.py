@@ -13,9 +13,12 @@ from .._support.random import ROUNDS_PER_STEP
 from .forward import Tape
 from .potential.losses import Judge
 from .potential.refined import rewind
-from .problem import Adjoint, Problem, Settings, Span
+from .problem import Adjoint, Backend, Problem, Settings, Span
 from .stepper import Stepper
 from .time_gradient import TimeGradient
+
+# For a smaller state, waking torch's threads takes longer than the copy.
+_THREADED_COPY_BYTES = 2**22
 
 
 def run_backward(
@@ -48,7 +51,7 @@ def run_backward(
     rate_varies = bool(law or settings.tables or np.count_nonzero(gas.coefficients[..., BETA]))
     state = Adjoint(
         v=saved[-1],
-        gamma=backend.empty(saved.shape[1:], saved).copy_(cotangents[-1]),
+        gamma=_copy_of(cotangents[-1], backend),
         psi=None if phi is None else torch.zeros_like(phi[0]),
         needs_weight=settings.with_score and (rate_varies or any(wanted[:2])),
         anisotropic=anisotropic.astype(np.float64),
@@ -81,7 +84,7 @@ def run_backward(
     for span in _spans_backwards(problem, tape):
         take_in_losses_after(span.clock)
         if not state.rewinds_v and (judge.has_suspects or not has_one_round):
-            state.v, state.rewinds_v = backend.empty(saved.shape[1:], saved).copy_(state.v), True
+            state.v, state.rewinds_v = _copy_of(state.v, backend), True
         rewind(problem, state, span, judge.rough & (state.needs_weight and phi is None))
     take_in_losses_after(-1)
     if state.needs_weight and phi is None:
@@ -106,6 +109,14 @@ def finish_coefficient_gradient(problem: Problem, sums: np.ndarray | None) -> Te
     gradient[..., BETA] += np.log(unit) * gradient[..., LOG_RATE]
     gradient[..., KAPPA] /= 1 + problem.gas.coefficients[..., KAPPA]
     return torch.from_numpy(np.concatenate([gradient, np.zeros_like(gradient[..., :1])], -1))
+
+
+def _copy_of(state: Tensor, backend: Backend) -> Tensor:
+    copy = backend.empty(state.shape, state)
+    if not state.is_cpu or state.nbytes >= _THREADED_COPY_BYTES:
+        return copy.copy_(state)
+    np.copyto(copy.numpy(), state.numpy(force=True))
+    return copy
 
 
 def _gradient_of(leaf: Tensor) -> Tensor | None:

@@ -164,9 +164,11 @@ def _warn_if_density_is_missing(
         is_default = density == 1
     if not is_default or options["steps"] == 0:
         return
-    if kernel._masses() is None:  # A table or a function has no units; fast particles suggest SI.
-        if isinstance(kernel, PowerLaw) or checks.values_of(v0[..., :16, :]).abs().max() < 30:
-            return
+    has_no_units = kernel._masses() is None
+    if has_no_units and isinstance(kernel, PowerLaw):
+        return
+    if has_no_units and checks.values_of(v0[..., :16, :]).abs().max() < 30:
+        return  # With a table or a function, only fast particles suggest SI.
     change, speed = (checks.values_of(x).abs().max() for x in (states[-1].view(v0.shape) - v0, v0))
     if change <= 1e-5 * speed * getattr(kernel, "_small_angle", False):  # Coulomb pairs all turn.
         warnings.warn(

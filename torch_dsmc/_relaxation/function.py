@@ -22,7 +22,7 @@ from .problem import Gas, Settings
 from .set_up import Inputs
 from .timeline import Timeline
 
-_WITHOUT_TENSORS = (np.ndarray, int, Gas, Timeline, Tables)
+_WITHOUT_TENSORS = {type(None), np.ndarray, int, Gas, Timeline, Tables}
 
 
 @dataclass(frozen=True)
@@ -135,13 +135,10 @@ def _without_autocast(like: Tensor) -> AbstractContextManager[Any]:
 
 def _map_tensors(tree: Any, change: Callable[[Any], Tensor | None]) -> Any:
     """Rebuild tapes with `change` applied to each tensor, or to its place."""
-    if tree is None or isinstance(tree, _WITHOUT_TENSORS):
-        return tree
     if isinstance(tree, Tensor) or tree is Ellipsis:
         changed = change(tree)
         return ... if changed is None else changed
-    if isinstance(tree, list):
-        return [_map_tensors(item, change) for item in tree]
-    if isinstance(tree, tuple):
-        return type(tree)(*(_map_tensors(item, change) for item in tree))
-    return tree
+    if not isinstance(tree, (list, tuple)):
+        return tree
+    items = [x if type(x) in _WITHOUT_TENSORS else _map_tensors(x, change) for x in tree]
+    return items if isinstance(tree, list) else type(tree)(*items)

@@ -1,5 +1,6 @@
 """Turn the tensors of a call into the constants of its run."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -43,7 +44,7 @@ def set_up(
 
     centre = _centre(v0, labels, numbers[:, : settings.species_count, SHARE])
     radius = settings.backend.load(state, v0, centre, labels, settings.species_count)
-    if not np.isfinite(radius).all():
+    if not math.isfinite(radius.max()):
         raise _not_finite(v0.reshape(settings.shape))
 
     # Speeds are squared in this unit, so that neither 1e-25 nor 1e25 leaves float32's range.
@@ -87,7 +88,7 @@ def _layout(packed_sizes: bytes, members: int) -> dict[str, np.ndarray]:
 def _centre(v0: Tensor, labels: Tensor | None, share_of_first: np.ndarray) -> np.ndarray:
     """The mass centre of a few particles. Any point gives a valid bound; this one a tight one."""
     stride = min(v0.shape[1] // 64, 1009) | 1
-    few = v0[:, ::stride].cpu().numpy()
+    few = v0.numpy(force=True)[:, ::stride] if v0.is_cpu else v0[:, ::stride].cpu().numpy()
     shares = np.full((1, few.shape[1]), 1 / few.shape[1], few.dtype)
     if labels is not None:
         mass = np.take_along_axis(1 / share_of_first - 1, labels[:, ::stride].cpu().numpy(), 1)

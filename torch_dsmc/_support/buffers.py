@@ -51,7 +51,7 @@ def empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
         memory = _spare.pop()
     if memory is None or len(memory) != size:
         memory = _allocate(size)
-    array = memory.view(kind).reshape(shape)
+    array = np.ndarray(shape, kind, memory)
     # The tensor's storage holds `array`, and every view of the tensor holds the storage.
     weakref.finalize(array, _keep, memory).atexit = False
     return torch.from_numpy(array)

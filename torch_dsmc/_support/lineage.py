@@ -56,15 +56,15 @@ class Lineage:
     def __init__(self, seed: int, v0: Tensor) -> None:
         self._v0 = _whole(v0).reshape(-1, 3)
         name = (seed, min(len(self._v0), _WITNESSES))
-        self._key = _key_of(seed, self._v0)
+        self._key, memory = _key_of(seed, self._v0), v0.untyped_storage()
         with _lock:
-            self._family = _families[name] = _families.get(name) or _Family()
+            self._family = family = _families[name] = _families.get(name) or _Family()
             _families.move_to_end(name)
             _trim(_families, _SEEDS)
-            key, generation = _unchanged.get(v0.untyped_storage(), ((), 0))
+            key, generation = _unchanged.get(memory, ((), 0))
             if key != self._key:
                 known = _generations.pop(self._key, None)
-                generation = self._family.generation_of(self._v0) if known is None else known
+                generation = family.generation_of(self._v0, memory) if known is None else known
                 _generations[self._key] = generation
                 _trim(_generations, _CHECKSUMS)
         self._generation, self.seed = generation, seed
@@ -73,16 +73,15 @@ class Lineage:
 
     def remember(self, result: Tensor) -> None:
         """Note the call's result, shape (n, 3)."""
-        v, seed, family = _whole(result), self._key[0], self._family
+        v = _whole(result)
         witnesses = _choose_witnesses(self._v0, v)
         if witnesses is None:
             self._remember_idle(result)
             return
-        call = _Call(witnesses, _rows(self._v0, witnesses), _rows(v, witnesses), self._generation)
-        key = _key_of(seed, v)
+        before, after = _rows(self._v0, witnesses), _rows(v, witnesses)
+        memory = weakref.ref(result.untyped_storage())
         with _lock:
-            family.add(call)
-            _generations.setdefault(key, self._generation + 1)  # Handed on as it is: no search.
+            self._family.add(_Call(witnesses, before, after, self._generation, memory))
 
     def _remember_idle(self, result: Tensor) -> None:
         family = self._family
@@ -104,6 +103,15 @@ class _Call(NamedTuple):
     before: np.ndarray  # (K, 3) their velocities
     after: np.ndarray
     generation: int
+    memory: weakref.ref[Any]  # of its result
+
+    def gave(self, v: Rows, memory: Any) -> bool:
+        """Whether v is the result itself, with its witnesses untouched."""
+        return (
+            self.memory() is memory
+            and self.witnesses.max() < len(v)
+            and np.array_equal(_rows(v, self.witnesses), self.after)
+        )
 
 
 class _Family:
@@ -124,9 +132,11 @@ class _Family:
         self._generation[slot], self._used[slot] = call.generation, self._clock
         self._last = self._unfiled[slot] = call
 
-    def generation_of(self, v0: Rows) -> int:
+    def generation_of(self, v0: Rows, memory: Any) -> int:
         if self._last is None:
             return 0
+        if self.idle < 0 and self._last.gave(v0, memory):
+            return self._last.generation + 1
         while self._unfiled:
             self._file(*self._unfiled.popitem())
         deepest = int(self._generation[: self._count].argmax())
@@ -138,7 +148,7 @@ class _Family:
             parent = parents[self._generation[parents].argmax()]
             self._used[parent] = self._clock
             generation = max(int(self._generation[parent]), self.idle) + 1
-        _, before, after, latest = self._last
+        _, before, after, latest, _ = self._last
         if generation <= latest and _holds_any(v0, after[(after != before).any(1)][:3]):
             return latest + 1
         return generation
@@ -187,7 +197,7 @@ def _changed_rows(before: Rows, after: Rows) -> np.ndarray:
 
 def _evenly_spread(particles: int) -> list[int]:
     count = min(_WITNESSES, particles)
-    return (np.arange(0, count * particles, particles, np.int64) // count).tolist()
+    return (np.arange(0, count * particles, particles, dtype=np.int64) // count).tolist()
 
 
 def _holds_any(v: Rows, velocities: np.ndarray) -> bool:

@@ -27,7 +27,7 @@ from ..._physics import coulomb
 from ..._physics.collision import Scalar, collide, minus, times, undo
 from ..._physics.coulomb import adjoint_of_turn, fitted_gamma, turn
 from ..._physics.law import SHARE
-from ..._support.random import ANGLES, SHUFFLE, stream, word
+from ..._support.random import ANGLES, stream, word
 from ..fused import collide_block, pairing
 from ..fused.state import NO_ORDER
 from ..problem import Gas, Problem
@@ -109,16 +109,7 @@ def _advance(
         count = min(BLOCK, rounds.pairs[at, member] - first)
         if count > 0:
             key, clock, channel = gas.keys[member], rounds.clock[at], rounds.channel[at]
-            both = get_pair(gas.channels, channel)
-            alike = both[0] == both[1]
-            for side in range(2 - alike):
-                species = both[side]
-                skip = pairing.draw(
-                    work, first << alike, count << alike,
-                    stream(key, clock, np.int64(SHUFFLE), species), gas.sizes[member, species],
-                    gas.tiles[member, species], gas.shuffles[member, species],
-                )  # fmt: skip
-                collide_block.assign(work, skip, count, side, alike, gas.starts[member, species])
+            collide_block.draw_pairs(work, gas, member, channel, clock, (0, 0), first, count)
             collide_block.gather(work, v, order, count)
             a = gas.coefficients[member, channel, SHARE]
             constants = like(v, (1 / gas.unit[member], a, 1 - a, rounds.slow[at, member]))

@@ -11,13 +11,14 @@ from ..._compile.tickets import FINISHED, TICKETS, share, wait_for
 from ..._physics.law import BETA, SHARE
 from ..._physics.packing import Tables
 from ..._support.random import ROUNDS_PER_STEP, SAMPLE, stream
-from ..potential.quartic import PARTICLES_NEEDED, invariant_ridge
+from ..potential.quartic import PARTICLES_NEEDED
 from ..potential.sample import QUARTIC_SIZES, Sizes, misfit_sizes, sample_counts
 from ..problem import Adjoint, Gas, Problem, Span
 from . import batch_fit, potential
 from . import rewind_block as block
 from .job import Job
 from .lanes import LANES
+from .moments import multiples
 from .state import NO_ORDER
 
 # A member's fit takes these stages for each species, and then the adjoint takes one.
@@ -76,7 +77,7 @@ def _run(
         anisotropic=state.anisotropic,
         fitted_species=species if state.needs_weight and weight is None else 0,
         sizes=sizes,
-        ridge=invariant_ridge(float(np.finfo(v.dtype).eps)),
+        multiples=multiples(v.dtype),
         shared=shared,
         rewinds_v=state.rewinds_v,
         fits=np.zeros((members, species), potential.fit_record(v.dtype)),
@@ -160,7 +161,7 @@ def _rewind(
                 potential.sum_moments(work, slots[part], potential.frame(slots), None)
             elif part == 0:
                 fit, frame = job.fits[member, species], potential.frame(slots)
-                potential.solve(work, slots, frame, fit, size, job.ridge, centre, unit)
+                potential.solve(work, slots, frame, fit, size, job.multiples, centre, unit)
         fetch_add(counters, FINISHED, tasks_per_ticket)
 
 

@@ -8,14 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ..._compile.intrinsics import BLOCK, ROW, like
+from ..._compile.intrinsics import BLOCK, ROW, get, get_four, like
 from ..._compile.jit import inline, stage, summing_stage
 from ..._support.random import ROUNDS_PER_STEP, SAMPLE, stream
-from ..potential.quartic import CONSTANT, DEGREES, IS_SQUARE, LEAST_SCALE, RIDGE, TERMS
+from ..potential.quartic import CONSTANT, IS_SQUARE, LEAST_SCALE, TERMS
 from ..problem import Gas
 from .job import Job
-from .lanes import LANES, gather, inverse_or_zero, is_positive, load, monomial_sums, spread, store
-from .moments import EXPONENTS, MULTIPLE, SUMS, WHICH, WIDTH
+from .lanes import (
+    LANES,
+    TILE,
+    gather,
+    inverse_or_zero,
+    is_positive,
+    load,
+    monomial_sums,
+    spread,
+    store,
+    subtract_tiles,
+)
+from .moments import EXPONENTS, SUMS, WHICH, WIDTH
 from .potential import choose_sample
 
 _TERMS = len(TERMS)
@@ -62,8 +73,7 @@ def fit_members(batch: Any, gas: Gas, job: Job, first: int, at: int, species: in
     _gather(batch, longest, job.v, job.gamma)
     _find_frame(batch, longest)
     _sum_moments(batch, longest)
-    _build_equations(batch, job.ridge)
-    _solve(batch)
+    _solve(batch, job.multiples)
     for lane in range(members):
         fit = job.fits[first + lane, species]
         _write_fit(batch, lane, fit, gas.unit[first + lane])
@@ -135,52 +145,26 @@ def _sum_moments(batch: Any, longest: int) -> None:
 
 
 @stage
-def _build_equations(batch: Any, invariant_ridge: np.ndarray) -> None:
-    """The upper triangle, from the last multiple of four columns before the diagonal."""
-    normal, sums, one = batch.normal, batch.sums, spread(batch.sums, 1)
+def _solve(batch: Any, multiples: np.ndarray) -> None:
+    """Build and eliminate the upper triangle row by row, then substitute backwards."""
+    normal, sums, factors, inverses = batch.normal, batch.sums, batch.factors, batch.inverses
     for p in range(_TERMS):
-        row = p * WIDTH
-        for q in range(p & -4, WIDTH):
-            entry = spread(sums, 0)
-            for axis in range(3):
-                entry = entry + spread(sums, MULTIPLE[p, q, axis]) * load(sums, WHICH[p, q, axis])
-            store(normal, row + q, entry)
-        if DEGREES[p] > 2:
-            diagonal = load(normal, row + p)
-            store(normal, row + p, diagonal + spread(sums, RIDGE) * (diagonal + one))
-        for q in range(p, 9):
-            ridge = spread(sums, RIDGE * invariant_ridge[p, q])
-            store(normal, row + q, load(normal, row + q) + ridge)
-
-
-@stage
-def _solve(batch: Any) -> None:
-    """Eliminate row by row, then substitute backwards."""
-    normal, factors, inverses = batch.normal, batch.factors, batch.inverses
-    for p in range(_TERMS):
+        for entry in range(p * WIDTH + p // TILE * TILE, (p + 1) * WIDTH):
+            x, y, z, ridge = get_four(multiples, entry)
+            i, j, k = get(WHICH, entry)
+            total = spread(sums, ridge) + spread(sums, x) * load(sums, i)
+            total = total + spread(sums, y) * load(sums, j) + spread(sums, z) * load(sums, k)
+            store(normal, entry, total)
         for earlier in range(p):
             store(factors, earlier, load(normal, earlier * WIDTH + p) * load(inverses, earlier))
-        for q in range(p & -4, WIDTH, 4):  # Four sums at a time need not wait for each other.
-            a, b, c, d = _load_four(normal, p * WIDTH + q)
-            for earlier in range(p):
-                factor, above = load(factors, earlier), _load_four(normal, earlier * WIDTH + q)
-                a, b = a - factor * above[0], b - factor * above[1]
-                c, d = c - factor * above[2], d - factor * above[3]
-            store(normal, p * WIDTH + q, a)
-            store(normal, p * WIDTH + q + 1, b)
-            store(normal, p * WIDTH + q + 2, c)
-            store(normal, p * WIDTH + q + 3, d)
+        for q in range(p // TILE * TILE, WIDTH, TILE):
+            subtract_tiles(normal, q, WIDTH, factors, p)
         store(inverses, p, inverse_or_zero(load(normal, p * WIDTH + p)))
     for p in range(_TERMS - 1, -1, -1):
         total = load(normal, p * WIDTH + _TERMS)
         for q in range(_TERMS - 1, p, -1):
             total = total - load(normal, p * WIDTH + q) * load(batch.solution, q)
         store(batch.solution, p, total * load(inverses, p))
-
-
-@inline
-def _load_four(rows: np.ndarray, first: int) -> tuple[Any, ...]:
-    return load(rows, first), load(rows, first + 1), load(rows, first + 2), load(rows, first + 3)
 
 
 @inline

@@ -23,7 +23,8 @@ from ..._compile.jit import inline, stage
 from ..._compile.tracing import traced
 from ..._physics.collision import Scalar, collide, deflect, dot, minus, reach, times
 from ..._physics.packing import Tables
-from ..._support.random import word
+from ..._support.random import SHUFFLE, stream, word
+from ..problem import Gas
 from . import pairing
 from .pairing import filled
 
@@ -62,8 +63,28 @@ def work_record(real: np.dtype) -> np.dtype:
     )
 
 
+@inline
+def draw_pairs(
+    work: Any, gas: Gas, member: int, channel: int, clock: int, firsts: Any, number: int, count: int
+) -> None:
+    """List a channel's pairs from `number` on in `work.i` and `work.j`.
+
+    `firsts` holds each side's first place in its species' shuffle.
+    """
+    both = get_pair(gas.channels, channel)
+    alike = both[0] == both[1]
+    for side in range(2 - alike):
+        species = both[side]
+        skip = pairing.draw(
+            work, firsts[side] + (number << alike), count << alike,
+            stream(gas.keys[member], clock, np.int64(SHUFFLE), species), gas.sizes[member, species],
+            gas.tiles[member, species], gas.shuffles[member, species],
+        )  # fmt: skip
+        _assign(work, skip, count, side, alike, gas.starts[member, species])
+
+
 @stage
-def assign(work: Any, skip: int, count: int, side: int, alike: bool, start: int) -> None:
+def _assign(work: Any, skip: int, count: int, side: int, alike: bool, start: int) -> None:
     """Make the drawn places both sides of like pairs, or one side of unlike pairs."""
     places, offset = work.places[skip:], np.uint32(start)
     if alike:

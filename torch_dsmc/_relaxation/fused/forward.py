@@ -22,10 +22,9 @@ from ..._compile.jit import entry, scratch
 from ..._compile.tickets import FINISHED, RECORDED, STOP, TICKETS, TOO_FAST, share, wait_for
 from ..._physics.law import BETA, KAPPA, SHARE
 from ..._physics.packing import Tables
-from ..._support.random import ACCEPT, ANGLES, ROUNDS_PER_STEP, SHUFFLE, stream
+from ..._support.random import ACCEPT, ANGLES, ROUNDS_PER_STEP, stream
 from ..problem import Gas, Outcome, Plan, Problem, Span
 from . import collide_block as block
-from . import pairing
 from .collide_block import PAIRS_PER_TICKET
 from .state import NO_ORDER
 
@@ -103,7 +102,7 @@ def _advance(
 
     Without `tables`, Numba does not compile their branches.
     """
-    keys, coefficients, least_speeds, channels, sizes, starts, tiles, shuffles, centre, units = gas
+    keys, coefficients, least_speeds, channels, _, _, _, _, centre, units = gas
     pairs, firsts, gain, top_speed2, _, log_peaks, radius = plan
     counts, record_pairs, record_u, reached, fastest2, outside = out
     work, total, particles = works[0], ends[-1], len(v) // len(keys)
@@ -139,15 +138,8 @@ def _advance(
             )
             a, b, both = like(v, share), like(v, 1 - share), get_pair(channels, channel)
 
-            alike = both[0] == both[1]
-            for side in range(2 - alike):
-                species = both[side]
-                skip = pairing.draw(
-                    work, firsts[member, channel, side] + (number << alike), count << alike,
-                    stream(key, clock, np.int64(SHUFFLE), species), sizes[member, species],
-                    tiles[member, species], shuffles[member, species],
-                )  # fmt: skip
-                block.assign(work, skip, count, side, alike, starts[member, species])
+            first_places = get_pair(firsts, lane)
+            block.draw_pairs(work, gas, member, channel, clock, first_places, number, count)
             block.gather(work, v, order, count)
             if member + 1 < len(keys) and particles < _PREFETCHED_PER_PAIR * count:
                 block.prefetch_rows(v, (member + 1) * particles, particles)

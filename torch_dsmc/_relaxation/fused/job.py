@@ -22,7 +22,7 @@ class Job(NamedTuple):
     anisotropic: np.ndarray
     fitted_species: int  # S, or 0 if no potential is needed
     sizes: Sizes
-    ridge: np.ndarray
+    multiples: np.ndarray  # see `moments`
     shared: bool  # whether threads share each member
     fits: np.ndarray  # (B, S)
     sums: np.ndarray  # (B, parts, C, 4), or empty if the coefficients need no gradient

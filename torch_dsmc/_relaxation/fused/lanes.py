@@ -4,6 +4,8 @@ Numba unrolls a short loop before it would vectorise it, so these instructions a
 """
 
 import operator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial, reduce
 from itertools import chain
 from typing import Any
@@ -22,6 +24,10 @@ LANES = 16
 # So many sums fit into AVX-512's 32 registers, beside the powers that they are made of.
 _SUMS_AT_ONCE = 21
 
+# Rows that are eliminated together, so that no sum waits for its own last term.
+TILE = 6
+
+_FUSED = ["contract"]  # A product and a sum may become one instruction.
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
@@ -45,7 +51,7 @@ def _define(operation: Any, instruction: str) -> None:
 
     @lower_builtin(operation, Lanes, Lanes)
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*args, flags=["contract"])
+        return getattr(builder, instruction)(*args, flags=_FUSED)
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
@@ -125,8 +131,7 @@ def is_positive(_: Any, value: Any) -> Any:
     """As 1 or 0."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        zero, one = args[0].type(0.0), args[0].type(1.0)
-        return builder.select(builder.fcmp_ordered(">", args[0], zero), one, zero)
+        return _where_positive(builder, args[0], args[0].type(1.0))
 
     return value(value), generate
 
@@ -136,12 +141,32 @@ def inverse_or_zero(_: Any, value: Any) -> Any:
     """1/value where that is positive."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        zero, one = args[0].type(0.0), args[0].type(1.0)
-        return builder.select(
-            builder.fcmp_ordered(">", args[0], zero), builder.fdiv(one, args[0]), zero
-        )
+        return _where_positive(builder, args[0], builder.fdiv(args[0].type(1.0), args[0]))
 
     return value(value), generate
+
+
+def _where_positive(builder: Any, value: Any, result: Any) -> Any:
+    zero = value.type(0.0)
+    return builder.select(builder.fcmp_ordered(">", value, zero), result, zero)
+
+
+@intrinsic
+def subtract_tiles(_: Any, rows: Any, first: Any, stride: Any, factors: Any, count: Any) -> Any:
+    """Of `count` + 1 tiles, `stride` rows apart, subtract each times its factor from the last."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+        def tile(number: Any) -> list[Any]:
+            row = builder.add(args[1], builder.mul(number, args[2]))
+            return _following(builder, _address(context, builder, rows, args[0], row), range(TILE))
+
+        with _summing(builder, tile(args[4]), args[4]) as (k, terms):
+            factor = builder.load(_address(context, builder, factors, args[3], k), align=4)
+            for place in tile(k):
+                row = builder.load(place, align=4)
+                terms.append(builder.fmul(builder.fneg(factor), row, flags=_FUSED))
+
+    return types.void(rows, types.int64, types.int64, factors, types.int64), generate
 
 
 def monomial_sums(exponents: np.ndarray) -> Any:
@@ -150,41 +175,47 @@ def monomial_sums(exponents: np.ndarray) -> Any:
     A sample is one row for each column of `exponents`, and a row of `exponents` is a monomial.
     The sums stay in registers, which takes several passes over the samples.
     """
-    # Neighbours in this order share most of their factors.
-    order = np.lexsort(exponents.T[::-1]).tolist()
+    order = np.lexsort(exponents.T[::-1]).tolist()  # Neighbours share most of their factors.
     passes = [order[k : k + _SUMS_AT_ONCE] for k in range(0, len(order), _SUMS_AT_ONCE)]
     width = exponents.shape[1]
 
     @intrinsic
     def add_up(_: Any, rows: Any, count: Any, sums: Any) -> Any:
         def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+            first_sum = _address(context, builder, sums, args[2], _I64(0))
             for chosen in passes:
-                places = {m: _address(context, builder, sums, args[2], _I64(m)) for m in chosen}
-                totals = {
-                    m: cgutils.alloca_once_value(builder, builder.load(place, align=4))
-                    for m, place in places.items()
-                }
-                with cgutils.for_range(builder, args[1]) as loop:
-                    first = builder.mul(loop.index, _I64(width))
-                    sample = _address(context, builder, rows, args[0], first)
-                    variables = [
-                        builder.load(builder.gep(sample, [_I64(k)]), align=4) for k in range(width)
-                    ]
-                    for m, total in totals.items():
-                        term = _monomial(builder, variables, exponents[m])
-                        added = builder.fadd(builder.load(total), term, flags=["contract"])
-                        builder.store(added, total)
-                for m, total in totals.items():
-                    builder.store(builder.load(total), places[m], align=4)
+                targets = _following(builder, first_sum, chosen)
+                with _summing(builder, targets, args[1]) as (k, terms):
+                    sample = _address(context, builder, rows, args[0], builder.mul(k, _I64(width)))
+                    places = _following(builder, sample, range(width))
+                    variables = [builder.load(place, align=4) for place in places]
+                    terms += [_monomial(builder, variables, exponents[m]) for m in chosen]
 
         return types.void(rows, types.int64, sums), generate
 
     return add_up
 
 
+def _following(builder: Any, address: Any, offsets: Iterable[int]) -> list[Any]:
+    return [builder.gep(address, [_I64(offset)]) for offset in offsets]
+
+
+@contextmanager
+def _summing(builder: Any, targets: list[Any], count: Any) -> Iterator[tuple[Any, list[Any]]]:
+    """A loop whose body lists a term for each target. The sums are stored only in the end."""
+    totals = [cgutils.alloca_once_value(builder, builder.load(x, align=4)) for x in targets]
+    with cgutils.for_range(builder, count) as loop:
+        terms: list[Any] = []
+        yield loop.index, terms
+        for total, term in zip(totals, terms, strict=True):
+            builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
+    for total, target in zip(totals, targets, strict=True):
+        builder.store(builder.load(total), target, align=4)
+
+
 def _monomial(builder: Any, variables: list[Any], exponents: np.ndarray) -> Any:
     """The last variable's power times the rest. LLVM computes what monomials share only once."""
-    multiply, one = partial(builder.fmul, flags=["contract"]), variables[0].type(1.0)
+    multiply, one = partial(builder.fmul, flags=_FUSED), variables[0].type(1.0)
     factors = [[x] * exponent for x, exponent in zip(variables, exponents, strict=True)]
     rest, power = chain(*factors[:-1]), factors[-1]
     return multiply(reduce(multiply, rest, one), reduce(multiply, power, one))

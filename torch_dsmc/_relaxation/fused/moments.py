@@ -3,11 +3,13 @@
 They are the 84 moments of v up to degree 6, then each component of gamma times each of the slopes.
 """
 
+from functools import cache
+
 import numpy as np
 
-from ..potential.quartic import DERIVATIVE, SLOPES
+from ..potential.quartic import DERIVATIVE, SLOPES, TERMS, ridge
 
-_SLOPES = len(SLOPES)
+_TERMS, _SLOPES = len(TERMS), len(SLOPES)
 
 
 def _moment_tables() -> tuple[np.ndarray, np.ndarray]:
@@ -44,16 +46,25 @@ POWER = DERIVATIVE.max(1).astype(np.float64)
 WIDTH = 36
 
 
-def _normal_tables() -> tuple[np.ndarray, np.ndarray]:
-    terms = POWER.shape[1]
-    which, multiple = np.zeros((terms, WIDTH, 3), np.uint8), np.zeros((terms, WIDTH, 3), np.float32)
-    for axis, (lowered, power) in enumerate(zip(LOWERED, POWER, strict=True)):
-        which[:, :terms, axis] = _MOMENT[np.ix_(lowered, lowered)]
-        multiple[:, :terms, axis] = np.outer(power, power)
-        which[:, terms, axis] = len(_FACTORS) + axis * _SLOPES + lowered
-        multiple[:, terms, axis] = power
-    return which, multiple
+def _sums_of_entries() -> np.ndarray:
+    which = np.zeros((_TERMS, WIDTH, 3), np.uint8)
+    for axis, lowered in enumerate(LOWERED):
+        which[:, :_TERMS, axis] = _MOMENT[np.ix_(lowered, lowered)]
+        which[:, _TERMS, axis] = len(_FACTORS) + axis * _SLOPES + lowered
+    return which
 
 
-# An entry (p, q) of the normal matrix has a part for each axis: MULTIPLE times the sum WHICH.
-WHICH, MULTIPLE = _normal_tables()
+# The three sums, one for each axis, that an entry (p, q) of the normal matrix combines.
+WHICH = _sums_of_entries()
+
+
+@cache
+def multiples(real: np.dtype) -> np.ndarray:
+    """For each entry (p, q), the multiples of its three sums, and then the ridge to add."""
+    factor, added = ridge(float(np.finfo(real).eps))
+    table = np.zeros((_TERMS, WIDTH, 4), real)
+    for axis, power in enumerate(POWER):
+        table[:, :_TERMS, axis] = factor * np.outer(power, power)
+        table[:, _TERMS, axis] = power
+    table[:, :_TERMS, 3] = added
+    return table

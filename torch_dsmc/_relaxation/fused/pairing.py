@@ -78,10 +78,10 @@ def draw(work: Any, first: int, count: int, key: Any, size: int, tiles: int, shu
             for b in range(8):
                 places[128 * patch + 16 * a + 2 * b] = tweaks[16 * patch + a] ^ u32(b)
                 places[128 * patch + 16 * a + 2 * b + 1] = tweaks[16 * patch + 8 + b] ^ u32(a)
-    for k in range(128 * patches, skip + count):
-        places[k] = first - skip + k if tiles else permuted[k]
+    for k in range(np.uint64(128 * patches), np.uint64(filled(skip + count))):
+        places[k] = u32(first - skip) + u32(k) if tiles else permuted[k]
 
     rotation = u32(word(key, np.int64(0)) % np.uint64(size))
-    for k in range(skip + count):
+    for k in range(filled(skip + count)):
         places[k] = _add_modulo(places[k], rotation, u32(size))
     return skip

@@ -12,6 +12,7 @@ from ..._compile.intrinsics import (
     ROW,
     get,
     get_coefficients,
+    get_pair,
     like,
     prefetch,
     put,
@@ -29,14 +30,14 @@ from ..potential.quartic import (
     IS_SQUARE,
     LEAST_SCALE,
     PARTICLES_NEEDED,
-    RIDGE,
     SLOPES,
     TERMS,
 )
-from ..potential.sample import Sizes, pairs_taken, smaller, spread_place, spread_taken
-from .moments import LOWERED, MULTIPLE, PARENTS, POWER, PRODUCTS, SUMS, WHICH, WIDTH
+from ..potential.sample import Sizes, pairs_taken, spread_place, spread_taken
+from .moments import LOWERED, PARENTS, POWER, PRODUCTS, SUMS, WHICH, WIDTH
+from .pairing import filled
 
-share_rules(smaller, pairs_taken, spread_taken, spread_place)
+share_rules(pairs_taken, spread_taken, spread_place)
 
 _TERMS, _SLOPES = len(TERMS), len(SLOPES)
 _AHEAD = 48  # particles, that the gather asks for memory
@@ -108,13 +109,16 @@ def choose_sample(
         for side in range(2):
             if channels[channel, side] == species:
                 for k in range(max(first - passed, 0), min(last - passed, taken)):
-                    index[passed + k - first] = pairs[begin + k, side]
+                    index[np.uint64(passed + k - first)] = get_pair(pairs, begin + k)[side]
                 passed += taken
         begin += counts[channel]
     stride, phase = (size << 16) // max(spread, 1), np.int64(key & np.uint64(0xFFFF))
-    for k in range(max(first - passed, 0), last - passed):
-        place = np.uint64(start + spread_place(k, stride, phase))
-        index[np.uint64(passed + k - first)] = order[place] if len(order) else np.int32(place)
+    skipped = max(first - passed, 0)
+    count, places = last - passed - skipped, index[passed + skipped - first :]
+    for k in range(filled(count)):
+        places[k] = start + spread_place(skipped + k, stride, phase)
+    for k in range(count if len(order) else 0):
+        places[k] = order[places[k]]
     return last - first
 
 
@@ -202,7 +206,7 @@ def solve(
     sample: tuple[Any, ...],
     fit: Any,
     size: int,
-    invariant_ridge: np.ndarray,
+    multiples: np.ndarray,
     gas_centre: Any,
     unit: float,
 ) -> None:
@@ -219,14 +223,10 @@ def solve(
         for q in range(p):
             normal[p, q] = 0
         for q in range(p, WIDTH):
-            entry = 0.0
+            entry = np.float64(multiples[p, q, 3])
             for axis in range(3):
-                entry += MULTIPLE[p, q, axis] * sums[WHICH[p, q, axis]]
+                entry += multiples[p, q, axis] * sums[WHICH[p, q, axis]]
             normal[p, q] = entry
-        if DEGREES[p] > 2:
-            normal[p, p] += RIDGE * (normal[p, p] + 1)
-        for q in range(p, 9):
-            normal[p, q] += RIDGE * invariant_ridge[p, q]
     for p in range(terms):
         inverse = 1 / normal[p, p] if normal[p, p] > 0 else 0.0
         unexplained -= normal[p, _TERMS] * normal[p, _TERMS] * inverse

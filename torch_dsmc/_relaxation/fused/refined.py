@@ -26,11 +26,11 @@ from ..._physics.law import SHARE
 from ..._support.random import SAMPLE, stream
 from ..potential import refined
 from ..potential.cells import LEVELS, bits_for
-from ..potential.quartic import invariant_ridge
 from ..potential.refined import LEAST_PARTICLES, POINTS_ON_ARC, SIZES
 from ..potential.sample import Sizes, sample_counts
 from ..problem import Adjoint, Gas, Problem, Span
 from . import cells, potential
+from .moments import multiples
 from .potential import potential_at
 from .state import NO_ORDER
 
@@ -54,7 +54,7 @@ class _Job(NamedTuple):
     species: int
     bits: int
     sizes: Sizes
-    ridge: np.ndarray
+    multiples: np.ndarray
     weight: np.ndarray  # (n,) each species adds its part
 
 
@@ -95,7 +95,7 @@ def refined_weights(problem: Problem, state: Adjoint, span: Span) -> Tensor:
         species=0,
         bits=0,
         sizes=SIZES,
-        ridge=invariant_ridge(float(np.finfo(v.dtype).eps)),
+        multiples=multiples(v.dtype),
         weight=np.zeros(len(span.pairs), v.dtype),
     )
     for species in np.unique(gas.channels[counts[0].any(0)]).tolist():
@@ -182,7 +182,7 @@ def _weigh(counters: np.ndarray, works: np.ndarray, memory: _Memory, gas: Gas, j
                     potential.sum_moments(work, slots[part], frame, volumes[part])
             elif stage_number == _SOLVE and own == 0:  # in the sample's frame
                 frame = potential.frame(slots)
-                potential.solve(work, slots, frame, fit, size, job.ridge, (0.0, 0.0, 0.0), 1.0)
+                potential.solve(work, slots, frame, fit, size, job.multiples, (0.0, 0.0, 0.0), 1.0)
             elif stage_number == _RESIDUAL:
                 for part in mine:
                     potential.subtract_gradient(work, slots[part], fit)

@@ -65,11 +65,14 @@ def polynomial(c: Any, point: Vector) -> Scalar:
 
 
 @cache
-def invariant_ridge(eps: float) -> np.ndarray:
-    """The ridge on degrees 1 and 2. It spares v and |v|², so that their score is exactly zero."""
-    ridge = np.diag((DEGREES == 2).astype(float))
-    ridge[np.ix_(IS_SQUARE, IS_SQUARE)] -= 1 / 3 - 100 * eps
-    return ridge
+def ridge(eps: float) -> tuple[np.ndarray, np.ndarray]:
+    """What the normal matrix is multiplied by, entry by entry, and what is then added.
+
+    It spares v and |v|², so that their score is exactly zero.
+    """
+    added = np.diag((DEGREES >= 2).astype(float))
+    added[np.ix_(IS_SQUARE, IS_SQUARE)] -= 1 / 3 - 100 * eps
+    return 1 + RIDGE * np.diag(DEGREES > 2), RIDGE * added
 
 
 class Quartic(NamedTuple):
@@ -144,10 +147,9 @@ def fit(v: Tensor, gamma: Tensor, weight: Tensor, particles: np.ndarray) -> Quar
     normal = derivative.T @ raised.flatten(1, 2)
     right = moments[:, len(SLOPES) :].flatten(1) @ derivative
 
-    # Without a sample, the last term leaves equations whose solution is 0.
-    higher = np.diag(RIDGE * (DEGREES > 2))
-    ridge = higher + RIDGE * invariant_ridge(torch.finfo(v.dtype).eps) + 1e-20 * np.eye(len(TERMS))
-    normal = torch.addcmul(constant(ridge, v), normal, constant(1 + higher, v))
+    factor, added = ridge(torch.finfo(v.dtype).eps)
+    added = added + 1e-20 * np.eye(len(TERMS))  # Without a sample, the solution is then 0.
+    normal = torch.addcmul(constant(added, v), normal, constant(factor, v))
     kept = particles[:, None] >= PARTICLES_NEEDED[DEGREES]
     if not kept.all():  # A term that the population cannot support solves 1·c = 0.
         mask = constant(kept, v)

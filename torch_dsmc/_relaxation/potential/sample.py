@@ -31,20 +31,15 @@ def misfit_sizes(problem: Problem) -> Sizes:
     return QUARTIC_SIZES._replace(least_spread=min(max(problem.settings.shape[-2] // 8, 256), 4096))
 
 
-def smaller(x: Any, y: Any) -> Any:
-    """In arithmetic, to serve both arrays and compiled scalars."""
-    return x - (x - y) * (x > y)
-
-
 def pairs_taken(collisions: Any, sizes: Sizes) -> Any:
     """How many of a channel's colliding pairs join the sample."""
-    return smaller(collisions, sizes.least_pairs + collisions // sizes.one_pair_in)
+    return np.minimum(collisions, sizes.least_pairs + collisions // sizes.one_pair_in)
 
 
 def spread_taken(collided: Any, size: Any, sizes: Sizes) -> Any:
     """How many others join, from a species of `size` of which so many `collided`."""
-    growth = smaller(collided // 4, 64) + smaller(collided, 2048) + collided // 8
-    return smaller(size, sizes.least_spread + growth)
+    growth = np.minimum(collided // 4, 64) + np.minimum(collided, 2048) + collided // 8
+    return np.minimum(size, sizes.least_spread + growth)
 
 
 def spread_place(k: Any, stride: Any, phase: Any) -> Any:

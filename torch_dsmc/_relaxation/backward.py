@@ -13,7 +13,7 @@ from .._support.random import ROUNDS_PER_STEP
 from .forward import Tape
 from .potential.losses import Judge
 from .potential.refined import rewind
-from .problem import Adjoint, Backend, Problem, Settings, Span
+from .problem import Adjoint, Backend, Problem, Settings, Span, Wanted
 from .stepper import Stepper
 from .time_gradient import TimeGradient
 
@@ -28,17 +28,16 @@ def run_backward(
     cotangents: Tensor,
     phi: Tensor | None,
     law_tensors: tuple[Tensor, ...],
-    wanted: tuple[bool, ...],
+    wanted: Wanted,
 ) -> tuple[Tensor | None, ...]:
     """The gradients of v0, the coefficients, the times and each tensor of the law.
 
-    `cotangents` and `phi` belong to the `saved` states. `wanted` says which of the
-    coefficients, the times and the law's tensors need a gradient.
+    `cotangents` and `phi` belong to the `saved` states.
     """
     backend, gas = settings.backend, tape.gas
     leaves = tuple(
         tensor.detach().requires_grad_(want)
-        for tensor, want in zip(law_tensors, wanted[2:], strict=True)
+        for tensor, want in zip(law_tensors, wanted.law_tensors, strict=True)
     )
     law = settings.make_law(leaves, False) if settings.make_law else None
     problem = Problem(settings, gas, tape.dt, tape.timeline, tape.order, law, tape.tables)
@@ -49,13 +48,14 @@ def run_backward(
     if settings.with_b_tilde is not None:
         anisotropic = np.full_like(anisotropic, settings.with_b_tilde)
     rate_varies = bool(law or settings.tables or np.count_nonzero(gas.coefficients[..., BETA]))
+    needs_sums = wanted.coefficients or wanted.times
     state = Adjoint(
         v=saved[-1],
         gamma=_copy_of(cotangents[-1], backend),
         psi=None if phi is None else torch.zeros_like(phi[0]),
-        needs_weight=settings.with_score and (rate_varies or any(wanted[:2])),
+        needs_weight=settings.with_score and (rate_varies or needs_sums),
         anisotropic=anisotropic.astype(np.float64),
-        coefficient_sums=np.zeros_like(gas.coefficients) if any(wanted[:2]) else None,
+        coefficient_sums=np.zeros_like(gas.coefficients) if needs_sums else None,
         law_tensors=tuple(leaf for leaf in leaves if leaf.requires_grad),
     )
     if settings.tables and state.law_tensors:
@@ -63,7 +63,7 @@ def run_backward(
 
     judge = Judge(problem)
     slot, save_at = len(saved), tape.timeline.save_at.tolist()
-    by_time = TimeGradient(problem, state) if wanted[1] else None
+    by_time = TimeGradient(problem, state) if wanted.times else None
 
     def take_in_losses_after(clock: int) -> None:
         nonlocal slot
@@ -93,8 +93,10 @@ def run_backward(
         leaf.grad = torch.from_numpy(sums)
 
     return (
-        state.gamma.view(len(gas.keys), -1, 3),
-        finish_coefficient_gradient(problem, state.coefficient_sums if wanted[0] else None),
+        state.gamma.view(settings.shape),
+        finish_coefficient_gradient(
+            problem, state.coefficient_sums if wanted.coefficients else None
+        ),
         by_time.finish() if by_time else None,
         *(_gradient_of(leaf) for leaf in leaves),
     )

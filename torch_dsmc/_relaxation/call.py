@@ -95,7 +95,7 @@ def solve(
     )
     states, weights, _ = Relaxation.apply(
         settings,
-        v0.reshape(members, particles, 3),
+        v0,
         coefficients,
         outputs.times,
         dt,

@@ -9,9 +9,9 @@ from .._physics.packing import Tables
 from .._support import memory
 from .._support.lineage import Lineage
 from .problem import Gas, Settings, Span
-from .set_up import Inputs, set_up
+from .set_up import Inputs, set_up, timeline_of
 from .stepper import Stepper
-from .timeline import Timeline, timeline_through
+from .timeline import Timeline
 
 
 class Checkpoint(NamedTuple):
@@ -35,10 +35,7 @@ class Tape(NamedTuple):
 def run_forward(settings: Settings, inputs: Inputs) -> tuple[Tensor, Tape]:
     """The saved states, shape (saved, B·N, 3)."""
     v0, backend, every = inputs.v0, settings.backend, settings.checkpoint_every
-    timeline = settings.timeline
-    if timeline is None:
-        assert inputs.times is not None
-        timeline = timeline_through(inputs.times.detach().numpy(), inputs.dt.numpy())
+    timeline = timeline_of(settings, inputs)
     save_at = timeline.save_at.tolist()
     recorded_steps = save_at[-1] if settings.keep_record else 0
     checkpoint_at = range(0, recorded_steps, every) if every else range(0)

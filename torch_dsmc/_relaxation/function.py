@@ -18,7 +18,7 @@ from torch import Tensor
 from .._physics.packing import Tables
 from .._support.functions import FirstOrderFunction, slices, stack_results
 from .._support.tensors import keeping_constants
-from .problem import Gas, Settings
+from .problem import Gas, Settings, Wanted
 from .set_up import Inputs
 from .timeline import Timeline
 
@@ -52,7 +52,8 @@ class Relaxation(FirstOrderFunction):
     ) -> tuple[Tensor, Tensor | None, _Opaque]:
         with _without_autocast(v0), keeping_constants():
             plain = tuple(tensor.detach() for tensor in law_tensors)
-            inputs = Inputs(v0.detach(), coefficients.detach(), times, dt, seed, labels, plain)
+            members = v0.detach().reshape(-1, *settings.shape[-2:])
+            inputs = Inputs(members, coefficients.detach(), times, dt, seed, labels, plain)
             saved, tape = settings.run(settings.engine.run_forward, inputs)
         weights = None if settings.estimator == "potential" else torch.ones_like(saved[..., 0])
         return saved, weights, _Opaque(tape)
@@ -67,7 +68,8 @@ class Relaxation(FirstOrderFunction):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
-        wanted = (*ctx.needs_input_grad[2:4], *ctx.needs_input_grad[7:])
+        needs = ctx.needs_input_grad
+        wanted = Wanted(coefficients=needs[2], times=needs[3], law_tensors=needs[7:])
         # Without a transform or a graph of the gradient, the adjoint needs no node of its own.
         is_plain = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
         adjoint = _AdjointRelaxation.forward if is_plain else _AdjointRelaxation.apply
@@ -94,7 +96,7 @@ class _AdjointRelaxation(FirstOrderFunction):
         saved: Tensor,
         *others: Tensor,
     ) -> tuple[Tensor | None, ...]:
-        law_count = len(wanted.content) - 2
+        law_count = len(wanted.content.law_tensors)
         record = iter(others[law_count:])
         tape = _map_tensors(skeleton.content, lambda _: next(record))
         with _without_autocast(saved), keeping_constants():
@@ -114,7 +116,7 @@ class _AdjointRelaxation(FirstOrderFunction):
         forward_was_mapped = in_dims[5] is not None
         if forward_was_mapped:  # else it is jacrev: many cotangents for one tape
             _, wanted, skeleton = inputs[:3]
-            record_start = 4 + len(wanted.content)
+            record_start = 6 + len(wanted.content.law_tensors)
             record = iter(inputs[record_start:])
             for call, tapes in zip(calls, skeleton.content, strict=True):
                 own: list[Tensor] = []

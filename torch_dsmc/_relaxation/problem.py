@@ -116,7 +116,7 @@ class Plan(NamedTuple):
     """One round. Speeds are in `Gas.unit`."""
 
     pairs: np.ndarray  # (B, C) pairs to draw
-    first: np.ndarray  # (B, C, 2) each side's first place in its species' shuffle
+    first_places: np.ndarray  # (B, C, 2) of each side, in its species' shuffle
     gain: np.ndarray  # (B, C) a pair is accepted with chance gain·|u|^BETA, or gain·Law.rate
     top_speed2: np.ndarray  # (B, C) a pair whose |u|² is above this breaks the majorant
     majorant: np.ndarray  # (B, C) of Law.rate
@@ -177,6 +177,14 @@ class Adjoint:
     law_tensors: tuple[Tensor, ...] = ()  # leaves of the law; gradients gather in their `.grad`
     table_sums: Values | None = None  # the gradient of the tables' values, float64 arrays
     rewinds_v: bool = False  # if not, v is only read
+
+
+class Wanted(NamedTuple):
+    """Which inputs need a gradient, beside v0."""
+
+    coefficients: bool
+    times: bool
+    law_tensors: tuple[bool, ...]
 
 
 class Engine(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +25,17 @@ _RADII_PER_OCTAVE = 64
 _FEW_CHANNELS = 15
 
 
+class Round(NamedTuple):
+    """A plan, and where it leaves its step."""
+
+    plan: Plan
+    left: np.ndarray  # (B, C) the share of the step that is still to do after it
+    substeps: int  # that were needed from this round on
+    drawn: int  # pairs in all
+    ends_step: bool
+    is_crowded: bool  # then it was thinned at random, and serves its own step alone
+
+
 @cache
 def partners_of(species_count: int) -> np.ndarray:
     """The channel of each two species, shape (S, S). Each row increases."""
@@ -44,12 +56,12 @@ def tracks_radius(problem: Problem) -> bool:
     return bool(varies) and problem.settings.max_relative_speed is None
 
 
-def plan_key(problem: Problem, radius: np.ndarray, left: np.ndarray) -> Hashable:
-    """All that a small problem's plan depends on; None if that is more than a few numbers."""
+def plan_key(problem: Problem, radius: np.ndarray, length: np.ndarray | float) -> Hashable:
+    """All that a step's first plan depends on; None if that is more than a few numbers."""
     gas, settings = problem.gas, problem.settings
-    if problem.law or problem.tables or left.size > _FEW_CHANNELS:
+    if problem.law or problem.tables or gas.least_speed.size > _FEW_CHANNELS:
         return None
-    arrays = [gas.coefficients, gas.least_speed, gas.sizes, gas.unit, left]
+    arrays = [gas.coefficients, gas.least_speed, gas.sizes, gas.unit, np.asarray(length)]
     if settings.max_relative_speed is None:
         arrays.append(radius)
     return settings.max_relative_speed, settings.estimator, *(x.tobytes() for x in arrays)
@@ -71,15 +83,11 @@ class Schedule:
         self._partners = partners_of(sizes.shape[1])
         self._tracks = tracks_radius(problem)
         self._tables = problem.tables and problem.tables.to(torch.from_numpy(sizes))
-        self.is_crowded = False  # whether the last plan that opened a step is for that step alone
 
-    def plan(
-        self, radius: np.ndarray, left: np.ndarray, opens: int | None = None
-    ) -> tuple[Plan, np.ndarray, int]:
+    def plan(self, radius: np.ndarray, left: np.ndarray, opens: int | None = None) -> Round:
         """Plan a round, given the share of the step that each channel has `left` to do.
 
-        `opens` is the step's number, if this is its first round. Returns the plan, what is left
-        after it, and the substeps that `left` needs.
+        `opens` is the step's number, if this is its first round.
         """
         gas, settings = self._problem.gas, self._problem.settings
         beta, unit = gas.coefficients[..., BETA], gas.unit[:, None]
@@ -101,8 +109,9 @@ class Schedule:
         wanted = left * self._pairs_per_rate * majorant * np.exp(np.minimum(log_mu_dt, 400))
         headroom = self._headroom(wanted)
         wanted = wanted * headroom
+        is_crowded = False
         if opens is not None and len(gas.channels) > _FEW_CHANNELS:
-            factor = self._thin(wanted, opens)
+            factor, is_crowded = self._thin(wanted, opens)
             left, wanted = left * factor, wanted * factor
 
         load = self._load(wanted)
@@ -123,14 +132,14 @@ class Schedule:
         checked = bounded & (settings.max_relative_speed is not None)
         plan = Plan(
             pairs=np.ascontiguousarray(pairs),
-            first=self._first_places(pairs),
+            first_places=self._first_places(pairs),
             gain=gain / np.where(majorant > 0, majorant, 1),
             top_speed2=np.where(checked, np.minimum(top_speed, 1e15) ** 2, np.inf),
             majorant=majorant,
             log_peak=log_peak,
             radius=radius if self._tracks else np.full(radius.shape, np.inf),
         )
-        return plan, left, int(substeps.max())
+        return Round(plan, left, int(substeps.max()), int(pairs.sum()), not left.any(), is_crowded)
 
     def _log_peak(self, top_speed: np.ndarray) -> np.ndarray:
         if self._tables is None:
@@ -145,18 +154,19 @@ class Schedule:
         """How many particles of each species meet each species, shape (B, S, S)."""
         return (pairs * (1 + self._alike))[:, self._partners]
 
-    def _thin(self, wanted: np.ndarray, step: int) -> np.ndarray:
+    def _thin(self, wanted: np.ndarray, step: int) -> tuple[np.ndarray, bool]:
         """A random factor with mean 1, which rounds a channel's fraction of a pair to 0 or 1.
 
-        It applies where rounding all of them up would take a good part of the gas.
+        It applies where rounding all of them up would take a good part of the gas. Also returns
+        whether it does so anywhere.
         """
         gas = self._problem.gas
         is_small = (wanted > 0) & (wanted < 1)
         crowded = self._taken(is_small).sum((1, 2)) > gas.sizes.sum(1) / 4
-        self.is_crowded = bool(crowded.any())
         bits = streams(gas.keys, step * ROUNDS_PER_STEP, THINNING, len(gas.channels))
         kept = bits * 2.0**-64 < wanted
-        return np.where(is_small & crowded[:, None], kept / np.maximum(wanted, 1e-300), 1.0)
+        factor = np.where(is_small & crowded[:, None], kept / np.maximum(wanted, 1e-300), 1.0)
+        return factor, bool(crowded.any())
 
     def _load(self, wanted: np.ndarray) -> np.ndarray:
         """dt·mu of each member's busiest species: the share of it that is drawn. Shape (B, 1)."""

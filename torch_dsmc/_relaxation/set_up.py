@@ -14,7 +14,7 @@ from .._physics.packing import Values, pack
 from .._support.random import member_keys
 from .problem import Gas, Problem, Settings
 from .schedule import round_up
-from .timeline import Timeline
+from .timeline import Timeline, timeline_through
 
 # A smaller species fits in the cache, and is paired particle by particle.
 _TILED_FROM = 2**16
@@ -28,6 +28,13 @@ class Inputs(NamedTuple):
     seed: Tensor
     labels: Tensor | None  # (B, N)
     law_tensors: tuple[Tensor, ...]
+
+
+def timeline_of(settings: Settings, inputs: Inputs) -> Timeline:
+    if settings.timeline is not None:
+        return settings.timeline
+    assert inputs.times is not None
+    return timeline_through(inputs.times.detach().numpy(), inputs.dt.numpy())
 
 
 def set_up(

@@ -1,5 +1,6 @@
 """Step through time on a backend, in as few calls as the schedule allows."""
 
+import itertools
 import warnings
 from functools import cached_property
 
@@ -11,8 +12,8 @@ from .._physics.tables import warn_if_outside
 from .._support import memory
 from .._support.random import ROUNDS_PER_STEP
 from .._support.warnings import MajorantWarning
-from .problem import Outcome, Plan, Problem, Span, StepInfo
-from .schedule import Schedule, plan_key, round_up
+from .problem import Outcome, Problem, Span, StepInfo
+from .schedule import Round, Schedule, plan_key, round_up
 
 # A backend returns to Python after about this many pairs, so that Ctrl-C is heard.
 _PAIRS_PER_CALL = 2**21
@@ -35,12 +36,13 @@ class Stepper:
         v0: Tensor | None = None,
     ) -> None:
         self.radius, self.drawn = radius, 0
-        self._collided, self._outside = np.zeros((2, len(problem.gas.channels)), np.int64)
-        self._problem, self._state, self._step, self._v0 = problem, state, step, v0
-        self._observers = problem.settings.on_step if v0 is not None else ()
-        self._length = np.ones(problem.gas.coefficients.shape[:2])  # of a step, in dt
-        self._opening: tuple[Plan, np.ndarray, int] | None = None
-        self._too_fast, self._fastest, self._is_crowded = 0, 0.0, False
+        self._problem, self._state, self._step = problem, state, step
+        self._observed_v0 = v0 if problem.settings.on_step else None
+        self._length: np.ndarray | float = 1.0  # of each member's step, in dt
+        self._opening: Round | None = None  # of the next step, while it holds
+        self._too_fast, self._fastest = 0, 0.0
+        # With tables: each channel's real collisions, and those that its table does not cover.
+        self._by_channel = self._outside = np.zeros(len(problem.gas.channels), np.int64)
         self._steps_in_record = steps_in_record
         self._record_bytes = self._granted_bytes = 0.0
 
@@ -48,9 +50,9 @@ class Stepper:
         spans: list[Span] = []
         while self._step < stop:
             end, length = self._problem.timeline.stretch(self._step)
-            if (self._length != length).any():
-                self._length[:], self._opening = length, None
-            most = 1 if self._observers else min(stop, end) - self._step
+            if np.count_nonzero(length != self._length):
+                self._length, self._opening = length, None
+            most = min(stop, end) - self._step if self._observed_v0 is None else 1
             self._run_steps(most, spans if record else None)
         return spans
 
@@ -58,67 +60,71 @@ class Stepper:
     def _schedule(self) -> Schedule:
         return Schedule(self._problem)
 
-    def _plan_opening(self) -> tuple[Plan, np.ndarray, int]:
+    def _plan_opening(self) -> Round:
         key = plan_key(self._problem, self.radius, self._length)
         if (known := _openings.get(key)) is not None:
             return known
-        opening = self._schedule.plan(self.radius, self._length, self._step)
-        self._is_crowded = self._schedule.is_crowded
+        length = np.full(self._problem.gas.coefficients.shape[:2], self._length)
+        opening = self._schedule.plan(self.radius, length, self._step)
         return opening if key is None else _openings.put(key, opening)
 
     def _run_steps(self, most: int, spans: list[Span] | None) -> None:
         """Run one step, or up to `most` if they are one round each."""
-        if self._opening is None:
-            self._opening = self._plan_opening()
-        plan, left, substeps = self._opening
-        if self._is_crowded:
-            self._opening, most = None, 1
-        per_round = max(int(plan.pairs.sum()), plan.pairs.size)
-        repeats = 1 if left.any() else min(most, _PAIRS_PER_CALL // per_round + 1, _ROUNDS_PER_CALL)
-        drawn, collided, rounds = self.drawn, self._collided.sum(), 0
-        while True:
-            clock = self._step * ROUNDS_PER_STEP + rounds
+        current = self._opening or self._plan_opening()
+        self._opening = None if current.is_crowded else current
+        repeats = 1
+        if current.ends_step and not current.is_crowded:
+            per_round = max(current.drawn, current.left.size)
+            repeats = min(most, _PAIRS_PER_CALL // per_round + 1, _ROUNDS_PER_CALL)
+        substeps, drawn, collided = current.substeps, self.drawn, 0
+        for rounds_done in itertools.count():
+            if current.substeps > 1:
+                substeps = max(substeps, rounds_done + current.substeps)
+            clock = self._step * ROUNDS_PER_STEP + rounds_done
             outcome = self._problem.settings.backend.advance(
-                self._problem, self._state, plan, clock, repeats, spans is not None
+                self._problem, self._state, current.plan, clock, repeats, spans is not None
             )
             if spans is not None and outcome.span is not None:
                 spans.append(outcome.span)
-            self._take_note(plan, outcome, left, held=spans is not None)
-            rounds += 1
-            if not left.any():
+            collided += self._take_note(current, outcome, held=spans is not None)
+            if current.ends_step:
                 break
-            plan, left, more = self._schedule.plan(self.radius, left)
-            if more > 1:
-                substeps = max(substeps, rounds + more)
+            current = self._schedule.plan(self.radius, current.left)
         self._step += len(outcome.real)
-        if self._observers:
-            self._report(substeps, self.drawn - drawn, int(self._collided.sum() - collided))
+        if self._observed_v0 is not None:
+            counts = substeps, self.drawn - drawn, collided
+            report_step(self._problem, self._step, self._state, self._observed_v0, *counts)
 
-    def _take_note(self, plan: Plan, outcome: Outcome, left: np.ndarray, held: bool) -> None:
-        self.drawn += int(plan.pairs.sum()) * len(outcome.real)
-        collided = outcome.real.sum((0, 1))
-        self._collided += collided
-        self._outside += outcome.outside
+    def _take_note(self, current: Round, outcome: Outcome, held: bool) -> int:
+        """Returns the number of real collisions."""
+        self.drawn += current.drawn * len(outcome.real)
         self._too_fast += outcome.too_fast
         self._fastest = max(self._fastest, outcome.fastest)
-        grown = outcome.reach > plan.radius
-        if grown.any():
+        if self._problem.tables is not None:
+            self._by_channel = self._by_channel + outcome.real.sum((0, 1))
+            self._outside = self._outside + outcome.outside
+        grown = outcome.reach > current.plan.radius
+        if np.count_nonzero(grown):
             self.radius = np.where(grown, round_up(outcome.reach), self.radius)
             self._opening = None
+        collided = int(outcome.real.sum())
         if self._steps_in_record:
-            self._require_room_for_record(plan, outcome, sum(collided.tolist()), left, held)
+            self._require_room_for_record(current, outcome, collided, held)
+        return collided
 
     def _require_room_for_record(
-        self, plan: Plan, outcome: Outcome, collided: int, left: np.ndarray, held: bool
+        self, current: Round, outcome: Outcome, collided: int, held: bool
     ) -> None:
         """Project the record's size from the collisions so far."""
         rounds, number = len(outcome.real), self._state.element_size()
         if self._problem.settings.estimator == "potential":
             self._record_bytes += collided * (8 + 3 * number)
         else:
-            self._record_bytes += rounds * plan.pairs.sum() * (9 + 4 * number)
+            self._record_bytes += rounds * current.drawn * (9 + 4 * number)
         self._record_bytes += outcome.real.nbytes
-        steps_done = self._step + rounds - min(left.min(), 0.9999)
+        steps_done: float = self._step + rounds
+        if not current.ends_step:
+            steps_done -= min(current.left.min(), 0.9999)
         projected = self._record_bytes * self._steps_in_record / steps_done
         if projected <= max(self._granted_bytes, memory.WORTH_CHECKING):
             return
@@ -135,30 +141,12 @@ class Stepper:
         )
         self._granted_bytes = 1.1 * projected
 
-    def _report(self, substeps: int, virtual: int, real: int) -> None:
-        assert self._v0 is not None
-        settings, timeline = self._problem.settings, self._problem.timeline
-        time = timeline.time(self._step) * self._problem.dt
-        shared = np.allclose(time, time[0], rtol=1e-14, atol=0)
-        info = StepInfo(
-            step=self._step,
-            steps=timeline.steps,
-            time=float(time[0]) if shared else torch.from_numpy(time).view(settings.shape[:-2]),
-            velocities=self._state.clone().view(settings.shape),
-            initial_velocities=self._v0.reshape(settings.shape),
-            substeps=substeps,
-            virtual_collisions=virtual,
-            real_collisions=real,
-        )
-        for observer in self._observers:
-            observer(info)
-
     def warn(self) -> None:
         """Of tables that were too short, and of a broken majorant."""
         problem, names = self._problem, self._problem.settings.species_names
         if problem.tables is not None:
             pairs = [f"{names[s]} with {names[t]}" for s, t in problem.gas.channels if names]
-            warn_if_outside(problem.tables, self._outside, self._collided, pairs)
+            warn_if_outside(problem.tables, self._outside, self._by_channel, pairs)
         if self._too_fast:
             warnings.warn(
                 f"{self._too_fast} drawn pairs were faster than max_relative_speed="
@@ -168,3 +156,23 @@ class Stepper:
                 MajorantWarning,
                 stacklevel=2,
             )
+
+
+def report_step(
+    problem: Problem, step: int, v: Tensor, v0: Tensor, substeps: int, virtual: int, real: int
+) -> None:
+    """Tell `on_step` of the step that has just ended."""
+    settings, time = problem.settings, problem.timeline.time(step) * problem.dt
+    shared = np.allclose(time, time[0], rtol=1e-14, atol=0)
+    info = StepInfo(
+        step=step,
+        steps=problem.timeline.steps,
+        time=float(time[0]) if shared else torch.from_numpy(time).view(settings.shape[:-2]),
+        velocities=v.clone().view(settings.shape),
+        initial_velocities=v0.reshape(settings.shape),
+        substeps=substeps,
+        virtual_collisions=virtual,
+        real_collisions=real,
+    )
+    for observer in settings.on_step:
+        observer(info)

@@ -58,22 +58,20 @@ class TimeGradient:
         )
         radius = round_up(radius / gas.unit[:, None]).repeat(settings.species_count, 1)
         length = self._step[:, None].repeat(len(gas.channels), 1)
-        plan, left, _ = Schedule(problem).plan(radius, length)
+        planned = Schedule(problem).plan(radius, length)
         unused_clock = (problem.timeline.steps + slot) * ROUNDS_PER_STEP
-        span = settings.backend.advance(problem, trial, plan, unused_clock, 1, True).span
+        span = settings.backend.advance(problem, trial, planned.plan, unused_clock, 1, True).span
         if span is None:
             return 0.0
         first, second = (trial.index_select(0, side) for side in span.pairs.T)
-        sums = np.zeros_like(gas.coefficients)
         copy = Adjoint(
-            state.v,
-            state.gamma.clone(),
-            None,
-            state.needs_weight,
-            state.anisotropic,
-            sums,
-            (),
+            v=state.v,
+            gamma=state.gamma.clone(),
+            psi=None,
+            needs_weight=state.needs_weight,
+            anisotropic=state.anisotropic,
+            coefficient_sums=np.zeros_like(gas.coefficients),
         )
         rewind(problem, copy, span._replace(u=first - second), rough)
-        done = (length - left) * problem.dt[:, None]
+        done = (length - planned.left) * problem.dt[:, None]
         return -float((self._by_log_rate(copy) / np.where(done > 0, done, np.inf)).sum())

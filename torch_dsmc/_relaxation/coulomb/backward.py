@@ -10,7 +10,7 @@ from ..._physics.law import LOG_RATE, SHARE
 from ..._support.random import ROUNDS_PER_STEP
 from ..backward import finish_coefficient_gradient
 from ..potential.losses import Judge
-from ..problem import Problem, Settings
+from ..problem import Problem, Settings, Wanted
 from . import torch_loops
 from .field import fit_field
 from .forward import Tape
@@ -32,7 +32,7 @@ def run_backward(
     cotangents: Tensor,
     phi: Tensor | None,
     law_tensors: tuple[Tensor, ...],
-    wanted: tuple[bool, ...],
+    wanted: Wanted,
 ) -> tuple[Tensor | None, ...]:
     """The gradients of v0, the coefficients and the times, as the main engine returns them."""
     gas = tape.gas
@@ -48,12 +48,12 @@ def run_backward(
             judge.take_in(saved[slot], cotangents[slot], clock, saved[slot - 1] if slot else None)
             # In a chain only the last call leaves the fit out, or the growths would multiply.
             walk.shares.take_in(cotangents[slot], judge.rough & (not judge.is_inherited))
-        is_short = wanted[1] and walk.progress[end] - walk.progress[begin] < _SHORT
+        is_short = wanted.times and walk.progress[end] - walk.progress[begin] < _SHORT
         if is_short:
             by_duration[slot] = _rate_of_change(problem, saved[slot], walk.gamma, slot)
         sums = walk.back(begin, end)
         total += sums
-        if wanted[1] and not is_short:  # Stretching an interval multiplies every s in it.
+        if wanted.times and not is_short:  # Stretching an interval multiplies every s in it.
             assert tape.timeline.ends is not None
             duration = np.diff(tape.timeline.ends[max(slot - 1, 0) : slot + 1, 0], prepend=0)[-1]
             by_duration[slot] = sums[..., 0].sum(1) @ gas.unit / (duration * tape.dt[0])
@@ -63,9 +63,9 @@ def run_backward(
     coefficients = np.zeros_like(gas.coefficients)
     coefficients[..., [LOG_RATE, SHARE]] = total
     return (
-        walk.gamma.view(len(gas.keys), -1, 3),
-        finish_coefficient_gradient(problem, coefficients if wanted[0] else None),
-        torch.from_numpy(-np.diff(by_duration, append=0)) if wanted[1] else None,
+        walk.gamma.view(settings.shape),
+        finish_coefficient_gradient(problem, coefficients if wanted.coefficients else None),
+        torch.from_numpy(-np.diff(by_duration, append=0)) if wanted.times else None,
     )
 
 

@@ -4,14 +4,14 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..._support import memory
 from ..._support.lineage import Lineage
-from ..problem import Gas, Problem, Settings, StepInfo
-from ..set_up import Inputs, set_up
-from ..timeline import Timeline, timeline_through
+from ..problem import Gas, Problem, Settings
+from ..set_up import Inputs, set_up, timeline_of
+from ..stepper import report_step
+from ..timeline import Timeline
 from .rounds import Rounds, loops_of
 from .schedule import Schedule
 
@@ -45,10 +45,7 @@ def check_options(estimator: str, options: dict[str, Any]) -> None:
 
 def run_forward(settings: Settings, inputs: Inputs) -> tuple[Tensor, Tape]:
     """The saved states, shape (saved, B·N, 3)."""
-    v0, timeline = inputs.v0, settings.timeline
-    if timeline is None:
-        assert inputs.times is not None
-        timeline = timeline_through(inputs.times.detach().numpy(), inputs.dt.numpy())
+    v0, timeline = inputs.v0, timeline_of(settings, inputs)
     flat, save_at = (v0.shape[0] * v0.shape[1], 3), timeline.save_at.tolist()
     _require_room(v0, len(save_at) + 1 + 3 * settings.keep_record, held=0)
     saved, v = settings.backend.empty((len(save_at), *flat), v0), settings.backend.empty(flat, v0)
@@ -83,7 +80,8 @@ class _Run:
                 pairs += int(rounds.pairs.sum())
                 self._advance(rounds, record)
             if observed:
-                self._report(pairs)
+                substeps = self._schedule.substeps
+                report_step(self._problem, end, self._v, self._v0, substeps, pairs, pairs)
 
     def _advance(self, rounds: Rounds, record: bool) -> None:
         if record:
@@ -109,23 +107,6 @@ class _Run:
         self.tape.checkpoint_at.append(self.rounds_done)
         self.tape.checkpoints.append(self._v.clone())
         self._next_checkpoint += length
-
-    def _report(self, pairs: int) -> None:
-        settings, timeline = self._problem.settings, self._problem.timeline
-        time = timeline.time(self._schedule.step) * self._problem.dt
-        shared = np.allclose(time, time[0], rtol=1e-14, atol=0)
-        info = StepInfo(
-            step=self._schedule.step,
-            steps=timeline.steps,
-            time=float(time[0]) if shared else torch.from_numpy(time).view(settings.shape[:-2]),
-            velocities=self._v.clone().view(settings.shape),
-            initial_velocities=self._v0.reshape(settings.shape),
-            substeps=self._schedule.substeps,
-            virtual_collisions=pairs,
-            real_collisions=pairs,
-        )
-        for observer in settings.on_step:
-            observer(info)
 
 
 def _require_room(v: Tensor, states: int, held: int) -> None:

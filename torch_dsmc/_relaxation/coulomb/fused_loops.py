@@ -1,7 +1,7 @@
 """The rounds compiled by Numba. A ticket is one block of one member's pairs in one round."""
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,37 +13,42 @@ from ..._compile.intrinsics import (
     fetch_add,
     get,
     get_field,
-    get_pair,
     like,
-    prefetch,
     put,
     put_pair,
     read,
     write,
 )
-from ..._compile.jit import entry, scratch, share_formulas, stage, summing_stage
+from ..._compile.jit import entry, inline, scratch, share_formulas, stage, summing_stage
 from ..._compile.tickets import FINISHED, TICKETS, share, wait_for
 from ..._physics import coulomb
-from ..._physics.collision import Scalar, collide, minus, times, undo
+from ..._physics.collision import Scalar, collide, minus, times
 from ..._physics.coulomb import adjoint_of_turn, fitted_gamma, turn
 from ..._physics.law import SHARE
 from ..._support.random import ANGLES, stream, word
 from ..fused import collide_block, pairing
+from ..fused.rewind_block import AFTER, AFTER1, undo_collisions, write_gamma
 from ..fused.state import NO_ORDER
 from ..problem import Gas, Problem
 from .rounds import Record, Rounds, Terms
 
 share_formulas(coulomb)
 
-# How many pairs ahead the gather asks for memory.
-_AHEAD = 16
+
+class _Job(NamedTuple):
+    v: np.ndarray
+    rounds: Rounds
+    blocks: int  # of the member and round that has most
+    begins: np.ndarray  # (R, B) where a member's pairs begin in the record
+    pairs: np.ndarray
+    u: np.ndarray  # empty if there is no record
 
 
 @cache
 def _work_record(real: np.dtype) -> np.dtype:
     indices = [(name, np.uint32, ROW) for name in ("i", "j")]
     vectors = [(name, real, (3, ROW)) for name in ("u", "change", "gamma", "gamma1")]
-    both_sides = [(name, real, (2, 3, ROW)) for name in ("after", "fitted")]
+    both_sides = [(name, real, (2, 3, ROW)) for name in ("points", "fitted")]
     return np.dtype([*pairing.WORK_FIELDS, *indices, *vectors, *both_sides], align=True)
 
 
@@ -76,49 +81,49 @@ def _blocks(rounds: Rounds) -> int:
 def _share(loop: Any, v: Tensor, rounds: Rounds, record: Record, *others: Any) -> None:
     if blocks := _blocks(rounds):
         begins = rounds.pairs.cumsum().reshape(rounds.pairs.shape) - rounds.pairs
-        common = v.numpy(), rounds, blocks, begins, record.pairs.numpy(), record.u.numpy()
-        kind = _work_record(common[0].dtype)
-        work = 4 * int(rounds.pairs.sum(1).max())
-        share(work, lambda counters: loop(counters, scratch(kind), *common, *others))
+        job = _Job(v.numpy(), rounds, blocks, begins, record.pairs.numpy(), record.u.numpy())
+        kind, work = _work_record(job.v.dtype), 4 * int(rounds.pairs.sum(1).max())
+        share(work, lambda counters: loop(counters, scratch(kind), job, *others))
+
+
+@inline
+def _take_ticket(counters: np.ndarray, job: _Job) -> tuple[int, int, int]:
+    """The rounds done before it, its member and its block. Waits for those rounds, if it exists."""
+    ticket, (rounds, members) = fetch_add(counters, TICKETS, 1), job.begins.shape
+    per_round = job.blocks * members
+    done = ticket // per_round
+    if done < rounds:
+        wait_for(counters, done * per_round)
+    return done, ticket % per_round // job.blocks, ticket % job.blocks
+
+
+@inline
+def _constants(job: _Job, gas: Gas, at: int, member: int) -> tuple[Scalar, ...]:
+    a = gas.coefficients[member, job.rounds.channel[at], SHARE]
+    return like(job.v, (1 / gas.unit[member], a, 1 - a, job.rounds.slow[at, member]))
 
 
 @entry
 def _advance(
-    counters: np.ndarray,
-    works: np.ndarray,
-    v: np.ndarray,
-    rounds: Rounds,
-    blocks: int,
-    begins: np.ndarray,
-    pairs: np.ndarray,
-    u: np.ndarray,
-    gas: Gas,
-    order: np.ndarray,
+    counters: np.ndarray, works: np.ndarray, job: _Job, gas: Gas, order: np.ndarray
 ) -> None:
-    work, per_round = works[0], blocks * len(gas.keys)
+    work, rounds = works[0], job.rounds
     while True:
-        ticket = fetch_add(counters, TICKETS, 1)
-        at, member, first = (
-            ticket // per_round,
-            ticket % per_round // blocks,
-            ticket % blocks * BLOCK,
-        )
-        if at >= len(begins):
+        at, member, block = _take_ticket(counters, job)
+        if at >= len(job.begins):
             return
-        wait_for(counters, at * per_round)
+        first, clock = block * BLOCK, rounds.clock[at]
         count = min(BLOCK, rounds.pairs[at, member] - first)
         if count > 0:
-            key, clock, channel = gas.keys[member], rounds.clock[at], rounds.channel[at]
+            channel = rounds.channel[at]
             collide_block.draw_pairs(work, gas, member, channel, clock, (0, 0), first, count)
-            collide_block.gather(work, v, order, count)
-            a = gas.coefficients[member, channel, SHARE]
-            constants = like(v, (1 / gas.unit[member], a, 1 - a, rounds.slow[at, member]))
-            key = stream(key, clock, np.int64(ANGLES), np.int64(0))
-            _turn_block(work, v, count, key, first, constants)
-            for k in range(count if len(u) else 0):
-                place = begins[at, member] + first + k
-                put_pair(pairs, place, (np.int32(work.i[k]), np.int32(work.j[k])))
-                put(u, place, read(work.u, k))
+            collide_block.gather(work, job.v, order, count)
+            key = stream(gas.keys[member], clock, np.int64(ANGLES), np.int64(0))
+            _turn_block(work, job.v, count, key, first, _constants(job, gas, at, member))
+            for k in range(count if len(job.u) else 0):
+                place = job.begins[at, member] + first + k
+                put_pair(job.pairs, place, (np.int32(work.i[k]), np.int32(work.j[k])))
+                put(job.u, place, read(work.u, k))
         fetch_add(counters, FINISHED, 1)
 
 
@@ -140,32 +145,24 @@ def _turn_block(work: Any, v: np.ndarray, count: int, key: Any, first: int, cons
 def _rewind(
     counters: np.ndarray,
     works: np.ndarray,
-    v: np.ndarray,
-    rounds: Rounds,
-    blocks: int,
-    begins: np.ndarray,
-    pairs: np.ndarray,
-    u: np.ndarray,
+    job: _Job,
     gas: Gas,
     gamma: np.ndarray,
     field: np.ndarray,
     terms: Terms,
     sums: np.ndarray,
 ) -> None:
-    work, per_round = works[0], blocks * len(gas.keys)
+    work, rounds = works[0], job.rounds
     while True:
-        ticket = fetch_add(counters, TICKETS, 1)
-        done, member, block = ticket // per_round, ticket % per_round // blocks, ticket % blocks
-        if done >= len(begins):
+        done, member, block = _take_ticket(counters, job)
+        at = len(job.begins) - 1 - done
+        if at < 0:
             return
-        wait_for(counters, done * per_round)
-        at = len(begins) - 1 - done
         count = min(BLOCK, rounds.pairs[at, member] - block * BLOCK)
         if count > 0:
-            channel, first = rounds.channel[at], begins[at, member] + block * BLOCK
-            a = gas.coefficients[member, channel, SHARE]
-            constants = like(v, (1 / gas.unit[member], a, 1 - a, rounds.slow[at, member]))
-            _undo_block(work, v, gamma, pairs, u, first, count, constants[1], constants[2])
+            channel, first = rounds.channel[at], job.begins[at, member] + block * BLOCK
+            _, a, b, _ = constants = _constants(job, gas, at, member)
+            undo_collisions(work, job.v, gamma, job.pairs, job.u, first, count, a, b, True)
             for side in range(2):
                 row = member * field.shape[1] + gas.channels[channel, side]
                 _evaluate_field(work, field, row, side, count)
@@ -174,47 +171,16 @@ def _rewind(
                 terms.own_share[member, channel],
                 terms.fitted_share[member, channel],
             )
-            by_strength, by_share = _step_gamma_back(work, count, constants, like(v, shares))
+            by_strength, by_share = _step_gamma_back(work, count, constants, like(a, shares))
             sums[member, block, channel, 0] += by_strength
             sums[member, block, channel, 1] += by_share
-            for k in range(count):
-                i, j = get_pair(pairs, first + k)
-                put(gamma, i, read(work.gamma, k))
-                put(gamma, j, read(work.gamma1, k))
+            write_gamma(work, gamma, job.pairs, first, count)
         fetch_add(counters, FINISHED, 1)
 
 
 @stage
-def _undo_block(
-    work: Any,
-    v: np.ndarray,
-    gamma: np.ndarray,
-    pairs: np.ndarray,
-    u: np.ndarray,
-    first: int,
-    count: int,
-    a: Scalar,
-    b: Scalar,
-) -> None:
-    for k in range(count):
-        for ahead in get_pair(pairs, min(first + k + _AHEAD, len(pairs) - 1)):
-            prefetch(v, ahead)
-            prefetch(gamma, ahead)
-        i, j = get_pair(pairs, first + k)
-        after, after1, u_before = get(v, i), get(v, j), get(u, first + k)
-        before, before1 = undo(after, after1, u_before, a, b)
-        put(v, i, before)
-        put(v, j, before1)
-        write(work.gamma, k, get(gamma, i))
-        write(work.gamma1, k, get(gamma, j))
-        write(work.u, k, u_before)
-        write(work.after, k, after)
-        write(work.after, 3 * ROW + k, after1)
-
-
-@stage
 def _evaluate_field(work: Any, field: np.ndarray, row: int, side: int, count: int) -> None:
-    numbers, points, values = get_field(field, row), work.after[side], work.fitted[side]
+    numbers, points, values = get_field(field, row), work.points[side], work.fitted[side]
     for k in range(count):
         write(values, k, fitted_gamma(numbers, read(points, k)))
 
@@ -224,10 +190,10 @@ def _step_gamma_back(work: Any, count: int, constants: Any, shares: Any) -> tupl
     inverse_unit, a, b, slow = constants
     by_strength = by_share = like(a, 0)
     for k in range(count):
-        u_after = minus(read(work.after, k), read(work.after, 3 * ROW + k))
+        u_after = minus(read(work.points, AFTER + k), read(work.points, AFTER1 + k))
         before = adjoint_of_turn(
             (read(work.gamma, k), read(work.gamma1, k)),
-            (read(work.fitted, k), read(work.fitted, 3 * ROW + k)),
+            (read(work.fitted, AFTER + k), read(work.fitted, AFTER1 + k)),
             times(inverse_unit, read(work.u, k)), times(inverse_unit, u_after),
             a, b, slow, shares[0], shares[1], shares[2],
         )  # fmt: skip

@@ -12,7 +12,7 @@ from ..._physics.coulomb import adjoint_of_turn, by_log_strength, fitted_gamma, 
 from ..._physics.law import SHARE
 from ..._support.random import ANGLES, streams, words
 from ..._support.tensors import Entries, put
-from ..problem import Plan, Problem
+from ..problem import Problem
 from ..torch.pairing import draw_pairs
 from .rounds import Record, Rounds, Terms
 
@@ -109,10 +109,9 @@ def _each(
 def _turn_pairs(problem: Problem, v: Tensor, one: _Round) -> tuple[Tensor, Tensor]:
     """Returns the pairs (2, n), and their u before."""
     gas, entries, number = problem.gas, one.entries, one.number
-    first = np.zeros((*one.counts.shape, 2), np.int64)
-    first[..., 1] = gas.channels[:, 0] == gas.channels[:, 1]
-    plan = Plan(one.counts, first, *[np.zeros(0)] * (len(Plan._fields) - 2))  # No acceptance.
-    pairs = draw_pairs(problem, plan, entries, number, one.clock)[0]
+    first_places = np.zeros((*one.counts.shape, 2), np.int64)
+    first_places[..., 1] = gas.channels[:, 0] == gas.channels[:, 1]
+    pairs = draw_pairs(problem, first_places, entries, number, one.clock)[0]
 
     keys = streams(gas.keys, one.clock, ANGLES, 1)[0].view(np.int64)
     bits = words(entries.spread(keys, torch.int64), number) & 2**24 - 1

@@ -221,10 +221,11 @@ def _rewind_round(
             for first in range(begin + collisions * part // parts, last, BLOCK):
                 count = min(BLOCK, last - first)
                 block.undo_collisions(
-                    work, v, gamma, pairs, job.u, first, count, a, b, inverse_unit, job.rewinds_v
+                    work, v, gamma, pairs, job.u, first, count, a, b, job.rewinds_v
                 )
+                block.complete_points(work, count, a, b, inverse_unit)
                 for point in range(4 if is_fitted else 0):
-                    fit = job.fits[member, gas.channels[channel, point >> 1]]
+                    fit = job.fits[member, gas.channels[channel, point % 2]]
                     block.evaluate_potential(work, fit, point, count, inverse_unit)
                 block.weigh(work, job.weight, first, count, is_fitted)
                 if len(job.sums):
@@ -235,5 +236,6 @@ def _rewind_round(
                     block.look_up_slopes(
                         work, tables, channel, first, count, unit, job.table_scores
                     )
-                block.step_gamma_back(work, gamma, pairs, first, count, a, b, b_tilde)
+                block.step_gamma_back(work, count, a, b, b_tilde)
+                block.write_gamma(work, gamma, pairs, first, count)
             begin += collisions

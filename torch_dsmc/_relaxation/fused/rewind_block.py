@@ -37,11 +37,13 @@ from .pairing import filled
 # How many collisions ahead the gather asks for memory.
 _AHEAD = 48
 
+# Where v and v1, after and before a collision, begin in `work.points`. `work.g` has the same order.
+AFTER, AFTER1, _BEFORE, _BEFORE1 = range(0, 12 * ROW, 3 * ROW)
+
 
 @cache
 def work_record(real: np.dtype) -> np.dtype:
     vectors = [(name, real, (3, ROW)) for name in ("gamma", "gamma1", "u", "u_after")]
-    # v after and before, then v1 after and before; and g at each.
     values = [("points", real, (4, 3, ROW)), ("g", real, (4, ROW))]
     scalars = [(name, real, ROW) for name in ("weight", "slope", "log_speed", "away")]
     return np.dtype([*vectors, *values, *scalars, *potential.work_fields(real)], align=True)
@@ -58,11 +60,9 @@ def undo_collisions(
     count: int,
     a: Scalar,
     b: Scalar,
-    inverse_unit: Scalar,
     rewinds_v: bool,
 ) -> None:
     """Gather a block of the record, and put the state back to before its collisions."""
-    points = work.points
     for k in range(count):
         i, j = get_pair(pairs, min(first + k + _AHEAD, len(pairs) - 1))
         prefetch(v, i)
@@ -78,14 +78,20 @@ def undo_collisions(
         write(work.gamma, k, get(gamma, i))
         write(work.gamma1, k, get(gamma, j))
         write(work.u, k, u_before)
-        write(points, k, after)
-        write(points, 6 * ROW + k, after1)
+        write(work.points, AFTER + k, after)
+        write(work.points, AFTER1 + k, after1)
+
+
+@stage
+def complete_points(work: Any, count: int, a: Scalar, b: Scalar, inverse_unit: Scalar) -> None:
+    """Add the velocities from before, and leave u before and after in `Gas.unit`."""
+    points = work.points
     for k in range(count):
-        after, after1, u_before = read(points, k), read(points, 6 * ROW + k), read(work.u, k)
-        before, before1 = undo(after, after1, u_before, a, b)
-        write(points, 3 * ROW + k, before)
-        write(points, 9 * ROW + k, before1)
-        write(work.u, k, times(inverse_unit, u_before))
+        after, after1, u = read(points, AFTER + k), read(points, AFTER1 + k), read(work.u, k)
+        before, before1 = undo(after, after1, u, a, b)
+        write(points, _BEFORE + k, before)
+        write(points, _BEFORE1 + k, before1)
+        write(work.u, k, times(inverse_unit, u))
         write(work.u_after, k, times(inverse_unit, minus(after, after1)))
 
 
@@ -110,7 +116,7 @@ def evaluate_potential(work: Any, fit: Any, point: int, count: int, inverse_unit
 def weigh(work: Any, given: np.ndarray, first: int, count: int, fitted: bool) -> None:
     g, weight = work.g, work.weight
     for k in range(count):
-        weight[k] = score_weight(g[0, k], g[1, k], g[2, k], g[3, k]) if fitted else like(g, 0)
+        weight[k] = score_weight(g[0, k], g[2, k], g[1, k], g[3, k]) if fitted else like(g, 0)
     for k in range(count if len(given) else 0):
         weight[k] = given[first + k]
 
@@ -174,26 +180,21 @@ def add_table_scores(
 
 
 @stage
-def step_gamma_back(
-    work: Any,
-    gamma: np.ndarray,
-    pairs: np.ndarray,
-    first: int,
-    count: int,
-    a: Scalar,
-    b: Scalar,
-    anisotropic: Scalar,
-) -> None:
+def step_gamma_back(work: Any, count: int, a: Scalar, b: Scalar, anisotropic: Scalar) -> None:
     mine, partners = work.gamma, work.gamma1
     for k in range(filled(count)):
         u, u_after, score = read(work.u, k), read(work.u_after, k), work.weight[k] * work.slope[k]
         before = adjoint(read(mine, k), read(partners, k), u, u_after, a, b, anisotropic, score)
         write(mine, k, before[0])
         write(partners, k, before[1])
+
+
+@stage
+def write_gamma(work: Any, gamma: np.ndarray, pairs: np.ndarray, first: int, count: int) -> None:
     for k in range(count):
         i, j = get_pair(pairs, first + k)
-        put(gamma, i, read(mine, k))
-        put(gamma, j, read(partners, k))
+        put(gamma, i, read(work.gamma, k))
+        put(gamma, j, read(work.gamma1, k))
 
 
 @summing_stage

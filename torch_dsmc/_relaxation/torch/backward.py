@@ -166,7 +166,7 @@ def _score_of_law(
             gain = span.chance / rate.detach().clamp_min(tiny)
             slope = torch.where(span.real, 0, -gain / (1 - span.chance))
             log_chance = log_chance * span.real + slope * rate
-        inputs = [*[speed] * smooth, *state.law_tensors]
+        inputs = [speed, *state.law_tensors] if smooth else state.law_tensors
         if inputs and log_chance.requires_grad:
             (log_chance * weight).sum().backward(inputs=inputs)
     if speed.grad is not None:

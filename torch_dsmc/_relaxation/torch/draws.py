@@ -85,7 +85,7 @@ def _draw_ahead(
         clock + ROUNDS_PER_STEP * np.arange(count, dtype=np.int64),
         clock // ROUNDS_PER_STEP,
     )
-    pairs = draw_pairs(problem, plan, entries, number, clocks)
+    pairs = draw_pairs(problem, plan.first_places, entries, number, clocks)
     keys = np.stack(
         [streams(problem.gas.keys, clocks, use, entries.shape[1]) for use in (ACCEPT, ANGLES)]
     )

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ..._support.random import FEISTEL_MIX, SHUFFLE, STRATUM_KEY, streams, word
 from ..._support.tensors import Entries, constant, upload
-from ..problem import Plan, Problem
+from ..problem import Problem
 
 _MIX = [int(multiplier.view(np.int32)) for multiplier in FEISTEL_MIX]
 
@@ -29,7 +29,7 @@ _BySide = Callable[[np.ndarray], Tensor]
 
 
 def draw_pairs(
-    problem: Problem, plan: Plan, entries: Entries, number: Tensor, clocks: np.ndarray
+    problem: Problem, first_places: np.ndarray, entries: Entries, number: Tensor, clocks: np.ndarray
 ) -> Tensor:
     """The particles (rounds, 2, n) of the pairs with these `number`s in their channels."""
     gas = problem.gas
@@ -43,7 +43,7 @@ def draw_pairs(
         return by_lane(table[..., gas.channels])
 
     stride = entries.spread(1 + (gas.channels[:, 0] == gas.channels[:, 1]), torch.int32)
-    place = by_lane(plan.first) + number.int() * stride
+    place = by_lane(first_places) + number.int() * stride
 
     key = streams(gas.keys, clocks, SHUFFLE, gas.sizes.shape[1])
     sizes = np.maximum(gas.sizes, 1)

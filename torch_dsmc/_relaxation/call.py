@@ -74,6 +74,7 @@ def solve(
     if tables := kernel._tables():
         law_tensors = flat_values(tables, coefficients.shape[1])
     inputs = (v0, coefficients, outputs.times, *law_tensors)
+    seed = options["seed"]
     backends = _backends(options["backend"], v0, kernel, estimator)
     settings = Settings(
         shape=v0.shape,
@@ -89,7 +90,7 @@ def solve(
         keep_record=any(checks.needs_gradient(x) for x in inputs if x is not None),
         with_score=_terms.get()[0],
         with_b_tilde=_terms.get()[1],
-        seed_is_fixed=not isinstance(options["seed"], torch.Generator | None),
+        seed_is_fixed=not isinstance(seed, torch.Generator | None),
         is_recomputed=is_recomputing(),
         **plain,
     )
@@ -99,7 +100,7 @@ def solve(
         coefficients,
         outputs.times,
         dt,
-        seed_of(options["seed"]),
+        int(seed) if settings.seed_is_fixed else seed_of(seed),
         labels,
         *law_tensors,
     )

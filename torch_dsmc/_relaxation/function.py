@@ -46,7 +46,7 @@ class Relaxation(FirstOrderFunction):
         coefficients: Tensor,
         times: Tensor | None,
         dt: Tensor,
-        seed: Tensor,
+        seed: int | Tensor,
         labels: Tensor | None,
         *law_tensors: Tensor,
     ) -> tuple[Tensor, Tensor | None, _Opaque]:

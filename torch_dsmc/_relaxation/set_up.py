@@ -25,7 +25,7 @@ class Inputs(NamedTuple):
     coefficients: Tensor  # (B, C, 5), with the least speed last
     times: Tensor | None  # (T,) sorted
     dt: Tensor  # (B,)
-    seed: Tensor
+    seed: int | Tensor  # a drawn one is a tensor, which vmap may give each slice anew
     labels: Tensor | None  # (B, N)
     law_tensors: tuple[Tensor, ...]
 

@@ -17,6 +17,7 @@ import threading
 import warnings
 import weakref
 from collections import OrderedDict
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,9 +68,7 @@ class Lineage:
                 generation = family.generation_of(self._v0, memory) if known is None else known
                 _generations[self._key] = generation
                 _trim(_generations, _CHECKSUMS)
-        self._generation, self.seed = generation, seed
-        if generation:
-            self.seed = int(word(np.array([seed % 2**64], np.uint64), np.array([generation]))[0])
+        self._generation, self.seed = generation, _seed_of_generation(seed, generation)
 
     def remember(self, result: Tensor) -> None:
         """Note the call's result, shape (n, 3)."""
@@ -172,32 +171,34 @@ class _Family:
             return calls.start + np.flatnonzero(after < ratio * before)
 
 
+@lru_cache(maxsize=4 * _CALLS)
+def _seed_of_generation(seed: int, generation: int) -> int:
+    mixed = word(np.array([seed % 2**64], np.uint64), np.array([generation]))
+    return int(mixed[0]) if generation else seed
+
+
 def _choose_witnesses(before: Rows, after: Rows) -> np.ndarray | None:
     """Particles that collided, then others, which pin the affine map down. None if none did."""
-    # Runs of neighbours are quick to compare. They start all over the gas.
+    # One component, in runs of neighbours, is quick to compare. The runs start all over the gas.
     spacing = len(before) // _RUNS
     collided = np.empty(0, np.int64)
     if spacing > _RUN:
-        runs = [x[: _RUNS * spacing].reshape(_RUNS, -1)[:, : 3 * _RUN] for x in (before, after)]
-        places = _changed_rows(*runs)
-        collided = places + places // _RUN * (spacing - _RUN)
+        runs = [x[: _RUNS * spacing, 0].reshape(_RUNS, spacing)[:, :_RUN] for x in (before, after)]
+        run, place = _on_host(runs[0] != runs[1]).nonzero()
+        collided = run * spacing + place
     if len(collided) < 8:
-        collided = _changed_rows(before, after)
+        collided = np.unique(np.flatnonzero(_on_host(before != after)) // 3)
     if not len(collided):
         return None
     chosen = collided[:: -(-len(collided) // _OF_WHICH_COLLIDED)].tolist()
     others = _evenly_spread(len(before))
-    return np.array(list(dict.fromkeys(chosen + others))[: len(others)], np.int64)
+    return np.fromiter(dict.fromkeys([*chosen, *others]), np.int64, len(others))
 
 
-def _changed_rows(before: Rows, after: Rows) -> np.ndarray:
-    rows = _on_host(before != after).ravel().nonzero()[0] // 3
-    return np.concatenate([rows[:1], rows[1:][rows[1:] != rows[:-1]]])
-
-
-def _evenly_spread(particles: int) -> list[int]:
+@lru_cache(maxsize=8)
+def _evenly_spread(particles: int) -> tuple[int, ...]:
     count = min(_WITNESSES, particles)
-    return (np.arange(0, count * particles, particles, dtype=np.int64) // count).tolist()
+    return tuple(k * particles // count for k in range(count))
 
 
 def _holds_any(v: Rows, velocities: np.ndarray) -> bool:

@@ -111,6 +111,30 @@ def test_particles_may_leave_or_change_places(between):
     assert len(seeds) == 10
 
 
+def test_a_call_that_has_passed_its_checks_excuses_no_other():
+    step, v0 = stepper(1), cloud(500)
+    first = step(v0)
+    for wrong in ({"steps": 1.0}, {"steps": True}, {"seed": 1.0}):
+        with pytest.raises(TypeError, match="must be an integer"):
+            step(v0, **wrong)
+    assert not torch.equal(step(v0, seed=2), first)
+    step.kernel.epsilon = 5.0
+    assert not torch.equal(step(v0), first)
+
+
+def test_a_repeated_call_follows_the_gradient_mode():
+    def gradient():
+        return torch.autograd.grad(stepper(1)(v0).pow(4).sum(), v0)[0]
+
+    v0 = cloud(501).requires_grad_()
+    with torch.inference_mode():
+        stepper(1)(v0)
+    complete = gradient()
+    with td.adjoint_terms(score=False):
+        assert not torch.allclose(gradient(), complete)
+    assert not torch.allclose(complete, 4 * stepper(1)(v0) ** 3)  # as it is without a record
+
+
 def test_a_generator_advances():
     v0, generator = cloud(200).requires_grad_(), torch.Generator().manual_seed(1)
     step, state = stepper(generator), torch.get_rng_state()

@@ -5,10 +5,12 @@ Arrays are contiguous, and no index is checked or counted from the end.
 
 import ctypes
 import sys
+from functools import cache
 from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 # A scratch row holds a block of pairs. Rows a power of two apart would share cache sets.
@@ -152,3 +154,52 @@ def like(_: Any, example: Any, value: Any) -> Any:
         return context.cast(builder, args[1], value, result)
 
     return result(example, value), generate
+
+
+@intrinsic
+def put_all(_: Any, array: Any, index: Any, values: Any) -> Any:
+    """Store a tuple from that flat element on."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+        addresses = _addresses(context, builder, call, args, 1, range(len(values)))
+        for k, address in enumerate(addresses):
+            value = builder.extract_value(args[2], k)
+            builder.store(context.cast(builder, value, values[k], array.dtype), address)
+
+    return types.void(array, index, values), generate
+
+
+@cache
+def getter(count: int) -> Any:
+    """A function of an array and a flat index, which returns so many elements as a tuple."""
+    return _loader(1, range(count))
+
+
+@intrinsic
+def claim(_: Any, array: Any, index: Any, expected: Any) -> Any:
+    """Add 1 to an element if it has the expected value. Of several threads, one succeeds."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        (address,) = _addresses(context, builder, call, args)
+        following = builder.add(args[2], args[2].type(1))
+        return builder.extract_value(
+            builder.cmpxchg(address, args[2], following, "acq_rel", "acquire"), 1
+        )
+
+    return types.boolean(array, index, types.int64), generate
+
+
+@intrinsic
+def copy_rows(_: Any, target: Any, to: Any, source: Any, begin: Any, count: Any) -> Any:
+    """Between two contiguous arrays with rows of the same size."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+        arrays = [context.make_array(target)(context, builder, args[k]) for k in (0, 2)]
+        row = builder.extract_value(arrays[0].strides, 0)
+        ends = (
+            cgutils.pointer_add(builder, array.data, builder.mul(row, first))
+            for array, first in zip(arrays, args[1::2], strict=True)
+        )
+        cgutils.raw_memcpy(builder, *ends, args[4], row)
+
+    return types.void(target, types.int64, source, types.int64, types.int64), generate

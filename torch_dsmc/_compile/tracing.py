@@ -14,6 +14,11 @@ from numba import types
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin
 
+from .lanes import LANES, Lanes
+
+_REALS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
+_REALS |= {Lanes(kind): ir.VectorType(real, LANES) for kind, real in _REALS.items()}
+
 
 def _operator(name: str, swapped: bool = False) -> Callable[["Real", Any], "Real"]:
     def apply(self: "Real", other: Any) -> "Real":
@@ -24,11 +29,15 @@ def _operator(name: str, swapped: bool = False) -> Callable[["Real", Any], "Real
 
 
 class Real:
-    """One float32 or float64 number, with the operators and methods of a tensor."""
+    """A float32 or float64 number, with the operators and methods of a tensor.
+
+    It may also be lanes of them, but those have no log, exp, cos or sin.
+    """
 
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder, self.value = builder, value
-        self.single = isinstance(value.type, ir.FloatType)
+        self.is_lanes = isinstance(value.type, ir.VectorType)
+        self.single = isinstance(value.type.element if self.is_lanes else value.type, ir.FloatType)
 
     def new(self, value: Any) -> "Real":
         return Real(self.builder, value)
@@ -63,7 +72,9 @@ class Real:
         return self.clamp_min(low).where(self < high, high)
 
     def sqrt(self) -> "Real":
-        function = self.builder.module.declare_intrinsic("llvm.sqrt", [self.value.type])
+        real = self.value.type
+        name = "llvm.sqrt." + f"v{LANES}" * self.is_lanes + ("f32" if self.single else "f64")
+        function = self.builder.module.declare_intrinsic(name, (), ir.FunctionType(real, [real]))
         return self.new(self.builder.call(function, [self.value]))
 
     def series(self, coefficients: list[float]) -> "Real":
@@ -150,14 +161,14 @@ def _stand_in(builder: Any, kind: Any, value: Any) -> Any:
             _stand_in(builder, item, None if value is None else builder.extract_value(value, k))
             for k, item in enumerate(kind)
         )
-    real = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}[kind]
+    real = _REALS[kind]
     return Real(builder, real(1.0) if value is None else value)
 
 
 def _type_of(result: Any) -> Any:
     if isinstance(result, tuple):
         return types.Tuple([_type_of(item) for item in result])
-    return types.float32 if result.single else types.float64
+    return next(kind for kind, real in _REALS.items() if real == result.value.type)
 
 
 def _value_of(context: Any, builder: Any, result: Any) -> Any:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._support.tensors import upload
 from .advice import LeadIn, warn_if_unstable
 from .census import Census
-from .faces import OPEN
+from .faces import OPEN, VARIANCE
 from .fitting import lay_out
 from .forward import BUDGET, Checkpoint
 from .hit_groups import HitGroups
@@ -53,7 +53,7 @@ def run_backward(
 def _scale(plan: Plan, census: Census, prices: Tallies, final: Tensor) -> float:
     """A power of two near a particle's earnings. In SI units they may not fit float32."""
     speed = census.flight / plan.model.dt + np.abs(plan.model.centre).max()
-    speed = max(speed, np.sqrt(plan.values.surroundings[..., 3].max(initial=0))) or 1.0
+    speed = max(speed, np.sqrt(plan.values.surroundings[..., VARIANCE].max(initial=0))) or 1.0
     energy = speed**2 * plan.model.masses.max()
     cell_terms = np.r_[
         speed ** np.repeat(range(4), [1, 3, 6, 3]), energy * speed ** np.repeat([0, 1], [2, 3])
@@ -82,7 +82,7 @@ class _Adjoint:
     ) -> None:
         self._plan, self._backend, self._prices = plan, backend, prices
         self._like, self._origin = checkpoints[0].state.rows, checkpoints[0].state.step
-        self._census, self._closed = census, OPEN not in plan.model.faces.kinds
+        self._closed = OPEN not in plan.model.faces.kinds
         self._fits, self._probing = lay_out(plan, census, self._like)
         self._stepper = backend.Stepper(plan.model, plan.tables, self._like, self._probing)
         self._groups = HitGroups(plan, census, self._like)
@@ -162,7 +162,10 @@ class _Adjoint:
             self._plan.model, record, psi, drifts, self._fits, groups, found, stride
         )
         self.scores.add(record, found)
-        self._psi, self._offset = psi[: len(begin.state.species)], self._offset + drift[-1]
+        level = self._fits.level
+        self._psi = psi[: len(begin.state.species)] - level[begin.state.species]
+        self._offset = self._offset + drift[-1] + level.cpu().numpy()
+        level.zero_()
         self.largest = max(
             self.largest, float(psi.abs().mean().nan_to_num(math.inf)) if len(psi) else 0
         )

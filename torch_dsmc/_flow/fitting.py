@@ -10,8 +10,9 @@ from torch import Tensor
 from .._support.tensors import upload
 from . import potential
 from .census import Census, variance
+from .faces import OPEN, PERIODIC
 from .plan import Plan
-from .potential import CONSERVED_TERMS, LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS
+from .potential import CONSERVED_TERMS, LEADING_TERMS, RICH_TERMS, STEADY_TERMS
 from .problem import Fits, Probing
 from .rounds import rounds_in_layer
 from .tallies import COUNT, INTERNAL, MOMENTUM
@@ -27,19 +28,15 @@ _RIDGES, _LAG = (100.0, 1000.0), 0.03
 # A lag in a conserved quantity slows the diffusion of g, so those get this share of the ridge.
 _CONSERVED_SHARE = 0.025
 
-# Least squares on a small batch shrink the pull of its fast particles. That bias is small, but it
-# breaks the conservation of energy in every collision. So each solve makes up for this share of
-# what earlier ones left. For terms that are not conserved, that is stable only under a firm ridge.
-_REPAID, _FIRM = 0.03, 800.0
-
 # The correction's ridge is within these.
 _CORRECTION_RIDGES = 10.0, 400.0
 
 # Visitors may be so many times as hot as a patch before its ridge grows.
 _HARMLESS_HEAT = 2.0
 
-# A fit is solved once it has gathered so many probes.
-_BATCH = 32.0
+# A fit is solved once it has gathered so many probes. In a steady run it may wait for more, up to
+# this share of those that it gets while g changes.
+_BATCH, _STEADY_BATCHES, _WAIT = 32.0, (64.0, 256.0), 1 / 8
 
 # A patch should get so many probes while g changes; and with so many in a step, the whole basis.
 _PROBES_IN_TIME, _PROBES_FOR_RICH = 400, 400
@@ -52,8 +49,7 @@ _MOST_PROBES = 0.2
 _STEADY_SHARE, _STEADY_STEPS = 0.2, 300
 
 # What a collision drops of a particle's own residual, if it forgets its velocity altogether. A run
-# with fewer collisions of each particle than so many drops and repays less: its errors have less
-# time to add up.
+# with fewer collisions of each particle than so many drops less: its noise has less time to add up.
 _DAMPING, _LONG_RUN = 1.5, 40
 
 
@@ -66,33 +62,52 @@ def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
     typical = (population**2).sum() / max(population.sum(), 1e-9)
     probing = _probing(plan, census, max(typical, 1))
 
-    molecular = plan.model.molecules.columns > 0
-    rich = bool(2 * probing.share * typical >= _PROBES_FOR_RICH)
-    terms = LEADING_TERMS + molecular * MOLECULE_TERMS + rich * RICH_TERMS
-    width, groups = -(-terms // 16) * 16, patches * species
+    molecular, is_steady = plan.model.molecules.columns > 0, not _is_transient(plan)
+    each_step = 2 * rounds_in_layer(len(plan.grid.cells)) * probing.share * typical
+    rich = not is_steady and 2 * probing.share * typical >= _PROBES_FOR_RICH
+    degrees = potential.degrees(molecular, STEADY_TERMS if is_steady else RICH_TERMS * rich)
+    solved = LEADING_TERMS if is_steady else len(degrees)
+    patient = float(np.clip(_WAIT * each_step / _pace(plan, census), *_STEADY_BATCHES))
+    width, lanes, groups = _padded(len(degrees)), _padded(solved), patches * species
     frames = _frames(plan, sums, census.states)
-    length = min(census.collisions_per_step * plan.steps / _LONG_RUN, 1)
-    frames[..., potential.DAMPING] *= length
-    firmness, for_correction = _ridge_sizes(plan, census, typical)
-    ridge = _ridge(plan, sums, frames, terms, width) * np.reshape(
-        [firmness, for_correction], (2, 1, 1, 1)
-    )
-    repaid = length * _REPAID * ((np.arange(width) < CONSERVED_TERMS) | (firmness >= _FIRM))
-    repaid *= ridge[0].max() < _HARMLESS_HEAT**4 * firmness  # not with hot visitors
+    frames[..., potential.AXIS] = _wall_axes(plan, patch, patches)[:, None]
+    frames[..., potential.DAMPING] *= min(census.collisions_per_step * plan.steps / _LONG_RUN, 1)
+    ridge = _ridge(plan, sums, frames, np.pad(degrees, (0, width - len(degrees))))
+    ridge *= np.reshape(_ridge_sizes(plan, census, typical), (2, 1, 1, 1))
+    is_closed = OPEN not in plan.model.faces.kinds
     fits = Fits(
-        terms=(int(terms), LEADING_TERMS if rich else CONSERVED_TERMS),
-        batch=_BATCH,
+        terms=len(degrees),
+        solved=solved,
+        corrected=LEADING_TERMS if rich else CONSERVED_TERMS,
+        batch=patient if is_steady else _BATCH,
         patch=upload(patch, like, torch.int32),
         frames=upload(frames.reshape(groups, -1), like),
         ridge=upload(ridge.reshape(2, groups, width), like),
         coefficients=like.new_zeros(2, groups, width),
-        gram=like.new_zeros(groups, width, width),
-        correction_gram=like.new_zeros(groups, LEADING_TERMS, width),
-        owed=like.new_zeros(groups, width),
-        repaid=upload(repaid, like),
+        gram=like.new_zeros(groups, lanes, lanes),
+        correction_gram=like.new_zeros(groups, LEADING_TERMS, lanes),
+        trace=like.new_zeros(groups),
         right=like.new_zeros(2, groups, width),
+        seen=like.new_zeros(groups, 2),
+        level=like.new_zeros(species),
+        per_particle=upload(is_closed * census.states / sums[..., COUNT].sum(0).clip(1), like),
     )
     return fits, probing
+
+
+def _padded(terms: int) -> int:
+    return math.ceil(terms / LEADING_TERMS) * LEADING_TERMS
+
+
+def _wall_axes(plan: Plan, patch: np.ndarray, patches: int) -> np.ndarray:
+    """For each patch, the axis along which a face is nearest."""
+    grid, kinds = plan.grid, plan.model.faces.kinds
+    distances = np.full((3, patches), math.inf)
+    for axis, index in enumerate(np.indices(grid.cells)):
+        if kinds[2 * axis] != PERIODIC:
+            cells_between = np.minimum(index, grid.cells[axis] - 1 - index).ravel()
+            np.minimum.at(distances[axis], patch, (cells_between + 0.5) * grid.spacing[axis])
+    return distances.argmin(0)
 
 
 def _patches(plan: Plan, census: Census) -> tuple[np.ndarray, int]:
@@ -112,13 +127,17 @@ def _is_transient(plan: Plan) -> bool:
     return bool(plan.windows.length < _STEADY_SHARE * plan.steps or plan.steps < _STEADY_STEPS)
 
 
+def _pace(plan: Plan, census: Census) -> float:
+    """How fast g changes in a step: by collisions, by flight, or just because the run is short."""
+    crossing = census.flight / min(plan.grid.size, default=math.inf)
+    return max(census.collisions_per_step, 4 * crossing, 8 / max(plan.steps, 1))
+
+
 def _probing(plan: Plan, census: Census, population: float) -> Probing:
     if not census.counts.real:
         return Probing(0.0, 0.0, 0.0)
     collisions, steps = census.collisions_per_step, plan.steps
-    # g changes by collisions, by flight across the box, or just because the run is short.
-    pace = max(collisions, 4 * census.flight / min(plan.grid.size, default=math.inf), 8 / steps)
-    samples = min(_PROBES_IN_TIME * pace / population, _MOST_PROBES)
+    samples = min(_PROBES_IN_TIME * _pace(plan, census) / population, _MOST_PROBES)
     rounds = rounds_in_layer(len(plan.grid.cells))
     if _is_transient(plan):
         samples = max(samples, 1.5 * rounds * _BATCH / population)
@@ -160,7 +179,7 @@ def _ridge_sizes(plan: Plan, census: Census, population: float) -> tuple[float, 
     )
 
 
-def _ridge(plan: Plan, sums: np.ndarray, frames: np.ndarray, terms: int, width: int) -> np.ndarray:
+def _ridge(plan: Plan, sums: np.ndarray, frames: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     """Each term's share of the ridges, shape (2, patches, S, width).
 
     A cold patch may be visited by particles from hot ones, as ahead of a shock. Its terms of high
@@ -170,7 +189,6 @@ def _ridge(plan: Plan, sums: np.ndarray, frames: np.ndarray, terms: int, width: 
     mean = plan.model.centre + whole[:, MOMENTUM : MOMENTUM + 3] / whole[:, COUNT, None].clip(1)
     visitors = variance(whole) + ((frames[..., :3] - mean) ** 2).mean(-1)
     excess = (visitors * frames[..., potential.INVERSE_SPREAD] ** 2 / _HARMLESS_HEAT).clip(1, 1e4)
-    degrees = np.r_[potential.degrees(terms), np.zeros(width - terms)]
     ridge = np.stack([excess[..., None] ** degrees] * 2)
     ridge[0, ..., :CONSERVED_TERMS] = _CONSERVED_SHARE
     return ridge
@@ -181,13 +199,16 @@ def basis(frames: Tensor, states: Tensor, terms: int) -> Tensor:
     columns: Any = states.T.contiguous().unbind()
     none = torch.zeros_like(columns[0])
     modes = sum(columns[3:4], none), sum(columns[4:], none)
-    point = potential.in_frame(frames.T.contiguous().unbind(), columns[:3], *modes)
+    frame = frames.T.contiguous().unbind()
+    point = potential.in_frame(frame, columns[:3], *modes)
     found = potential.leading_terms(*point)
     if len(columns) > 3:
         found += potential.molecule_terms(*point)
-    if terms > len(found):
+    if terms == len(found) + RICH_TERMS:
         found += potential.rich_terms(point[0])
-    return torch.stack(found[:terms]).T
+    elif terms == len(found) + STEADY_TERMS:
+        found += potential.steady_terms(point[0], frame[potential.AXIS])
+    return torch.stack(found).T
 
 
 def grouped_gram(terms: Tensor, weights: Tensor, group: Tensor, groups: int) -> Tensor:

@@ -7,12 +7,17 @@ are those energies less their means, over their spreads.
 
 from .._physics.collision import Scalar, Vector, dot, minus, times
 
-# The conserved terms are the first of the leading ones. Atoms leave two of them at 0.
-CONSERVED_TERMS, LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS = 7, 16, 11, 21
+# The conserved terms are the first of the leading ones. Atoms leave two of them at 0. A basis is the
+# leading terms, then those of molecules, and then perhaps the rich or the steady ones.
+CONSERVED_TERMS, LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS, STEADY_TERMS = 7, 16, 11, 21, 16
 
 # A frame's columns: the mean velocity and its inverse spread, the same for each of the two modes,
-# and the share of a particle's own residual that a strong collision drops.
-CENTRE, INVERSE_SPREAD, MODE_MEAN, MODE_INVERSE_SPREAD, DAMPING, FRAME_COLUMNS = 0, 3, 4, 6, 8, 9
+# the share of a particle's own residual that a strong collision drops, and the nearest wall's axis.
+CENTRE, INVERSE_SPREAD, MODE_MEAN, MODE_INVERSE_SPREAD, DAMPING, AXIS = 0, 3, 4, 6, 8, 9
+FRAME_COLUMNS = 10
+
+# Added to a square, it rounds off the kink of its root: a mass's gradient needs g's slope.
+_ROUNDING = 0.01
 
 
 def in_frame(frame: tuple[Scalar, ...], v: Vector, rotation: Scalar, vibration: Scalar) -> tuple:
@@ -68,13 +73,29 @@ def rich_terms(c: Vector) -> tuple[Scalar, ...]:
     return *threefold, *cubic, *quartic, *(radial * term for term in stress_terms(c))
 
 
-def degrees(terms: int) -> list[int]:
-    """In c, of a basis with so many terms."""
+def steady_terms(c: Vector, axis: Scalar) -> tuple[Scalar, ...]:
+    """What the leading terms miss most in a steady flow. None grows faster than they do.
+
+    Near a wall, g jumps between the particles that approach it and those that leave. In a dense
+    gas, its stress and heat flux vary with speed. Each term is less its share of the leading ones.
+    """
+    x, y, z = (c[k].where(axis < 0.5, c[k - 2].where(axis < 1.5, c[k - 1])) for k in range(3))
+    approach = (x * x + _ROUNDING).sqrt()
+    jump, kink = 1.95 * (x / approach - 0.788 * x), 4.98 * (approach - 0.418 - 0.394 * x * x)
+    invariants = 1, y, z, (y * y + z * z - 2) * 0.5
+    square = dot(c, c)
+    speed = (square + _ROUNDING).sqrt()
+    stress = (1.44 * (speed - 2.555) * term for term in stress_terms(c))
+    heat = times(7.06 * (speed - 1.068 - 0.2125 * square), c)
+    return *(side * term for side in (jump, kink) for term in invariants), *stress, *heat
+
+
+def degrees(molecular: bool, further: int) -> list[int]:
+    """In c, of a basis with so many further terms."""
     leading = [0, 1, 1, 1, 2, 0, 0, *[2] * 5, 3, 3, 3, 4]
     molecule = [*[1] * 6, 2, 2, 0, 0, 0]
-    rich = [3] * 7 + [4] * 14
-    has_rich = terms > LEADING_TERMS + MOLECULE_TERMS
-    return leading + molecule[: terms - LEADING_TERMS - has_rich * RICH_TERMS] + rich * has_rich
+    rich, steady = [3] * 7 + [4] * 14, [1, 2, 2, 3, 2, 3, 3, 4, *[3] * 8]
+    return leading + molecule * molecular + {0: [], RICH_TERMS: rich, STEADY_TERMS: steady}[further]
 
 
 def strength(turned: Scalar, share: Scalar) -> Scalar:

@@ -125,8 +125,13 @@ RELATIVE_RIDGE = 1e-4
 # there the probes' residuals of the old one are subtracted instead.
 LARGE_BATCH = 1000.0
 
-# A batch owes nothing if its Gram matrix is so many times the nominal: repaying would overshoot.
-OUTLYING = 4.0
+# They are scaled by the ratio of the two samples' weights, which fades by this much in each solve.
+# One batch's own ratio would go with its residuals, and bias W by a few per cent.
+RATIO_MEMORY = 0.99
+
+# Terms that are not solved for follow their own residuals. A step of theirs is divided by their
+# ridge plus so many times their Gram matrix's trace, so that no sample can make it overshoot.
+CAUTION = 2.0
 
 # A hit's baseline remembers about so many later hits.
 BASELINE_MEMORY = 8.0
@@ -135,17 +140,21 @@ BASELINE_MEMORY = 8.0
 class Fits(NamedTuple):
     """The fit in each of Q = patches·S groups, which a sweep updates in place. B terms each."""
 
-    terms: tuple[int, int]  # of g⁻, which is B less its padding, and of the correction g⁺ - g⁻
+    terms: int  # of g⁻, which is B less its padding
+    solved: int  # the first so many are found by least squares; padded, they are L
+    corrected: int  # the first so many make the correction g⁺ - g⁻
     batch: float  # a group is solved once its probes weigh this much
     patch: Any  # (cells,) int32
     frames: Any  # (Q, potential.FRAME_COLUMNS)
     ridge: Any  # (2, Q, B) toward the last fit, in samples: of g⁻, then of the correction
     coefficients: Any  # (2, Q, B)
-    gram: Any  # (Q, B, B) of the samples that wait for the next solve
-    correction_gram: Any  # (Q, LEADING_TERMS, B)
+    gram: Any  # (Q, L, L) of the samples that wait for the next solve
+    correction_gram: Any  # (Q, LEADING_TERMS, L)
+    trace: Any  # (Q,) of the same for the terms that are not solved for
     right: Any  # (2, Q, B)
-    owed: Any  # (Q, B) what solves have left of `right`, by the basis's nominal Gram matrix
-    repaid: Any  # (B,) the share of it that each solve makes up for
+    seen: Any  # (Q, 2) the weight of each fit's samples in the last hundred solves or so
+    level: Any  # (S,) what collisions have added to the mean ψ, which the fit leaves out
+    per_particle: Any  # (S,) one particle's share in that mean; 0 unless the box is closed
 
 
 class Groups(NamedTuple):

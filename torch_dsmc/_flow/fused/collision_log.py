@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._compile import tables as look_up
+from ..._compile.intrinsics import put_all
 from ..._compile.jit import stage
 from ..problem import (
     DEFLECTING,
@@ -14,7 +15,6 @@ from ..problem import (
     WEIGHT,
     Log,
 )
-from .lanes import put_all
 from .pairing import DEFLECT
 from .space import (
     BUFFER,

@@ -1,106 +1,117 @@
-"""The least-squares fits of g: gather samples in each group, and solve once it has enough."""
+"""The least-squares fits of g: gather samples in each group, and solve once it has enough.
 
-from typing import Any
+A group's samples wait until they fill a tile. Its fit changes only when it is solved, so the wait
+changes no result.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compile.intrinsics import like
-from ..._compile.jit import inline, stage
-from ..potential import (
-    FRAME_COLUMNS,
-    LEADING_TERMS,
-    MOLECULE_TERMS,
-    RICH_TERMS,
-    in_frame,
-    leading_terms,
-    molecule_terms,
-    rich_terms,
-)
-from ..problem import LARGE_BATCH, OUTLYING, RELATIVE_RIDGE, Fits
-from .lanes import (
+from ..._compile.intrinsics import get_one, like, put_one
+from ..._compile.jit import inline, scratch, stage
+from ..._compile.lanes import (
     LANES,
     add_outer,
     add_product,
     add_tile,
     add_up,
     empty_tile,
-    getter,
     load,
-    put_all,
     store,
+    store_all,
+    transposed,
     zeros,
 )
+from ..potential import CENTRE, FRAME_COLUMNS
+from ..problem import CAUTION, LARGE_BATCH, RATIO_MEMORY, RELATIVE_RIDGE, Fits
+from .basis import STATE_ROWS, expand, put_state
 
-# The most terms that a basis has, in whole lanes.
-WIDEST = 3 * LANES
+# The two fits, and the rows of a tile of samples. The state's rows come last.
+LOSS, CORRECTION = range(2)
+_WEIGHT, _PSI, _STATE = range(3)
 
-_get_frame, _get_one, _get_three = getter(FRAME_COLUMNS), getter(1), getter(3)
+
+class Waiting(NamedTuple):
+    tiles: np.ndarray  # (Q, 2, rows, LANES); lanes that are not filled have no weight
+    filled: np.ndarray  # (Q, 2)
+    weight: np.ndarray  # (Q,) of the probes since the last solve
+    due: np.ndarray  # (Q,) the groups that this round's probes gave a whole batch
 
 
-@stage
-def expand(
-    basis: np.ndarray,
-    groups: np.ndarray,
-    count: int,
-    frames: np.ndarray,
-    values: np.ndarray,
-    first: int,
-    column: int,
-    size: int,
-    terms: int,
-) -> None:
-    """The basis of so many events' states, each in a row of WIDEST."""
-    width, none = values.shape[1], like(values, 0)
-    for k in range(count):
-        start, rotation, vibration = (first + k) * width + column, none, none
-        if size > 3:
-            rotation = _get_one(values, start + 3)[0]
-            for ladder in range(4, size):
-                vibration += _get_one(values, start + ladder)[0]
-        frame = _get_frame(frames, np.int64(groups[k]) * FRAME_COLUMNS)
-        point = in_frame(frame, _get_three(values, start), rotation, vibration)
-        put_all(basis, k * WIDEST, leading_terms(*point))
-        if size > 3:
-            put_all(basis, k * WIDEST + LEADING_TERMS, molecule_terms(*point))
-        if terms > LEADING_TERMS + MOLECULE_TERMS:
-            put_all(basis, k * WIDEST + terms - RICH_TERMS, rich_terms(point[0]))
+def waiting_for(fits: Fits, molecular: bool) -> Waiting:
+    groups, real, rows = len(fits.frames), fits.frames.dtype, _STATE + (3, STATE_ROWS)[molecular]
+    tiles = scratch(real, groups * 2 * rows * LANES).reshape(groups, 2, rows, LANES)
+    tiles[:] = 0
+    tiles[:, :, _STATE : _STATE + 3] = fits.frames[:, None, CENTRE : CENTRE + 3, None]
+    # Rounding must not make a group due already: it is listed when it passes the batch.
+    weight = fits.gram[:, 0, 0].clip(max=0.999 * fits.batch)
+    return Waiting(tiles, np.zeros((groups, 2), np.uint32), weight, np.empty(groups, np.uint32))
 
 
 @inline
-def value_at(basis: np.ndarray, k: int, coefficients: np.ndarray, group: Any, width: int) -> Any:
-    """Of the first `width` terms."""
-    total, first = zeros(basis), np.int64(group) * coefficients.shape[1]
-    for lane in range(0, width, LANES):
-        total = add_product(total, load(basis, k * WIDEST + lane), load(coefficients, first + lane))
-    return add_up(total)
+def add_sample(
+    waiting: Waiting, group: Any, which: int, weight: Any, psi: Any, logged: Any
+) -> bool:
+    """`logged` is a log's values, where the state begins in them, and its size.
+
+    Returns whether the tile is full.
+    """
+    tiles, lane = waiting.tiles, waiting.filled[group, which]
+    first = (2 * np.int64(group) + which) * tiles.shape[2] * LANES + np.int64(lane)
+    put_one(tiles, first + _WEIGHT * LANES, (weight,))
+    put_one(tiles, first + _PSI * LANES, (psi,))
+    put_state(tiles, first + _STATE * LANES, *logged)
+    waiting.filled[group, which] = lane + np.uint32(1)
+    return lane == LANES - 1
 
 
 @stage
-def gather(
-    basis: np.ndarray,
-    groups: np.ndarray,
-    weights: np.ndarray,
-    residuals: np.ndarray,
-    count: int,
-    gram: np.ndarray,
-    right: np.ndarray,
-) -> None:
-    """Add samples to their groups' normal equations; tiles below the diagonal are left out."""
-    (_, height, width), begin = gram.shape, np.uint64(0)
-    while begin < np.uint64(count):  # A run of one group's samples is summed in registers.
-        group, end = np.int64(groups[begin]), begin
-        for lane in range(0, width, LANES):
-            for row in range(0, min(lane + 1, height), LANES):
-                tile, total, end = empty_tile(basis), zeros(basis), begin
-                while end < np.uint64(count) and groups[end] == group:
-                    at = np.int64(end) * WIDEST
-                    terms = add_product(zeros(basis), weights[end], load(basis, at + lane))
-                    tile = add_outer(tile, basis, at + row, terms)
-                    total, end = add_product(total, residuals[end], terms), end + np.uint64(1)
-                add_tile(gram, (group * height + row) * width + lane, width, tile)
-            at = group * right.shape[1] + lane
-            store(right, at, add_product(load(right, at), like(basis, 1), total))
-        begin = end
+def gather(work: Any, waiting: Waiting, group: int, which: int, fits: Fits) -> None:
+    """Add a tile of samples to its group's normal equations, but not below the diagonal tiles."""
+    tiles, terms, none = waiting.tiles, work.terms, zeros(waiting.tiles)
+    groups, width = fits.coefficients.shape[1:]
+    first, own = (2 * group + which) * tiles.shape[2] * LANES, (which * groups + group) * width
+    ones = load(work.ones, 0)
+    for column in range(FRAME_COLUMNS):
+        number = get_one(fits.frames, group * fits.frames.shape[1] + column)[0]
+        store(work.frames, column * LANES, add_product(none, number, ones))
+    molecular = tiles.shape[2] == _STATE + STATE_ROWS
+    expand(terms, work.frames, tiles, first + _STATE * LANES, molecular, fits.terms)
+
+    weights, residuals = load(tiles, first + _WEIGHT * LANES), load(tiles, first + _PSI * LANES)
+    store(tiles, first + _WEIGHT * LANES, none)
+    waiting.filled[np.uint64(group), np.uint64(which)] = 0
+    squares, solved = none, fits.gram.shape[1]
+    for block in range(0, width, LANES):
+        both = load(fits.coefficients, group * width + block)
+        store(work.shared, 0, add_product(both, which, load(fits.coefficients, own + block)))
+        value = square = none
+        for term in range(LANES):
+            row = load(terms, (block + term) * LANES)
+            value = add_product(value, work.shared[term], row)
+            square = add_product(square, row, row)
+        residuals = add_product(residuals, -1, value)
+        squares = add_product(squares, block >= solved, square)
+    store(work.weights, 0, weights)
+    store(work.pulls, 0, add_product(none, weights, residuals))
+    if which == LOSS:
+        fits.trace[np.uint64(group)] += add_up(add_product(none, weights, squares))
+
+    gram = fits.gram if which == LOSS else fits.correction_gram
+    for block in range(0, width if which == LOSS else solved, LANES):
+        # Now each sample's terms are a row.
+        store_all(work.samples, block * LANES, transposed(terms, block * LANES, LANES, work.lanes))
+        total = load(fits.right, own + block)
+        for k in range(LANES):
+            total = add_product(total, work.pulls[k], load(work.samples, (block + k) * LANES))
+        store(fits.right, own + block, total)
+        for above in range(0, min(block + 1, gram.shape[1]) * (block < solved), LANES):
+            tile = empty_tile(terms)
+            for k in range(LANES):
+                row = add_product(none, work.weights[k], load(work.samples, (block + k) * LANES))
+                tile = add_outer(tile, work.samples, (above + k) * LANES, row)
+            add_tile(gram, (group * gram.shape[1] + above) * solved + block, solved, tile)
 
 
 @inline
@@ -110,10 +121,10 @@ def _solve(matrix: np.ndarray, side: np.ndarray, ridge: np.ndarray, terms: int, 
     for p in range(terms):
         matrix[p, p] += ridge[p] + like(side, RELATIVE_RIDGE) * matrix[p, p]
     for p in range(terms):
-        pivot, own = _get_one(matrix, p * width + p)[0], _get_one(side, p)[0]
+        pivot, own = get_one(matrix, p * width + p)[0], get_one(side, p)[0]
         inverse = like(matrix, 1) / pivot if pivot > 0 else like(matrix, 0)
         for row in range(p + 1, terms):
-            factor = -inverse * _get_one(matrix, p * width + row)[0]
+            factor = -inverse * get_one(matrix, p * width + row)[0]
             for lane in range(row & -LANES, lanes, LANES):
                 at, pivots = row * width + lane, load(matrix, p * width + lane)
                 store(matrix, at, add_product(load(matrix, at), factor, pivots))
@@ -122,14 +133,14 @@ def _solve(matrix: np.ndarray, side: np.ndarray, ridge: np.ndarray, terms: int, 
             pivots = add_product(zeros(side), inverse, load(matrix, p * width + lane))
             store(side, lane, add_product(load(side, lane), -own, pivots))
             store(matrix, p * width + lane, pivots)
-        put_all(matrix, p * width + p, (own * inverse,))
+        put_one(matrix, p * width + p, (own * inverse,))
     for lane in range(0, lanes, LANES):
         store(side, lane, zeros(side))
     for p in range(terms - 1, -1, -1):
-        step = _get_one(matrix, p * width + p)[0]
+        step = get_one(matrix, p * width + p)[0]
         for later in range(terms - 1, p, -1):
-            step -= _get_one(matrix, p * width + later)[0] * _get_one(side, later)[0]
-        put_all(side, p, (step,))
+            step -= get_one(matrix, p * width + later)[0] * get_one(side, later)[0]
+        put_one(side, p, (step,))
 
 
 @inline
@@ -143,42 +154,32 @@ def _move(fit: np.ndarray, side: np.ndarray, matrix: np.ndarray) -> None:
 
 
 @stage
-def solve_due(groups: np.ndarray, count: int, fits: Fits) -> None:
-    """Move both fits of each listed group that has enough probes."""
-    lanes, one_row = fits.gram.shape[1], np.int64(LANES)
-    for k in range(count):
-        group = groups[k]
-        if fits.gram[group, 0, 0] < fits.batch:
-            continue
-        matrix, other = fits.gram[group], fits.correction_gram[group]
-        side, other_side = fits.right[0, group], fits.right[1, group]
-        weight, owed, ridge = matrix[0, 0], fits.owed[group], fits.ridge[0, group]
-        is_large = weight >= LARGE_BATCH
-        forgives = is_large
-        for p in range(fits.terms[0]):
-            forgives |= matrix[p, p] > OUTLYING * (weight + ridge[p])
-        if not is_large:
-            ratio = -other[0, 0] / weight
-            store(other_side, 0, add_product(load(other_side, 0), ratio, load(side, 0)))
+def solve(group: Any, fits: Fits) -> None:
+    """Move both fits of a group."""
+    lanes, one_row, none = fits.gram.shape[1], np.int64(LANES), zeros(fits.gram)
+    matrix, other = fits.gram[group], fits.correction_gram[group]
+    side, other_side = fits.right[LOSS, group], fits.right[CORRECTION, group]
+    ridge, seen, is_large = fits.ridge[LOSS, group], fits.seen[group], matrix[0, 0] >= LARGE_BATCH
+    seen[LOSS] = RATIO_MEMORY * seen[LOSS] + matrix[0, 0]
+    seen[CORRECTION] = RATIO_MEMORY * seen[CORRECTION] + other[0, 0]
+    if not is_large:
+        ratio = seen[CORRECTION] / seen[LOSS]
+        store(other_side, 0, add_product(load(other_side, 0), -ratio, load(side, 0)))
+    if fits.solved == LANES:  # With constant sizes, the compiler unrolls it all.
+        _solve(matrix, side, ridge, one_row, one_row)
+    else:
+        _solve(matrix, side, ridge, fits.solved, lanes)
+    caution, fits.trace[group] = like(side, CAUTION) * fits.trace[group], 0
+    for p in range(np.uint64(lanes), np.uint64(len(side))):
+        side[p] /= ridge[p] + caution
+
+    for p in range(fits.corrected * is_large):
+        total = none
         for lane in range(0, lanes, LANES):
-            due = load(owed, lane)
-            store(owed, lane, add_product(due, 1, load(side, lane)))
-            store(side, lane, add_product(load(side, lane), load(fits.repaid, lane), due))
-        if fits.terms[0] == LANES:  # With constant sizes, the compiler unrolls it all.
-            _solve(matrix, side, ridge, one_row, one_row)
-        else:
-            _solve(matrix, side, ridge, fits.terms[0], lanes)
-        for lane in range(0, lanes, LANES):
-            step = load(side, lane)
-            paid = add_product(add_product(zeros(side), weight, step), load(ridge, lane), step)
-            left = zeros(side) if forgives else add_product(load(owed, lane), -1, paid)
-            store(owed, lane, left)
-        for p in range(fits.terms[1] * is_large):
-            total = zeros(side)
-            for lane in range(0, lanes, LANES):
-                total = add_product(total, load(other, p * lanes + lane), load(side, lane))
-            other_side[p] -= add_up(total)
-        _solve(other, other_side, fits.ridge[1, group], fits.terms[1], one_row)
-        other_side[LANES:] = 0
-        _move(fits.coefficients[0, group], side, matrix)
-        _move(fits.coefficients[1, group], other_side, other)
+            total = add_product(total, load(other, p * lanes + lane), load(side, lane))
+        other_side[p] -= add_up(total)
+    _solve(other, other_side, fits.ridge[CORRECTION, group], fits.corrected, one_row)
+    for lane in range(LANES, len(other_side), LANES):
+        store(other_side, lane, none)
+    _move(fits.coefficients[LOSS, group], side, matrix)
+    _move(fits.coefficients[CORRECTION, group], other_side, other)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compile.intrinsics import BLOCK, like
+from ..._compile.intrinsics import BLOCK, getter, like, put_all
 from ..._compile.jit import inline, stage
 from ..._physics.collision import plus
 from ..._physics.draws import gaussian_pair
@@ -30,7 +30,6 @@ from ..problem import (
 )
 from ..tallies import ARRIVALS, COUNT, FACE_TERMS, earning, face_terms
 from .cells import stretch_of
-from .lanes import getter, put_all
 from .molecules import thermalise
 from .space import (
     BORN,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._compile import tables as look_up
-from ..._compile.intrinsics import atomic_read, fetch_add, like
+from ..._compile.intrinsics import atomic_read, claim, copy_rows, fetch_add, like
 from ..._compile.jit import entry, inline, stage
 from ..._compile.tickets import FINISHED, TICKETS, wait_for
 from ..._physics.law import BETA, LOG_RATE
@@ -27,7 +27,6 @@ from ..problem import (
 )
 from . import cells, move
 from .collide import collide_cells
-from .lanes import claim, copy_rows
 from .space import (
     BUFFER,
     CACHED_PARTICLES,

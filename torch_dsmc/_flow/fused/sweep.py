@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..._compile.intrinsics import like
+from ..._compile.intrinsics import like, prefetch
 from ..._compile.jit import entry, inline, scratch, stage
+from ..._compile.lanes import LANES, store, store_all, transposed
 from ..._physics.law import SHARE
-from ..potential import DAMPING, LEADING_TERMS, before_collision, correction_weight, strength
+from ..potential import DAMPING, FRAME_COLUMNS, before_collision, correction_weight, strength
 from ..problem import (
     BASELINE_MEMORY,
     CELL,
@@ -18,6 +19,7 @@ from ..problem import (
     KIND,
     LEFT,
     PARTICLE,
+    PARTNER_SPECIES,
     PROBE_STATES,
     SPECIES,
     STEP_SHIFT,
@@ -30,22 +32,20 @@ from ..problem import (
     Record,
     Weights,
 )
-from .fit import WIDEST, expand, gather, solve_due, value_at
-
-_BLOCK = 64
+from .basis import STATE_ROWS, WIDEST, expand, fitted, put_state
+from .fit import CORRECTION, LOSS, Waiting, add_sample, gather, solve, waiting_for
+from .space import AHEAD
 
 
 @cache
 def _work_record(real: np.dtype) -> np.dtype:
-    rows = [
-        ("weights", real, _BLOCK),
-        ("residuals", real, _BLOCK),
-    ]
-    values = [(name, real, (2, _BLOCK)) for name in ("loss", "gain", "correction", "forgotten")]
-    return np.dtype(
-        [("basis", real, (2, _BLOCK * WIDEST)), *rows, *values, ("groups", np.uint32, (2, _BLOCK))],
-        align=True,
-    )
+    """Tiles and rows of lanes."""
+    tiles = dict.fromkeys(("terms", "samples", "coefficients"), WIDEST)
+    tiles |= {"frames": LANES, "corrections": LANES, "states": 4 * STATE_ROWS}
+    tiles |= dict.fromkeys(("ones", "shared", "weights", "pulls"), 1)
+    fields: list[Any] = [(name, real, rows * LANES) for name, rows in tiles.items()]
+    fields += [(name, real, (2, LANES)) for name in ("loss", "gain", "correction")]
+    return np.dtype([*fields, ("groups", np.uint32, (2, LANES)), ("lanes", np.uint32, LANES)], True)
 
 
 def sweep(
@@ -61,12 +61,15 @@ def sweep(
     def arrays(tensors: Any) -> Any:
         return type(tensors)(*(x.numpy() if isinstance(x, Tensor) else x for x in tensors))
 
-    sums = np.zeros((len(groups.memory), 4))
-    logs = map(arrays, record[:3])
+    fits = arrays(fits)
+    fits = fits._replace(frames=np.pad(fits.frames, ((0, 0), (0, LANES - FRAME_COLUMNS))))
     work = scratch(_work_record(model.laws.dtype))
     work.view(np.uint8)[:] = 0  # The padding of the basis meets coefficients of 0.
-    rest = map(arrays, (fits, groups, found))
-    _sweep(work, model.laws, *logs, psi.numpy(), drift.numpy(), *rest, sums, stride)
+    work["ones"], work["lanes"] = 1, range(LANES)
+    logs, sums = map(arrays, record[:3]), np.zeros((len(groups.memory), 4))
+    waiting, drifts = waiting_for(fits, model.molecules.columns > 0), drift.numpy()
+    rest = fits, waiting, arrays(groups), arrays(found), sums, stride
+    _sweep(work, model.laws, *logs, psi.numpy(), drifts, drifts[0].copy(), *rest)
 
 
 @inline
@@ -85,7 +88,9 @@ def _sweep(
     hits: Log,
     psi: np.ndarray,
     drifts: np.ndarray,
+    drift: np.ndarray,
     fits: Fits,
+    waiting: Waiting,
     groups: Groups,
     found: Weights,
     sums: np.ndarray,
@@ -103,17 +108,20 @@ def _sweep(
             _round_begins(collisions, ends[1], when),
             _round_begins(hits, ends[2], when),
         )
-        drift = drifts[when >> STEP_SHIFT]
+        for species in range(len(drift)):
+            drift[species] = drifts[when >> STEP_SHIFT, species] - fits.level[species]
         if begins[2] < ends[2]:
             _undo_hits(hits, begins[2], ends[2], psi, drift, groups, sums, found.hits)
         else:
-            _gather_probes(work, probes, begins[0], ends[0], psi, drift, fits)
-            _gather_collisions(work, laws, collisions, begins[1], ends[1], psi, drift, fits)
-            _solve(work, probes, begins[0], ends[0], len(drift), fits)
+            due = _add_probes(work, probes, begins[0], ends[0], psi, drift, fits, waiting)
+            _add_collisions(work, laws, collisions, begins[1], ends[1], psi, drift, fits, waiting)
+            _solve_due(work, waiting, due, fits)
             _undo_collisions(
                 work, laws, collisions, begins[1], ends[1], psi, drift, fits, found, stride
             )
         ends = begins
+    for group in range(len(waiting.filled)):
+        _gather_rest(work, waiting, group, fits)
 
 
 @stage
@@ -156,14 +164,10 @@ def _undo_hits(
             sums[group, column] = 0
 
 
-@stage
-def _find_groups(
-    groups: np.ndarray, log: Log, first: int, count: int, side: int, patch: np.ndarray, species: int
-) -> None:
-    for k in range(count):
-        event = np.uint64(first + k)
-        own = log.tags[event, np.uint64(SPECIES + 2 * side)]
-        groups[k] = patch[np.uint32(log.tags[event, CELL])] * species + own
+@inline
+def _group_of(log: Log, event: Any, side: int, patch: np.ndarray, species: int) -> Any:
+    own = log.tags[event, np.uint64(SPECIES + 2 * side)]
+    return np.uint32(patch[np.uint32(log.tags[event, CELL])] * species + own)
 
 
 @inline
@@ -173,79 +177,47 @@ def _psi_of(log: Log, event: Any, side: int, psi: np.ndarray, drift: np.ndarray)
     return psi[particle] - (log.values[event, np.uint64(EARNED + side)] - drift[species])
 
 
-@stage
-def _solve(work: Any, probes: Log, begin: int, end: int, species: int, fits: Fits) -> None:
-    for first in range(begin, end, _BLOCK):
-        count = min(_BLOCK, end - first)
-        _find_groups(work.groups[0], probes, first, count, np.int64(0), fits.patch, species)
-        solve_due(work.groups[0], count, fits)
+@inline
+def _forgotten(laws: np.ndarray, log: Log, event: Any, species: int) -> tuple[Any, Any]:
+    """By each side."""
+    law = np.uint32(log.tags[event, SPECIES] * species + log.tags[event, PARTNER_SPECIES])
+    turned, a = log.values[event, TURNED], laws[law, SHARE]
+    return strength(turned, like(a, 1) - a), strength(turned, a)
+
+
+@inline
+def _ask_ahead(log: Log, event: int, side: int, psi: np.ndarray) -> None:
+    ahead = np.uint64(min(event + AHEAD, len(log.when) - 1))
+    prefetch(psi, log.tags[ahead, np.uint64(PARTICLE + 2 * side)])
 
 
 @stage
-def _gather_probes(
-    work: Any, probes: Log, begin: int, end: int, psi: np.ndarray, drift: np.ndarray, fits: Fits
-) -> None:
-    basis, groups, loss = work.basis[0], work.groups[0], fits.coefficients[0]
-    size, column = probes.values.shape[1] - PROBE_STATES, np.int64(PROBE_STATES)
-    for first in range(begin, end, _BLOCK):
-        count = min(_BLOCK, end - first)
-        _find_groups(groups, probes, first, count, np.int64(0), fits.patch, len(drift))
-        expand(basis, groups, count, fits.frames, probes.values, first, column, size, fits.terms[0])
-        for k in range(count):
-            event, fitted = np.uint64(first + k), value_at(basis, k, loss, groups[k], loss.shape[1])
-            work.residuals[k] = _psi_of(probes, event, 0, psi, drift) - fitted
-            work.weights[k] = probes.values[event, WEIGHT]
-        gather(
-            basis,
-            groups,
-            work.weights,
-            work.residuals,
-            count,
-            fits.gram,
-            fits.right[0],
-        )
-
-
-@stage
-def _evaluate(
+def _add_probes(
     work: Any,
-    laws: np.ndarray,
     log: Log,
-    first: int,
-    count: int,
-    species: int,
+    begin: int,
+    end: int,
+    psi: np.ndarray,
+    drift: np.ndarray,
     fits: Fits,
-    after: int,
-) -> None:
-    """g⁺ of both sides after the collision, into `work.gain`; or g⁻ before it, into `work.loss`."""
-    size, loss = (log.values.shape[1] - COLLISION_STATES) // 4, fits.coefficients[0]
-    for side in range(2):
-        basis, groups = work.basis[side], work.groups[side]
-        values, column = (
-            work.gain[side] if after else work.loss[side],
-            COLLISION_STATES + (2 * after + side) * size,
-        )
-        _find_groups(groups, log, first, count, side, fits.patch, species)
-        expand(basis, groups, count, fits.frames, log.values, first, column, size, fits.terms[0])
-        for k in range(count):
-            values[k] = value_at(basis, k, loss, groups[k], loss.shape[1])
-    for k in range(count * after):
-        event = np.uint64(first + k)
-        a = laws[
-            np.uint32(log.tags[event, SPECIES] * species + log.tags[event, SPECIES + 2]), SHARE
-        ]
-        work.forgotten[0, k] = strength(log.values[event, TURNED], like(a, 1) - a)
-        work.forgotten[1, k] = strength(log.values[event, TURNED], a)
-        for side in range(2):
-            fitted = value_at(
-                work.basis[side], k, fits.coefficients[1], work.groups[side, k], LEADING_TERMS
-            )
-            work.correction[side, k] = fitted
-            work.gain[side, k] += correction_weight(work.forgotten[side, k]) * fitted
+    waiting: Waiting,
+) -> Any:
+    """Returns the number of groups that are now due."""
+    due, which, width = np.uint64(0), np.int64(LOSS), log.values.shape[1]
+    for k in range(begin, end):
+        _ask_ahead(log, k, 0, psi)
+        event, logged = np.uint64(k), (log.values, k * width + PROBE_STATES, width - PROBE_STATES)
+        group, weight = _group_of(log, event, 0, fits.patch, len(drift)), log.values[event, WEIGHT]
+        if waiting.weight[group] < fits.batch <= waiting.weight[group] + weight:
+            waiting.due[due], due = group, due + np.uint64(1)
+        waiting.weight[group] += weight
+        if add_sample(waiting, group, which, weight, _psi_of(log, event, 0, psi, drift), logged):
+            gather(work, waiting, np.int64(group), which, fits)
+    return due
 
 
 @stage
-def _gather_collisions(
+def _add_collisions(
     work: Any,
     laws: np.ndarray,
     log: Log,
@@ -254,19 +226,68 @@ def _gather_collisions(
     psi: np.ndarray,
     drift: np.ndarray,
     fits: Fits,
+    waiting: Waiting,
 ) -> None:
-    for first in range(begin, end, _BLOCK):
-        count = min(_BLOCK, end - first)
-        _evaluate(work, laws, log, first, count, len(drift), fits, np.int64(1))
+    width, which = log.values.shape[1], np.int64(CORRECTION)
+    size = (width - COLLISION_STATES) // 4
+    for k in range(begin, end):
+        event = np.uint64(k)
+        forgotten = _forgotten(laws, log, event, len(drift))
         for side in range(2):
-            for k in range(count):
-                weight = work.weights[k] = correction_weight(work.forgotten[side, k])
-                fitted = work.gain[side, k] + (1 - weight) * work.correction[side, k]
-                work.residuals[k] = _psi_of(log, np.uint64(first + k), side, psi, drift) - fitted
-            gather(
-                work.basis[side], work.groups[side], work.weights, work.residuals, count,
-                fits.correction_gram, fits.right[1],
-            )  # fmt: skip
+            _ask_ahead(log, k, side, psi)
+            group = _group_of(log, event, side, fits.patch, len(drift))
+            weight, value = (
+                correction_weight(forgotten[side]),
+                _psi_of(log, event, side, psi, drift),
+            )
+            after = k * width + COLLISION_STATES + (2 + side) * size
+            if add_sample(waiting, group, which, weight, value, (log.values, after, size)):
+                gather(work, waiting, np.int64(group), which, fits)
+
+
+@stage
+def _gather_rest(work: Any, waiting: Waiting, group: int, fits: Fits) -> None:
+    for which in range(2):
+        if waiting.filled[group, which]:
+            gather(work, waiting, group, which, fits)
+
+
+@stage
+def _solve_due(work: Any, waiting: Waiting, due: int, fits: Fits) -> None:
+    for k in range(due):
+        group = waiting.due[k]
+        waiting.weight[group] = 0
+        _gather_rest(work, waiting, np.int64(group), fits)
+        solve(group, fits)
+
+
+@stage
+def _evaluate(work: Any, log: Log, first: int, count: int, species: int, fits: Fits) -> None:
+    """For a tile of collisions: g⁻ before and after them, and the correction after them."""
+    groups, width = fits.coefficients.shape[1:]
+    size = (log.values.shape[1] - COLLISION_STATES) // 4
+    for k in range(LANES):
+        event = first + min(k, count - 1)
+        for side in range(2):
+            work.groups[side, k] = _group_of(log, np.uint64(event), side, fits.patch, species)
+        for state in range(4):
+            at = event * log.values.shape[1] + COLLISION_STATES + state * size
+            put_state(work.states, state * STATE_ROWS * LANES + k, log.values, at, size)
+    for side in range(2):
+        own = work.groups[side]
+        if not side or species > 1:
+            store_all(work.frames, 0, transposed(fits.frames, 0, LANES, own))
+            for block in range(0, width, LANES):
+                tile = transposed(fits.coefficients, block, width, own)
+                store_all(work.coefficients, block * LANES, tile)
+            tile = transposed(fits.coefficients, CORRECTION * groups * width, width, own)
+            store_all(work.corrections, 0, tile)
+        for after in range(2):
+            states = (2 * after + side) * STATE_ROWS * LANES
+            expand(work.terms, work.frames, work.states, states, size > 3, fits.terms)
+            values = work.gain if after else work.loss
+            store(values, side * LANES, fitted(work.terms, work.coefficients, width))
+        store(work.correction, side * LANES, fitted(work.terms, work.corrections, np.int64(LANES)))
 
 
 @stage
@@ -282,22 +303,26 @@ def _undo_collisions(
     found: Weights,
     stride: int,
 ) -> None:
-    loss, correction, species = fits.coefficients[0], fits.coefficients[1], len(drift)
-    for first in range(begin, end, _BLOCK):
-        count = min(_BLOCK, end - first)
-        _evaluate(work, laws, log, first, count, species, fits, np.int64(0))
-        _evaluate(work, laws, log, first, count, species, fits, np.int64(1))
+    loss, correction = fits.coefficients[LOSS], fits.coefficients[CORRECTION]
+    for first in range(begin, end, LANES):
+        count = min(LANES, end - first)
+        _evaluate(work, log, first, count, len(drift), fits)
         for k in range(count):
             event = np.uint64(first + k)
-            found.collisions[event] = (work.gain[0, k] - work.loss[0, k]) + (
-                work.gain[1, k] - work.loss[1, k]
+            forgotten = _forgotten(laws, log, event, len(drift))
+            gains = (
+                work.gain[0, k] + correction_weight(forgotten[0]) * work.correction[0, k],
+                work.gain[1, k] + correction_weight(forgotten[1]) * work.correction[1, k],
             )
+            found.collisions[event] = (gains[0] - work.loss[0, k]) + (gains[1] - work.loss[1, k])
             for side in range(2):
                 group, after = work.groups[side, k], _psi_of(log, event, side, psi, drift)
-                damping = fits.frames[group, DAMPING] * work.forgotten[side, k]
-                gains = work.gain[side, k], work.gain[1 - side, k]
-                before = before_collision(after, *gains, work.loss[1 - side, k], damping)
+                damping = fits.frames[group, DAMPING] * forgotten[side]
+                partner = gains[1 - side], work.loss[1 - side, k]
+                before = before_collision(after, gains[side], *partner, damping)
                 psi[np.uint32(log.tags[event, np.uint64(PARTICLE + 2 * side)])] += before - after
+                species = np.uint32(log.tags[event, np.uint64(SPECIES + 2 * side)])
+                fits.level[species] += fits.per_particle[species] * (partner[0] - partner[1])
         for chosen in range(-(-first // stride), -(-(first + count) // stride) if stride else 0):
             for side in range(2):
                 group = work.groups[side, chosen * stride - first]

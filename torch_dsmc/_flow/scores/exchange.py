@@ -37,7 +37,7 @@ class ExchangeScores:
         self._frames, self._patch, self._terms = (
             fits.frames.cpu().double(),
             fits.patch.cpu(),
-            fits.terms[0],
+            fits.terms,
         )
         molecular, real = plan.model.molecules.columns > 0, census.counts.real
         by_mass = wanted.masses and (molecular or len(plan.names) > 1)

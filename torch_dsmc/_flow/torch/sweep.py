@@ -10,15 +10,16 @@ from ..fitting import basis, grouped_gram
 from ..potential import DAMPING, before_collision, correction_weight, strength
 from ..problem import (
     BASELINE_MEMORY,
+    CAUTION,
     CELL,
     COLLISION_STATES,
     EARNED,
     KIND,
     LARGE_BATCH,
     LEFT,
-    OUTLYING,
     PARTICLE,
     PROBE_STATES,
+    RATIO_MEMORY,
     RELATIVE_RIDGE,
     SPECIES,
     STEP_SHIFT,
@@ -48,7 +49,7 @@ def sweep(
         probes, collisions, hits = (
             slice(*np.searchsorted(t, [when, when + 1]).tolist()) for t in times
         )
-        shared = drift[when >> STEP_SHIFT]
+        shared = drift[when >> STEP_SHIFT] - fits.level
         if hits.start < hits.stop:
             own = Groups(groups.of_hit[hits].long(), groups.forgets[hits], groups.memory)
             found.hits[hits] = _undo_hits(record.hits.take(hits), psi, shared, own)
@@ -93,17 +94,19 @@ def _gather(
     fits: Fits, which: int, terms: Tensor, group: Tensor, weights: Tensor, values: Tensor
 ) -> None:
     """Add samples to the equations of g⁻ if `which` is 0, and of the correction if 1."""
-    gram, size = fits.correction_gram if which else fits.gram, terms.shape[1]
-    products = grouped_gram(terms, weights, group, len(gram))[:, : gram.shape[1]]
+    gram, size = fits.correction_gram if which else fits.gram, fits.solved
+    products = grouped_gram(terms[:, :size], weights, group, len(gram))[:, : gram.shape[1]]
     gram[:, :size, :size] += products
+    if not which and size < fits.terms:
+        fits.trace.index_add_(0, group, weights * terms[:, size:].square().sum(1))
     residuals = values - _value(terms, fits.coefficients[: 1 + which, group].sum(0))
-    fits.right[which, :, :size].index_add_(0, group, terms * (weights * residuals)[:, None])
+    fits.right[which, :, : fits.terms].index_add_(0, group, terms * (weights * residuals)[:, None])
 
 
 def _gather_probes(log: Log, psi: Tensor, drift: Tensor, fits: Fits) -> None:
     species = log.tags[:, SPECIES]
     group = fits.patch[log.tags[:, CELL]] * len(drift) + species
-    terms = basis(fits.frames[group], log.values[:, PROBE_STATES:], fits.terms[0])
+    terms = basis(fits.frames[group], log.values[:, PROBE_STATES:], fits.terms)
     values = psi[log.tags[:, PARTICLE]] - log.values[:, EARNED] + drift[species]
     _gather(fits, 0, terms, group, log.values[:, WEIGHT], values)
 
@@ -117,21 +120,21 @@ def _step(gram: Tensor, right: Tensor, ridge: Tensor) -> Tensor:
 
 def _solve(fits: Fits) -> None:
     """Move both fits of each group that has enough probes."""
-    (terms, few), weight, other = fits.terms, fits.gram[:, :1, 0], fits.correction_gram
-    due, is_large = weight >= fits.batch, weight >= LARGE_BATCH
-    right, owed = fits.right[0, :, :terms], fits.owed[:, :terms]
-    step = _step(fits.gram, right + fits.repaid[:terms] * owed, fits.ridge[0]) * due
-    left = owed + right - (weight + fits.ridge[0, :, :terms]) * step
-    diagonal, nominal = fits.gram.diagonal(dim1=1, dim2=2), weight + fits.ridge[0]
-    forgives = is_large | (diagonal > OUTLYING * nominal).any(1, keepdim=True)
-    owed.copy_((left * ~forgives).where(due, owed))
-    fits.coefficients[0, :, :terms] += step
+    solved, few, other = fits.solved, fits.corrected, fits.correction_gram
+    weights = torch.stack([fits.gram[:, 0, 0], other[:, 0, 0]], 1)
+    due, is_large = weights[:, :1] >= fits.batch, weights[:, :1] >= LARGE_BATCH
+    fits.seen.copy_((RATIO_MEMORY * fits.seen + weights).where(due, fits.seen))
+    right, ridge = fits.right[0], fits.ridge[0]
+    step = right / (ridge + CAUTION * fits.trace[:, None])
+    step[:, :solved] = _step(fits.gram, right[:, :solved], ridge)
+    fits.coefficients[0] += step * due
 
-    of_new_fit = (other[:, :few, :terms] * step[:, None]).sum(2)
-    of_probes = right[:, :few] * other[:, :1, 0] / weight.clamp_min(fits.batch)
+    of_new_fit = (other[:, :few, :solved] * step[:, None, :solved]).sum(2)
+    of_probes = right[:, :few] * fits.seen[:, 1:] / fits.seen[:, :1].clamp_min(fits.batch)
     rest = fits.right[1, :, :few] - of_new_fit.where(is_large, of_probes)
     fits.coefficients[1, :, :few] += _step(other, rest, fits.ridge[1]) * due
     fits.right.mul_(~due)
+    fits.trace.mul_(~due[:, 0])
     for gram in (fits.gram, other):
         gram.mul_(~due[..., None])
 
@@ -141,12 +144,11 @@ class _Sides:
 
     def __init__(self, log: Log, psi: Tensor, drift: Tensor, fits: Fits, shares: Tensor) -> None:
         self._count = count = len(log.when)
-        self._particle, species = (
-            log.tags[:, column::2].T.flatten() for column in (PARTICLE, SPECIES)
-        )
+        self._particle = log.tags[:, PARTICLE::2].T.flatten()
+        self._species = species = log.tags[:, SPECIES::2].T.flatten()
         self.group = fits.patch[log.tags[:, CELL]].repeat(2) * len(drift) + species
         states = torch.cat(log.values[:, COLLISION_STATES:].tensor_split(4, 1))
-        terms = basis(fits.frames[self.group].repeat(2, 1), states, fits.terms[0])
+        terms = basis(fits.frames[self.group].repeat(2, 1), states, fits.terms)
         self._before, self.after = terms.tensor_split(2)
         earned = log.values[:, EARNED : EARNED + 2].T.flatten() - drift[species]
         self.psi = psi[self._particle] - earned
@@ -161,4 +163,6 @@ class _Sides:
         damping = fits.frames[self.group, DAMPING] * self.forgotten
         before = before_collision(self.psi, gain, gain.roll(count), loss.roll(count), damping)
         psi[self._particle] += before - self.psi
+        gained = (gain - loss).roll(count) * fits.per_particle[self._species]
+        fits.level.index_add_(0, self._species, gained)
         return (gain - loss).view(2, count).sum(0)

@@ -1,18 +1,17 @@
-"""Sixteen floats as one value, and the few other instructions that the flow's loops need."""
+"""Sixteen floats as one value, and sixteen such values as a tile. Indices are flat."""
 
 from functools import cache
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from ..._compile.intrinsics import _addresses, _loader
+from .intrinsics import _addresses
 
 LANES = 16
 
-_I32 = ir.IntType(32)
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
 class Lanes(types.Type):
@@ -50,6 +49,57 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
         builder.store(args[2], _pointer(context, builder, call, args), align=4)
 
     return types.void(array, index, lanes), generate
+
+
+@intrinsic
+def store_all(_: Any, array: Any, index: Any, rows: Any) -> Any:
+    """A tuple of lanes, one after the other."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
+        first = _pointer(context, builder, call, args)
+        for k in range(len(rows)):
+            builder.store(builder.extract_value(args[2], k), builder.gep(first, [_I32(k)]), align=4)
+
+    return types.void(array, index, rows), generate
+
+
+@cache
+def lanes_getter(count: int) -> Any:
+    """A function of an array and an index, which returns so many lanes as a tuple."""
+
+    def load_all(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+            first = _pointer(context, builder, call, args)
+            rows = [builder.load(builder.gep(first, [_I32(k)]), align=4) for k in range(count)]
+            return context.make_tuple(builder, call.return_type, rows)
+
+        return types.UniTuple(Lanes(array.dtype), count)(array, index), generate
+
+    return intrinsic(load_all)
+
+
+@intrinsic
+def transposed(_: Any, array: Any, index: Any, stride: Any, rows: Any) -> Any:
+    """The tile whose column k is the lanes at index + stride·rows[k]."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        place, tile = types.void(rows, types.int64), []
+        for address in _addresses(context, builder, place, (args[3], _I64(0)), 1, range(LANES)):
+            row = context.cast(builder, builder.load(address), rows.dtype, types.int64)
+            first = builder.add(args[1], builder.mul(args[2], row))
+            tile.append(builder.load(_pointer(context, builder, call, (args[0], first)), align=4))
+        half = LANES // 2
+        zips = [
+            ir.VectorType(_I32, LANES)([begin + k // 2 + k % 2 * LANES for k in range(LANES)])
+            for begin in (0, half)
+        ]
+        for _ in range(LANES.bit_length() - 1):  # Each zip moves one bit from row to column.
+            pairs = zip(tile[:half], tile[half:], strict=True)
+            tile = [builder.shuffle_vector(*pair, mask) for pair in pairs for mask in zips]
+        return context.make_tuple(builder, call.return_type, tile)
+
+    kind = types.UniTuple(Lanes(array.dtype), LANES)
+    return kind(array, types.int64, types.int64, rows), generate
 
 
 @intrinsic
@@ -120,52 +170,3 @@ def add_up(_: Any, lanes: Any) -> Any:
         return builder.extract_element(value, _I32(0))
 
     return lanes.dtype(lanes), generate
-
-
-@intrinsic
-def put_all(_: Any, array: Any, index: Any, values: Any) -> Any:
-    """Store a tuple from that flat element on."""
-
-    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-        addresses = _addresses(context, builder, call, args, 1, range(len(values)))
-        for k, address in enumerate(addresses):
-            value = builder.extract_value(args[2], k)
-            builder.store(context.cast(builder, value, values[k], array.dtype), address)
-
-    return types.void(array, index, values), generate
-
-
-@cache
-def getter(count: int) -> Any:
-    """A function of an array and a flat index, which returns so many elements as a tuple."""
-    return _loader(1, range(count))
-
-
-@intrinsic
-def claim(_: Any, array: Any, index: Any, expected: Any) -> Any:
-    """Add 1 to an element if it has the expected value. Of several threads, one succeeds."""
-
-    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        (address,) = _addresses(context, builder, call, args)
-        following = builder.add(args[2], args[2].type(1))
-        return builder.extract_value(
-            builder.cmpxchg(address, args[2], following, "acq_rel", "acquire"), 1
-        )
-
-    return types.boolean(array, index, types.int64), generate
-
-
-@intrinsic
-def copy_rows(_: Any, target: Any, to: Any, source: Any, begin: Any, count: Any) -> Any:
-    """Between two contiguous arrays with rows of the same size."""
-
-    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-        arrays = [context.make_array(target)(context, builder, args[k]) for k in (0, 2)]
-        row = builder.extract_value(arrays[0].strides, 0)
-        ends = (
-            cgutils.pointer_add(builder, array.data, builder.mul(row, first))
-            for array, first in zip(arrays, args[1::2], strict=True)
-        )
-        cgutils.raw_memcpy(builder, *ends, args[4], row)
-
-    return types.void(target, types.int64, source, types.int64, types.int64), generate

@@ -1,4 +1,4 @@
-"""Small labelled pictures for TensorBoard, drawn with Pillow, which TensorBoard itself requires."""
+"""Small labelled pictures for TensorBoard, drawn with Pillow."""
 
 from collections.abc import Mapping, Sequence
 

@@ -21,6 +21,11 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def column(text: str) -> str | int:
+    """A table's column as it is typed: a title, or a place."""
+    return int(text) if text.isdecimal() else text
+
+
 def output_folder(args: argparse.Namespace, name: str) -> Path:
     folder = args.out or Path("logs") / f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
     folder.mkdir(parents=True, exist_ok=True)

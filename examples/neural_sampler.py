@@ -93,7 +93,7 @@ def plot(states: dict[str, Tensor], losses: list[float], floor: float) -> Figure
             panel.hist2d(
                 v[:, 0].numpy(), v[:, axis].numpy(), bins=60, range=[[-3, 3]] * 2, norm=norm
             )
-            panel.set(title=title * (row == 0), xlabel="$v_x$", ylabel=f"$v_{'xyz'[axis]}$")
+            panel.set(title="" if row else title, xlabel="$v_x$", ylabel=f"$v_{'xyz'[axis]}$")
     panel = figure.add_subplot(grid[:, 4], xlabel="iteration", title="Squared sliced distance")
     panel.semilogy(losses, color="0.2", linewidth=0.8)
     panel.axhline(floor, linestyle=":", label="sampling noise")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from common import output_folder, parser_for, save
+from common import column, output_folder, parser_for, save
 from fitting import Estimate, Unknown, fit
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -53,10 +53,6 @@ class Bath:
         columns = run.temperature.mean(-1), run.rotational_temperature, run.vibrational_temperature
         earlier, later = torch.stack(columns, 1).chunk(2)
         return earlier.lerp(later, (place - before)[:, None].float())
-
-
-def column(text: str) -> str | int:
-    return int(text) if text.isdigit() else text
 
 
 def parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[Bath], td.Molecule]:

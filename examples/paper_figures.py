@@ -24,6 +24,7 @@ import torch_dsmc as td
 
 START = torch.tensor([1.0, 1.0, 0.5], dtype=torch.float64)
 STEP = 0.1
+STEP_COUNTS = [1, 2, 3, 5, 8, 13, 20]  # of figure 3
 
 # dTy/dTy0 for beta = 2, by a deterministic solver (tests/reference, case beta2).
 REFERENCE = 0.5097773
@@ -160,7 +161,7 @@ def hard_spheres(study: Study) -> Figure:
 
 
 def against_steps(study: Study) -> Figure:
-    n, steps = study.sizes[-1], [1, 2, 3, 5, 8, 13, 20]
+    n, steps = study.sizes[-1], STEP_COUNTS
     figure, axes = panels(2, rf"Figure 3. $\beta = 2$, $\kappa = 0$, $N$ = {n}")
     adjoint, differences = (
         np.stack([method(n, beta=2, steps=m) for m in steps])
@@ -227,11 +228,11 @@ def estimators(study: Study) -> Figure:
     return figure
 
 
-# Each figure, and how many times it calls a method at every size.
+# Each figure, and how many times it calls a method at every size, or at every step count.
 FIGURES = {
     "1": (maxwell, 3),
     "2": (hard_spheres, 2),
-    "3": (against_steps, 0),
+    "3": (against_steps, 2),
     "4": (anisotropic, 4),
     "5": (b_tilde, 3),
     "estimators": (estimators, 4),
@@ -252,7 +253,9 @@ def main(argv: list[str] | None = None) -> None:
     sizes = sorted({largest, *(10**k for k in range(2, len(str(largest))))})
     folder = output_folder(args, "paper_figures")
 
-    total = sum(FIGURES[name][1] * len(sizes) or 14 for name in args.figures)
+    total = sum(
+        FIGURES[name][1] * len(STEP_COUNTS if name == "3" else sizes) for name in args.figures
+    )
     with tqdm(total=total, desc="Gradients") as bar:
         study = Study(sizes, runs, args.estimator, args.seed, bar)
         figures = {name: FIGURES[name][0](study) for name in args.figures}

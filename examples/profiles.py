@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from common import column
 from torch import Tensor
 
 import torch_dsmc as td
@@ -24,7 +25,7 @@ def read_table(parser: argparse.ArgumentParser, path: Path, columns: list[str]) 
     try:
         if len(columns) not in (2, 3):
             raise ValueError(f"--columns takes two or three, got {' '.join(columns)}.")
-        table = td.read_columns(path, [int(each) if each.isdecimal() else each for each in columns])
+        table = td.read_columns(path, [column(each) for each in columns])
         if (table[2:] <= 0).any():
             raise ValueError(f"{path}: errors must be above 0, got {table[2].min():g}.")
     except (OSError, ValueError) as error:

@@ -9,7 +9,6 @@ the data before it is compared: only its shape counts.
 
 import argparse
 import math
-import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -36,7 +35,9 @@ GASES = {
 class Shock(nn.Module):
     """Lengths are in upstream mean free paths. `thickness` is a guess, which sizes the run."""
 
-    def __init__(self, gas: str, mach: float, thickness: float, omega: float, rotation: float):
+    def __init__(
+        self, gas: str, mach: float, thickness: float, omega: float, rotation: float
+    ) -> None:
         super().__init__()
         self.mass, self.alpha, self.gamma, _ = GASES[gas].values()
         self.mach, self.thickness = mach, thickness
@@ -157,18 +158,9 @@ def main(argv: list[str] | None = None) -> Estimate:
         unknown = Unknown(shock.rotation.learn("probability").log_probability, high=0.0)
     else:
         unknown = Unknown(shock.omega.requires_grad_(), scale=0.5, low=0.5, high=1.2)
-    with warnings.catch_warnings():
-        # The shock never forgets where it started, but the comparison ignores its place.
-        warnings.filterwarnings("ignore", "The lead-in", td.ResolutionWarning)
-        result = fit(
-            predict,
-            measured,
-            [unknown],
-            error=error,
-            rescale=not errors,
-            iterations=2,
-            repeats=repeats,
-        )
+    result = fit(
+        predict, measured, [unknown], error=error, rescale=not errors, iterations=2, repeats=repeats
+    )
 
     gas = shock.gas()
     if isinstance(gas, td.Molecule) and args.fit == "rotation":

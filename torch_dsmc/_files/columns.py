@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from . import titles
-from .curves import Column, _check_column
 from .table import Table, find_by_numbers, find_by_titles
 from .text import FilePath, read_lines, to_number
+from .titles import Column
 
 
 def read_columns(path: FilePath, columns: Sequence[Column]) -> Tensor:
@@ -24,7 +24,7 @@ def read_columns(path: FilePath, columns: Sequence[Column]) -> Tensor:
     if isinstance(columns, str) or not isinstance(columns, Sequence) or not columns:
         raise TypeError(f"columns must list titles or places, got {columns!r}. Use [0, 1] or so.")
     for column in columns:
-        _check_column("Each of columns", column)
+        titles.check_column("Each of columns", column)
     lines = read_lines(path)
     named = {column.casefold() for column in columns if isinstance(column, str)}
 
@@ -47,5 +47,6 @@ def _include_faulty_rows(table: Table) -> None:
     for number, fields in reversed(list(table.remarks())):
         filled = [field for field in fields if field.casefold() not in ("", "nan", "-")]
         is_comment = table.lines[number - 1].lstrip().startswith(("#", "%"))
-        if number == table.start and not is_comment and to_number("".join(filled[:1])) is not None:
+        begins_with_number = bool(filled) and to_number(filled[0]) is not None
+        if number == table.start and not is_comment and begins_with_number:
             table.start -= 1

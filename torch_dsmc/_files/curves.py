@@ -1,6 +1,5 @@
 """Relaxation curves in text files, as programs and spreadsheets save them."""
 
-import numbers
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,8 +11,8 @@ from torch import Tensor
 from . import titles
 from .table import Table, find_by_numbers, find_by_titles
 from .text import FilePath, read_lines, to_number
+from .titles import Column
 
-Column = str | int
 Columns = Column | Sequence[Column]
 
 _DENSITY = re.compile(
@@ -62,7 +61,7 @@ def read_curve(
     """
     asked = _by_species(temperature)
     if time is not None:
-        _check_column("time", time)
+        titles.check_column("time", time)
     table = _find_table(path, time, asked)
     if asked is None:
         places = titles.find_temperatures(table)
@@ -95,11 +94,6 @@ def read_curve(
     return RelaxationCurve(seconds * values[:, 0], kelvin, tuple(places), density)
 
 
-def _check_column(name: str, column: object) -> None:
-    if isinstance(column, bool) or not isinstance(column, str | numbers.Integral):
-        raise TypeError(f"{name} must name a column by its title or its place, got {column!r}.")
-
-
 def _by_species(temperature: Any) -> dict[str, list[Column]] | None:
     if temperature is None:
         return None
@@ -115,7 +109,7 @@ def _by_species(temperature: Any) -> dict[str, list[Column]] | None:
         )
     for columns in asked.values():
         for column in columns:
-            _check_column("temperature", column)
+            titles.check_column("temperature", column)
     return asked
 
 
@@ -142,8 +136,9 @@ def _find_table(
         titles.adopt_header(table)
     if table and (table.header_line or (asked and not named and time is not None)):
         return table
+    with_titles = f" with {sorted(named)}" if named else ""
     raise ValueError(
-        f"{path}: found no header{f' with {sorted(named)}' if named else ''}. It needs a time and "
+        f"{path}: found no header{with_titles}. It needs a time and "
         "three temperatures, such as t_s,Ar_Tx_K,Ar_Ty_K,Ar_Tz_K, with a title for each column. "
         "Or say which columns are which, by title or by place: time=0, temperature=[1, 2, 3]."
     )

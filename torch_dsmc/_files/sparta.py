@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from .._kernels.mixture import Mixture
+from .._kernels.mixture import Key, Mixture
 from .._kernels.modes import MillikanWhite, Parker, Rotation, Vibration
 from .._kernels.molecule import Molecule
 from .._kernels.vss import PAIR_RANGES, VSS
@@ -64,7 +64,8 @@ def read_sparta(
 
     gases = {}
     for name, row in rows.items():
-        mass, numbers = row.values["mass"] / per_kg, _pair_numbers(own[name], per_metre, False)
+        mass = row.values["mass"] / per_kg
+        numbers = _pair_numbers(own[name], per_metre, is_cross=False)
         has_modes = row.values["rotational dof"] or row.values["vibrational dof"]
         if has_modes and internal:
             forms = None
@@ -87,11 +88,12 @@ def read_sparta(
         gas.__dict__["_sparta_columns"] = row.values  # for write_sparta: the charge, for one
         gases[name] = gas
     pairs = [ids for ids in collisions.fields if len(ids) == 2 and set(ids) <= gases.keys()]
-    cross = {
-        ids: _pair_numbers(collisions.row(ids, COLLISION_COLUMNS), per_metre, True) for ids in pairs
+    cross: dict[tuple[Key, Key], dict[str, float]] = {
+        (s, t): _pair_numbers(collisions.row((s, t), COLLISION_COLUMNS), per_metre, is_cross=True)
+        for s, t in pairs
     }
     _refuse_misspelt_pairs(collisions, wanted)
-    return Mixture(gases, cross)  # type: ignore[arg-type]
+    return Mixture(gases, cross)
 
 
 def _are_cgs(species: dict[str, Row], collisions: dict[str, Row]) -> bool:
@@ -189,7 +191,8 @@ def _vibration(
 def _ladders(name: str, vibrations: Lines, count: int) -> tuple[Row, list[float], list[float]]:
     """A line holds N, then a temperature, a probability and a degeneracy for each distinct mode."""
     lines = vibrations.fields.get((name,), [])
-    modes = range(1, max([1, *((len(fields) + 1) // 3 for _, fields in lines)]) + 1)
+    longest = max((len(fields) for _, fields in lines), default=0)
+    modes = range(1, max((longest + 1) // 3, 1) + 1)
     columns = [f"{word} {k}" for k in modes for word in ("temperature", "relaxation", "degeneracy")]
     row = vibrations.row((name,), ["N", *columns])
     total, *triples = row.values.values()
@@ -206,7 +209,8 @@ def _ladders(name: str, vibrations: Lines, count: int) -> tuple[Row, list[float]
 def _refuse_misspelt_pairs(collisions: Lines, wanted: list[str]) -> None:
     """SPARTA would skip "he Ar" and use the means, which the writer cannot have meant."""
     folded = {name.lower() for name in wanted}
-    for ids, ((where, _), *_) in collisions.fields.items():
+    for ids, lines in collisions.fields.items():
+        where, _ = lines[0]
         strangers = [n for n in ids if n not in wanted and (n,) not in collisions.fields]
         if strangers and all(name.lower() in folded for name in ids):
             raise ValueError(

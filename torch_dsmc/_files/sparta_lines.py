@@ -87,7 +87,8 @@ def read_collisions(path: FilePath) -> Lines:
     lines = Lines(path)
     for where, fields in _fields(path):
         is_cross = len(fields) > 1 and _is_id(fields[1])
-        ids, fields = fields[: 1 + is_cross], fields[1 + is_cross :]
+        count = 2 if is_cross else 1
+        ids, fields = fields[:count], fields[count:]
         hint = f"{shown(ids[1])} was read as a second ID." if is_cross else ""
         diameter, omega, _, alpha = _numbers(where, fields, COLLISION_COLUMNS, hint).values.values()
         if diameter > _WIDEST:

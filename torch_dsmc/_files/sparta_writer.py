@@ -43,36 +43,24 @@ def write_sparta(
     species = dict(zip(gas.names, gas, strict=True))
     modes = [mode for each in gas for mode in _modes_of(each) if mode is not None]
     variable = any(callable(mode.probability) for mode in modes)
-    ladders = {name: each for name in species if (each := _modes_of(species[name])[1]) is not None}
-    commands = _commands(ladders, variable, vibration_file is not None)
+    vibrations = {name: mode for name, each in species.items() if (mode := _modes_of(each)[1])}
+    commands = _commands(vibrations, variable, vibration_file is not None)
     if modes and species_file is None:
         raise ValueError("The gas has internal modes, which go into a species file. Pass its path.")
 
-    collisions = ["# ID diameter(m) omega tref(K) alpha" + " Zrotinf T*(K) C1 C2" * variable]
-    for name, each in species.items():
-        forms = _forms(name, each) if variable else []
-        collisions.append(_line(name, *gas.pair(name, name).values(), *forms))
-    for pair in itertools.combinations(gas.names, 2):
-        if any(map(gas[pair]._has, PAIR_RANGES)):
-            # SPARTA takes a second ID like 3He for a diameter, unless that species is in use.
-            ids = " ".join(sorted(pair, key=lambda name: not name[0].isdigit()))
-            collisions.append(_line(ids, *gas.pair(*pair).values(), *[-1] * 4 * variable))
+    collisions = _collision_lines(gas, variable)
     if modes:
         collisions += ["# Run with:", *(f"#   {command}" for command in commands)]
 
     masses = ["# ID molwt mass rotdof rotrel vibdof vibrel vibtemp weight charge"]
-    vibrations = ["# ID N, then for each mode: temperature(K) vibrel degeneracy"]
+    ladders = ["# ID N, then for each mode: temperature(K) vibrel degeneracy"]
     for name, each in species.items():
         columns = _species_columns(each)
         masses.append(_line(name, *(columns[column] for column in SPECIES_COLUMNS)))
-        if name in ladders:
-            probability, temperatures = columns["vibrational relaxation"], ladders[name].temperature
-            triples = [
-                (t, probability, len(list(run))) for t, run in itertools.groupby(temperatures)
-            ]
-            vibrations.append(_line(name, len(temperatures), *itertools.chain(*triples)))
+        if name in vibrations:
+            ladders.append(_ladder_line(name, vibrations[name], columns["vibrational relaxation"]))
 
-    files = [(collision_file, collisions), (species_file, masses), (vibration_file, vibrations)]
+    files = [(collision_file, collisions), (species_file, masses), (vibration_file, ladders)]
     paths = {Path(path).resolve(): lines for path, lines in files if path is not None}
     if len(paths) < sum(path is not None for path, _ in files):
         raise ValueError("Two of the files have the same path. Give each its own.")
@@ -137,6 +125,28 @@ def _commands(vibrations: dict[str, Vibration], variable: bool, has_file: bool) 
     if several:
         return ["species <species file> <IDs> vibfile <its file>", *commands, "fix modes vibmode"]
     return commands
+
+
+def _collision_lines(gas: Mixture, variable: bool) -> list[str]:
+    header = "# ID diameter(m) omega tref(K) alpha"
+    lines = [f"{header} Zrotinf T*(K) C1 C2" if variable else header]
+    for name in gas.names:
+        forms = _forms(name, gas[name]) if variable else []
+        lines.append(_line(name, *gas.pair(name, name).values(), *forms))
+    mean_forms = [-1, -1, -1, -1] if variable else []
+    for pair in itertools.combinations(gas.names, 2):
+        if any(map(gas[pair]._has, PAIR_RANGES)):
+            # SPARTA takes a second ID like 3He for a diameter, unless that species is in use.
+            ids = " ".join(sorted(pair, key=lambda name: not name[0].isdigit()))
+            lines.append(_line(ids, *gas.pair(*pair).values(), *mean_forms))
+    return lines
+
+
+def _ladder_line(name: str, vibration: Vibration, probability: Number) -> str:
+    numbers: list[Number] = [len(vibration.temperature)]
+    for temperature, degenerate in itertools.groupby(vibration.temperature):
+        numbers += [temperature, probability, len(list(degenerate))]
+    return _line(name, *numbers)
 
 
 def _forms(name: str, gas: VSS) -> list[Number]:

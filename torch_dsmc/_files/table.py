@@ -102,7 +102,7 @@ def find_by_titles(
         for header in (re.split(r"\s\s+", line.strip()), _split(line, _SPACE)):
             if is_header(header):
                 table = _table(path, lines, header, number, _SPACE)
-                row = _split("".join(lines[table.start :][:1]), table.delimiter)
+                row = _split(_line_at(lines, table.start), table.delimiter)
                 if len(row) == len(header) and 2 * sum(map(_is_numeric, row)) >= len(row):
                     found = table
     return found
@@ -126,12 +126,16 @@ def _table(
     start = number
     while start < len(lines) and (_is_comment(lines[start]) or _is_legend(lines[start])):
         start += 1
-    row = "".join(lines[start:][:1])
+    row = _line_at(lines, start)
     if len(_split(row, delimiter)) < 2 or (delimiter == _SPACE and re.search(r"[;|]|,\s", row)):
         # numpy.savetxt writes the header as it is given, whatever separates the numbers.
         fitting = (each for each in (*_DELIMITERS, _SPACE) if len(_split(row, each)) == len(header))
         delimiter = next(fitting, delimiter)
     return Table(path, lines, header, number, start, delimiter)
+
+
+def _line_at(lines: list[str], index: int) -> str:
+    return lines[index] if index < len(lines) else ""
 
 
 def _is_comment(line: str) -> bool:

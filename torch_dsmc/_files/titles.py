@@ -1,11 +1,14 @@
 """What the columns of a relaxation curve hold, going by their titles and units."""
 
+import numbers
 import re
 from collections.abc import Iterator
 
 from .._support.checks import POSITIVE
 from .table import Table
 from .text import to_number
+
+Column = str | int
 
 _TIME = re.compile(r"(?!t_[xyz](?![a-z]))(t|time)(?:[\s_/(\[]+(?:in\s+)?(\w+)[)\]]?)?", re.I)
 _TEMPERATURE = re.compile(r"(?:(\S+)[\s_]+)?t_?([xyz])(?:[\s_/(\[]+(°?\w+)[)\]]?)?", re.I)
@@ -44,13 +47,17 @@ def adopt_header(table: Table) -> None:
             return
 
 
-def place(table: Table, column: str | int) -> int:
+def check_column(name: str, column: object) -> None:
+    if isinstance(column, bool) or not isinstance(column, str | numbers.Integral):
+        raise TypeError(f"{name} must name a column by its title or its place, got {column!r}.")
+
+
+def place(table: Table, column: Column) -> int:
     """Of a column that the user names."""
     header = table.header
     if isinstance(column, str):
-        found = [k for k, title in enumerate(header) if title == column] or [
-            k for k, title in enumerate(header) if title.casefold() == column.casefold()
-        ]
+        alike = [k for k, title in enumerate(header) if title.casefold() == column.casefold()]
+        found = [k for k in alike if header[k] == column] or alike
     else:
         found = [column % len(header)] if -len(header) <= column < len(header) else []
     if len(found) != 1:
@@ -125,7 +132,7 @@ def kelvin_per_unit(table: Table, clock: int, temperatures: list[int]) -> list[f
     for column in temperatures:
         title = table.header[column]
         own = _unit_in(title, _TEMPERATURES)  # Other brackets hold a label, as in "T (rot)".
-        stated = [(table.where, own)] * (own in _TEMPERATURES)
+        stated = [(table.where, own)] if own in _TEMPERATURES else []
         stated += [(where, row[column]) for where, row in rows if row[column]]
         for where, unit in stated:
             if unit not in _KELVIN:
@@ -192,8 +199,8 @@ def _bare(field: str) -> str:
 def _unit_in(title: str, known: set[str]) -> str:
     if bracketed := _BRACKETED.search(title):
         return _folded(bracketed[1])
-    last = [_folded(word) for word in re.split(r"[\s_/]", title)[1:][-1:]]
-    return last[0] if last and last[0] in known else ""
+    *before, last = map(_folded, re.split(r"[\s_/]", title))
+    return last if before and last in known else ""
 
 
 def _listed(table: Table) -> str:

@@ -15,8 +15,10 @@ from .text import FilePath
 
 _MOMENTS = ("density", "velocity", "temperature", "stress", "heat_flux")
 _INTERNAL = (
-    *("rotational_energy", "rotational_temperature"),
-    *("vibrational_energy", "vibrational_temperature"),
+    "rotational_energy",
+    "rotational_temperature",
+    "vibrational_energy",
+    "vibrational_temperature",
 )
 
 
@@ -48,9 +50,10 @@ def write_vtk(run: FlowResult, path: FilePath) -> Path:
         _write(path, run.grid, arrays)
         return path
 
-    files = []
-    for step, row in zip(*np.unique(plan.windows.ends[run._slots], return_index=True), strict=True):
-        name = f"{path.stem}_{step:0{len(str(plan.steps))}d}.vtk"
+    files, digits = [], len(str(plan.steps))
+    steps, rows = np.unique(plan.windows.ends[run._slots], return_index=True)
+    for step, row in zip(steps, rows, strict=True):
+        name = f"{path.stem}_{step:0{digits}d}.vtk"
         _write(path.with_name(name), run.grid, {key: x[row] for key, x in arrays.items()})
         files.append({"name": name, "time": float(step * plan.model.dt)})
     series = path.with_suffix(".vtk.series")
@@ -61,9 +64,9 @@ def write_vtk(run: FlowResult, path: FilePath) -> Path:
 def _arrays(run: FlowResult) -> Iterator[tuple[str, Tensor]]:
     plan = run._means.plan
     names = _MOMENTS + (_INTERNAL if plan.model.molecules.columns else ())
-    kinds: dict[str, Fields] = {"": run} | (
-        {"_error": run.error} if plan.windows.length > 1 else {}
-    )
+    kinds: dict[str, Fields] = {"": run}
+    if plan.windows.length > 1:
+        kinds["_error"] = run.error
     for suffix, whole in kinds.items():
         parts = {f"{name}_": each for name, each in whole.species.items() if len(plan.names) > 1}
         for prefix, fields in ({"": whole} | parts).items():
@@ -75,12 +78,17 @@ def _arrays(run: FlowResult) -> Iterator[tuple[str, Tensor]]:
 
 def _write(path: Path, grid: Grid, arrays: dict[str, np.ndarray]) -> None:
     axes, count = len(grid.cells), int(np.prod(grid.cells))
-    points = [*(n + 1 for n in grid.cells or (1, 1, 1)), 1, 1][:3]
+    # VTK always has three axes. A missing one is flat, but a uniform gas is a unit cube.
+    padding = [1] * (3 - axes)
+    points = [n + 1 for n in grid.cells] + padding if axes else [2, 2, 2]
     header = [
-        *("# vtk DataFile Version 3.0", "torch_dsmc", "BINARY", "DATASET STRUCTURED_POINTS"),
+        "# vtk DataFile Version 3.0",
+        "torch_dsmc",
+        "BINARY",
+        "DATASET STRUCTURED_POINTS",
         "DIMENSIONS {} {} {}".format(*points),
         "ORIGIN 0 0 0",
-        "SPACING {} {} {}".format(*[*grid.spacing, 1, 1, 1][:3]),
+        "SPACING {} {} {}".format(*grid.spacing, *padding),
         f"CELL_DATA {count}",
         f"FIELD fields {len(arrays)}\n",
     ]

@@ -1,7 +1,5 @@
 """Normal random numbers on all threads. `torch.randn` on one takes as long as a short run does."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,6 +9,7 @@ from .._compile.jit import entry, scratch
 from .._compile.tickets import TICKETS, share
 from .._compile.tracing import traced
 from .._physics.collision import Scalar
+from .._physics.draws import gaussian_pair
 from .._support import buffers
 from .._support.random import member_keys, word
 
@@ -29,9 +28,7 @@ def standard_normal(shape: tuple[int, ...], seed: int) -> Tensor:
 @traced
 def _box_muller(first: Scalar, second: Scalar) -> tuple[Scalar, Scalar]:
     """From two whole numbers below 2^31."""
-    radius = (-2 * ((first + 0.5) * 2.0**-31).log()).clamp_min(0).sqrt()
-    angle = 2 * math.pi * (second * 2.0**-31 - 0.5)
-    return radius * angle.cos(), radius * angle.sin()
+    return gaussian_pair((first + 0.5) * 2.0**-31, second * 2.0**-31)
 
 
 @entry

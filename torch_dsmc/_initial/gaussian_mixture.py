@@ -1,6 +1,7 @@
 """A mixture of Gaussians, whose weights get gradients too."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, ClassVar
 
 import torch
@@ -128,13 +129,11 @@ class GaussianMixture(Physical):
         n = checks.whole_number("n", n, least=1)
         FINITE.check("means", self.means)
         parts = self._tensor("means"), self._factors(), self.weights
-        dtype = torch.promote_types(
-            torch.promote_types(parts[0].dtype, parts[1].dtype), parts[2].dtype
-        )
+        dtype = reduce(torch.promote_types, (part.dtype for part in parts))
         means, factors, weights = (part.to(device_of(*parts), dtype) for part in parts)
 
         generator = generator_for(seed, means.device)
-        noise = standard_normal((n,), means, generator, matched=False)
+        noise = standard_normal((n,), means, generator)
         uniform = torch.rand(n + 2, dtype=dtype, device=means.device, generator=generator)
         uniform, spare = uniform.split([n, 2])
         if self.moment_matching:  # One in each n-th of the interval, in random order.

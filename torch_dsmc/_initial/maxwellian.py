@@ -12,8 +12,9 @@ from .._support import checks, columns
 from .._support.checks import FINITE, NON_NEGATIVE, POSITIVE, Number, Range
 from .._support.eager import eager
 from .._support.physical import BOLTZMANN, Physical
+from .._support.random import Seed
 from .._support.warnings import GradientWarning
-from .noise import Seed, as_numbers, device_of, is_tracked, normal_particles
+from .noise import as_numbers, device_of, is_tracked, normal_particles, whiten
 
 
 class Maxwellian(Physical):
@@ -80,7 +81,9 @@ class Maxwellian(Physical):
         )
         spread = _root(temperature.to(torch.promote_types(temperature.dtype, mean.dtype)))
         spread, shape = spread.expand(*spread.shape[:-1], 3), (*spread.shape[:-1], n)
-        v = normal_particles(shape, spread, seed, self.moment_matching)
+        v = normal_particles(shape, spread, seed)
+        if self.moment_matching:
+            v = whiten(v)
         if self.mass is not None:
             thermal = (BOLTZMANN / check_mass(self.mass, shape)).sqrt().to(v.dtype).to(v.device)
             if thermal.shape[-1:] == (n,):

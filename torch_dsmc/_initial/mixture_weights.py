@@ -68,9 +68,8 @@ def attach_weight_gradient(
         probes *= count / probes.sum()
         ranks = torch.arange(count, device="cpu") + offset
         stop = torch.searchsorted(probes.cumsum(0)[:-1], ranks, right=True)
-        placed = (
-            stops.means[stop] + (stops.factors[stop] @ _on_host(noise[:count, :, None]))[..., 0]
-        )
+        scatter = stops.factors[stop] @ _on_host(noise[:count, :, None])
+        placed = stops.means[stop] + scatter[..., 0]
         v = torch.cat([placed.to(v.dtype).to(v.device), v[count:]])
     return _Sampled.apply(v, weights, *mixture, phase, probes * (count > 0))
 
@@ -92,7 +91,8 @@ class _Sampled(FirstOrderFunction):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
-        return cotangents[0], _WeightGradient.apply(cotangents[0], *ctx.saved_tensors), *[None] * 4
+        (gamma,) = cotangents
+        return gamma, _WeightGradient.apply(gamma, *ctx.saved_tensors), None, None, None, None
 
 
 class _WeightGradient(FirstOrderFunction):

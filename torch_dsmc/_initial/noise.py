@@ -17,21 +17,19 @@ _COMPILED_FROM = 2**18  # particles
 
 
 def standard_normal(
-    shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None, matched: bool
+    shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None
 ) -> Tensor:
-    """Particles (..., n, 3); if `matched`, with a mean of exactly 0 and a covariance of I."""
-    noise = torch.randn((*shape, 3), dtype=like.dtype, device=like.device, generator=generator)
-    return whiten(noise) if matched else noise
+    """Particles (..., n, 3)."""
+    return torch.randn((*shape, 3), dtype=like.dtype, device=like.device, generator=generator)
 
 
-def normal_particles(shape: tuple[int, ...], like: Tensor, seed: Seed, matched: bool) -> Tensor:
+def normal_particles(shape: tuple[int, ...], like: Tensor, seed: Seed) -> Tensor:
     """`standard_normal`; a large sample without a seed of its own comes from compiled code."""
     is_plain = like.is_cpu and not torch._C._are_functorch_transforms_active()
     is_large = math.prod(shape) >= _COMPILED_FROM and like.dtype == torch.float32
     if seed is None and is_plain and is_large and (compiled := _compiled_normal()):
-        noise = compiled((*shape, 3), int(draw_seed()))
-        return whiten(noise) if matched else noise
-    return standard_normal(shape, like, generator_for(seed, like.device), matched)
+        return compiled((*shape, 3), int(draw_seed()))
+    return standard_normal(shape, like, generator_for(seed, like.device))
 
 
 @cache
@@ -44,6 +42,7 @@ def _compiled_normal() -> Callable[[tuple[int, ...], int], Tensor] | None:
 
 
 def whiten(noise: Tensor) -> Tensor:
+    """With a mean of exactly 0 and a covariance of I."""
     if noise.shape[-2] < 4:
         raise ValueError(
             f"moment_matching needs at least 4 particles to match a covariance, got "

@@ -42,26 +42,30 @@ class Kernel(Physical):
     def _equilibrium(self, temperature: Number, fractions: Tensor | None = None) -> Equilibrium:
         for name, value, allowed in (("temperature", temperature, POSITIVE), *self._numbers()):
             allowed.check(name, value)
-        mass, energy = self._masses(), on_host(temperature)[..., None]
-        mass, energy = (on_host(1.0)[None], energy) if mass is None else (mass, BOLTZMANN * energy)
+        mass, energy, one = self._masses(), on_host(temperature)[..., None], on_host(1.0)[None]
+        if mass is None:
+            mass = one
+        else:
+            energy = BOLTZMANN * energy
         means = self._thermal_means(transport.thermal_speeds(mass, energy))
-        return Equilibrium(
-            mass, on_host(1.0)[None] if fractions is None else fractions, energy, means
-        )
+        return Equilibrium(mass, one if fractions is None else fractions, energy, means)
 
     def _thermal_means(self, thermal_speed: Tensor) -> Rates:
         """Of each channel, shape (..., C): in closed form for a power law, else by quadrature."""
-        *law, least = torch.broadcast_tensors(*self._coefficients()[:3], self._least_speed())
-        means = transport.means_of_power_law(law[0], law[1], law[2], thermal_speed)
+        numbers = torch.broadcast_tensors(*self._coefficients()[:3], self._least_speed())
+        log_rate, beta, kappa, least = numbers
+        means = transport.means_of_power_law(log_rate, beta, kappa, thermal_speed)
         tables, count = self._tables(), least.shape[-1]
         is_held = values_of(least).reshape(-1, count).any(0).tolist()
-        for channel in (c for c in range(count) if c in tables or is_held[c]):
+        for channel in range(count):
             if channel in tables:
                 own = transport.means_of_table(tables[channel], thermal_speed[..., channel])
-            else:
-                rates = partial(_held_rates, [x[..., channel, None] for x in (*law, least)])
+            elif is_held[channel]:
+                rates = partial(_held_rates, [x[..., channel, None] for x in numbers])
                 kinks = values_of(least[..., channel]).unique().log().tolist()
                 own = transport.thermal_means(rates, thermal_speed[..., channel], kinks)
+            else:
+                continue
             is_own = torch.arange(count, device="cpu") == channel
             means = Rates(*(x[..., None].where(is_own, y) for x, y in zip(own, means, strict=True)))
         return means

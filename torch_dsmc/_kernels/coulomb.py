@@ -13,6 +13,7 @@ from .._support.checks import FINITE, POSITIVE, Number, Range, values_of
 from .._support.physical import BOLTZMANN, on_host
 from .base import Coefficients, Kernel
 from .tabulated import as_array
+from .transport import check_fractions
 
 VACUUM_PERMITTIVITY = 8.8541878188e-12  # F/m, CODATA 2022
 
@@ -54,7 +55,7 @@ class Coulomb(Kernel):
     ) -> None:
         super().__init__()
         self.mass, self.charge, self.coulomb_log = mass, charge, coulomb_log
-        self._coefficients()
+        self._pairs()  # Bad numbers are reported at once.
         logarithm = values_of(self._checked("coulomb_log"))
         if self._has_matrix and not torch.allclose(logarithm, logarithm.mT):
             raise ValueError(
@@ -80,10 +81,7 @@ class Coulomb(Kernel):
         """
         count = self._species_count
         shares = on_host(as_array("fractions", [1] * count if fractions is None else fractions))
-        if shares.shape[-1:] != (count,) or not (shares.min() >= 0 and shares.sum(-1).min() > 0):
-            raise ValueError(
-                f"fractions must be {count} numbers >= 0, not all 0, got {fractions!r}."
-            )
+        check_fractions(shares, count, fractions)
         POSITIVE.check("density", density)
         partners = on_host(density)[..., None] * shares / shares.sum(-1, keepdim=True)
         strength, reduced = self._pairs()
@@ -123,7 +121,7 @@ class Coulomb(Kernel):
 
     @property
     def _arrays(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("mass", "charge", *["coulomb_log"] * self._has_matrix)
+        return ("mass", "charge", "coulomb_log") if self._has_matrix else ("mass", "charge")
 
     def _modes(self) -> tuple[Modes, ...]:
         return (Modes(),) * self._species_count
@@ -143,7 +141,8 @@ class Coulomb(Kernel):
 
     def _pairs(self) -> tuple[Tensor, Tensor]:
         """s·|u|³ for unit density and time, shape (..., S, S); and the reduced masses."""
-        mass, charge, logarithm = self._masses(), *map(self._checked, ("charge", "coulomb_log"))
+        mass = self._masses()
+        charge, logarithm = self._checked("charge"), self._checked("coulomb_log")
         if charge.shape not in ((), (1,), mass.shape):
             raise ValueError(
                 f"charge must be one number, or one for each of the {len(mass)} masses, got shape "
@@ -156,9 +155,10 @@ class Coulomb(Kernel):
                 f"charge must be in coulombs, got {largest:g}. Multiply a charge number by "
                 "ELEMENTARY_CHARGE; to train one, scale a parameter of order 1 by it."
             )
-        logarithm = (
-            (logarithm + logarithm.mT) / 2 if self._has_matrix else logarithm[..., None, None]
-        )
+        if self._has_matrix:
+            logarithm = (logarithm + logarithm.mT) / 2
+        else:
+            logarithm = logarithm[..., None, None]
         charge, reduced = charge.expand(mass.shape), 1 / (1 / mass[:, None] + 1 / mass)
         coupling = charge[:, None] * charge / (VACUUM_PERMITTIVITY * reduced)
         return logarithm * coupling.square() / (4 * math.pi), reduced

@@ -187,7 +187,8 @@ def _some_pair_speeds(v: Tensor) -> list[float]:
         return []
     some = values[..., :: max(v.shape[-2] // 32, 1), :]
     speeds = (some[..., 1:, :] - some[..., :-1, :]).norm(dim=-1).flatten()
-    return [x for x in speeds[:: len(speeds) // 33 + 1].tolist()[:32] if 0 < x < math.inf]
+    chosen = speeds[:: len(speeds) // 33 + 1][:32].tolist()
+    return [speed for speed in chosen if 0 < speed < math.inf]
 
 
 def _isotropic(cos_theta: Tensor) -> Tensor:

@@ -58,7 +58,8 @@ def integrate(functions: Functions, speed: np.ndarray, angles: int) -> Cells:
         values = on_host(functions.on_grid(speeds, upload(middles(edges), like)))
     found = values_of(values)
     if (is_wrong := ~(found.isfinite() & (found >= 0))).any():
-        *_, row, cell = place = is_wrong.nonzero()[0].tolist()
+        place = is_wrong.nonzero()[0].tolist()
+        row, cell = place[-2:]
         where = f"speed={speed[row]:.6g}, cos_theta={middles(edges)[cell]:.6g}"
         raise bad_value("q", float(found[tuple(place)]), where, like.dtype)
     deflections = torch.from_numpy((1 - edges) / 2)
@@ -81,9 +82,8 @@ def _check(functions: Functions, top_speed: float, like: Tensor) -> None:
     speed = speed * (speed / top_speed).square()  # A table's range is wide.
     check_function("q", functions.q, speed, cos_theta)
     if torch.is_grad_enabled():
-        UserFunctions(
-            functions.name, lambda: functions.q(speed, cos_theta)
-        ).warn_of_lost_gradients()
+        traced = UserFunctions(functions.name, lambda: functions.q(speed, cos_theta))
+        traced.warn_of_lost_gradients()
 
 
 def _flat_gaps(functions: Functions, speeds: Tensor) -> list[float]:
@@ -94,9 +94,15 @@ def _flat_gaps(functions: Functions, speeds: Tensor) -> list[float]:
     *ends, sideways = on_host(values).split(len(gaps), 1)
     found = []
     for end in ends:
-        rounded = int((~end.isfinite()).any(0).cumprod(0).sum())  # A formula may give 0/0 there.
+        rounded = _leading((~end.isfinite()).any(0))  # A formula may give 0/0 there.
         end = end[:, min(rounded, len(gaps) - 1) :]
         is_flat = ((end - end[:, :1]).abs() <= _FLAT * (end + sideways)).all(0)
-        last = rounded + max(int(is_flat.cumprod(0).sum()) - 1, 0)
-        found.append(float(gaps[min(last + bool(rounded), len(gaps) - 1)]))
+        last = rounded + max(_leading(is_flat) - 1, 0)
+        margin = 1 if rounded else 0
+        found.append(float(gaps[min(last + margin, len(gaps) - 1)]))
     return found
+
+
+def _leading(flags: Tensor) -> int:
+    """How many are true before the first that is false."""
+    return int(flags.cumprod(0).sum())

@@ -45,8 +45,10 @@ class _FunctionLaw:
             majorant = self._majorants[max_speed] = self._area * self._bound(max_speed)
             speed, _, rate = self._sample.T
             is_above = (rate > 1.001 * majorant) & (speed <= max_speed)
-            for pair in self._sample[~(np.isfinite(rate) & (rate >= 0)) | is_above][:1]:
-                raise self.refuse(*pair.tolist(), majorant)  # type: ignore[call-arg]
+            is_wrong = ~(np.isfinite(rate) & (rate >= 0)) | is_above
+            if is_wrong.any():
+                speed, cos_theta, rate = self._sample[is_wrong.argmax()].tolist()
+                raise self.refuse(speed, cos_theta, rate, majorant)
         return self._majorants[max_speed]
 
     def _bound(self, max_speed: float) -> float:
@@ -128,7 +130,8 @@ class SeparableLaw(_FunctionLaw):
         if not np.isfinite(values).all():  # A formula may round to 0/0 this close to an end.
             edges = without_finest(edges, 1e-6, 1e-6)
             values = self._angular_on_host(middles(edges))
-        for cell in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
+        if (is_wrong := ~(np.isfinite(values) & (values >= 0))).any():
+            cell = is_wrong.argmax()
             where = f"cos_theta={middles(edges)[cell]:.6g}"
             raise self._refusal("angular factor", values[cell], np.inf, where)
         self._table = edges, values

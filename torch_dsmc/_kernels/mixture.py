@@ -15,6 +15,7 @@ from .._support.physical import Physical, describe, on_host
 from .base import Coefficients, Kernel
 from .tabulated import TabulatedKernel
 from .tabulation import Tabulation
+from .transport import check_fractions
 from .vss import PAIR_RANGES, VSS, least_speed, vss_coefficients
 
 Key = str | int
@@ -172,6 +173,8 @@ class Mixture(Kernel):
         A pair without numbers of its own starts from the means, and no longer follows them.
         """
         like = self._like()
+        # Tables and soft spheres have different numbers, so a species may lack what others have.
+        of_any = {name for gas in self for name in gas._ranges} if pair is None else set()
         for module in self if pair is None else [self[pair]]:
             for name in names:
                 if pair is not None and name in PAIR_RANGES and not module._has(name):
@@ -179,9 +182,7 @@ class Mixture(Kernel):
                     if like.device.type != "cpu":
                         value = on_host(value).to(like.dtype).to(like.device)
                     setattr(module, name, value.detach() if isinstance(value, Tensor) else value)
-            # Tables and soft spheres have different numbers.
-            others = {name for gas in self if pair is None for name in gas._ranges}
-            module.learn(*(name for name in names if name in module._ranges or name not in others))
+            module.learn(*(name for name in names if name in module._ranges or name not in of_any))
         return self
 
     def viscosity(self, temperature: Number, fractions: Fractions = None) -> Tensor:
@@ -202,17 +203,11 @@ class Mixture(Kernel):
 
     def _shares(self, fractions: Fractions) -> Tensor:
         given = [1.0] * len(self) if fractions is None else fractions
-        shares = (
-            on_host(given)
-            if isinstance(given, Tensor)
-            else _stack(list(given) if isinstance(given, Iterable) else [given])
-        )
-        values = values_of(shares)
-        has_shape = shares.shape[-1:] == (len(self),)
-        if not (has_shape and values.min() >= 0 and values.sum(-1).min() > 0):
-            raise ValueError(
-                f"fractions must be {len(self)} numbers >= 0, not all 0, got {fractions!r}."
-            )
+        if isinstance(given, Tensor):
+            shares = on_host(given)
+        else:
+            shares = _stack(list(given) if isinstance(given, Iterable) else [given])
+        check_fractions(shares, len(self), fractions)
         return shares / shares.sum(-1, keepdim=True)
 
     @property
@@ -231,10 +226,15 @@ class Mixture(Kernel):
 
     def _own_pairs(self) -> dict[tuple[int, int], Any]:
         """Those that hold anything. Most do not, and a hundred species have five thousand."""
-        held = {k: x for k, x in self.cross.items() if not isinstance(x, _CrossPair) or x._holds()}
-        return {(int(k.split("_")[0]), int(k.split("_")[1])): pair for k, pair in held.items()}
+        held = {}
+        for key, pair in self.cross.items():
+            if not isinstance(pair, _CrossPair) or pair._holds():
+                s, t = map(int, key.split("_"))
+                held[s, t] = pair
+        return held
 
     def _channel(self, s: int, t: int) -> int:
+        """The place of s <= t in `channels_of`."""
         return s * len(self) - s * (s + 1) // 2 + t
 
     def _tabulated(self) -> dict[int, Kernel]:

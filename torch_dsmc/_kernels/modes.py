@@ -11,8 +11,7 @@ from .._physics.law import Mode
 from .._support.checks import NON_NEGATIVE, POSITIVE, Number, Range, needs_gradient, whole_number
 from .._support.physical import BOLTZMANN, Physical, on_host
 from .mode_function import tabulate
-
-ELECTRONVOLT = 1.602176634e-19  # J, exact in the SI
+from .tabulated import ELEMENTARY_CHARGE
 
 _PROBABILITY = Range(
     0,
@@ -127,7 +126,7 @@ class InternalMode(Physical):
             return self.probability._at(energy, omega, self.freedom)
         if callable(self.probability):
             name = f"{type(self).__name__}'s probability"
-            return tabulate(name, self.probability, energy / ELECTRONVOLT, self._like())
+            return tabulate(name, self.probability, energy / ELEMENTARY_CHARGE, self._like())
         return _one_value(self, "probability").expand(energy.shape)
 
     def _describe_probability(self) -> list[str]:

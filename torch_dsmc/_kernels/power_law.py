@@ -32,9 +32,6 @@ class PowerLaw(Kernel):
         self.beta, self.kappa, self.epsilon = beta, kappa, epsilon
 
     def _coefficients(self) -> Coefficients:
-        log_rate, beta, kappa = (
-            -on_host(self.epsilon).log(),
-            on_host(self.beta),
-            on_host(self.kappa),
-        )
+        log_rate = -on_host(self.epsilon).log()
+        beta, kappa = on_host(self.beta), on_host(self.kappa)
         return log_rate[..., None], beta[..., None], kappa[..., None], on_host(0.5)

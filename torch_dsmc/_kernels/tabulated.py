@@ -124,14 +124,14 @@ class TabulatedKernel(Kernel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._arrays and value is not None:
-            value = (_fixed if name in _GRIDS else as_array)(name, value)
+            value = _fixed(name, value) if name in _GRIDS else as_array(name, value)
         super().__setattr__(name, value)
 
     def learn(self, *names: str) -> Self:
         """Turn any of "cross_section", "angular" and "mass" into parameters, as logarithms."""
-        for name in _GRIDS & set(names):
+        if grids := _GRIDS & set(names):
             raise ValueError(
-                f"{name} places the table's nodes, and cannot be learned. Choose from: "
+                f"{grids.pop()} places the table's nodes, and cannot be learned. Choose from: "
                 "cross_section, angular, mass."
             )
         return super().learn(*names)
@@ -219,9 +219,11 @@ def _grid(name: str, tensor: Tensor) -> np.ndarray:
             f"{name} must list two or more values, shape (K,), got shape {tuple(tensor.shape)}."
         )
     grid = np.array(tensor.tolist(), np.float64)
-    for k in np.flatnonzero(~(np.isfinite(grid) & (grid >= 0)))[:1]:
+    if (is_wrong := ~(np.isfinite(grid) & (grid >= 0))).any():
+        k = is_wrong.argmax()
         raise ValueError(f"{name} must be finite and >= 0, got {name}[{k}] = {grid[k]:g}.")
-    for k in np.flatnonzero(np.diff(grid) <= 0)[:1]:
+    if (is_unsorted := np.diff(grid) <= 0).any():
+        k = is_unsorted.argmax()
         raise ValueError(
             f"{name} must increase, got {name}[{k}] = {grid[k]:.9g} and then {grid[k + 1]:.9g}. "
             "Sort the table, and drop or move repeated values."
@@ -241,8 +243,9 @@ def _entries(name: str, tensor: Tensor, shapes: list[tuple[int, ...]], each: str
 
 def _warn_of_zeros(name: str, tensor: Tensor | None) -> None:
     """A zero that was computed, as below a threshold, is meant to stay. One in a leaf is stuck."""
-    is_trained = tensor is not None and tensor.is_leaf and needs_gradient(tensor)
-    if is_trained and (values_of(tensor) == 0).any():  # type: ignore[arg-type]
+    if tensor is None or not (tensor.is_leaf and needs_gradient(tensor)):
+        return
+    if (values_of(tensor) == 0).any():
         warnings.warn(
             f"{name} has entries that are 0. Nothing collides there, so they get no gradient. "
             f"Start them from a small positive value, or keep them at 0 with learn({name!r}).",

@@ -65,11 +65,8 @@ class Tabulation(Kernel):
         return np.geomspace(self.min_speed, self.max_speed, 2 * self.speeds - 1)
 
     def _fill(self) -> tuple[Table, Cells]:
-        speed, cells = (
-            self._nodes()[::2],
-            integrate(self.kernel._functions(), self._nodes(), self.angles),
-        )
-        totals = cells.totals[::2]
+        cells = integrate(self.kernel._functions(), self._nodes(), self.angles)
+        speed, totals = self._nodes()[::2], cells.totals[::2]
         rate = totals.sum(-1)
         table = table_of(speed, rate / torch.from_numpy(speed.copy()), None, None)
         if totals.shape[-1] > 1:

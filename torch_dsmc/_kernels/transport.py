@@ -71,6 +71,13 @@ class Equilibrium(NamedTuple):
         return by_channel[..., torch.from_numpy(channel)]
 
 
+def check_fractions(shares: Tensor, count: int, given: object) -> None:
+    """`shares` (..., S) are the user's `given` mole fractions, which need not add up to 1."""
+    values = values_of(shares)
+    if not (shares.shape[-1:] == (count,) and values.min() >= 0 and values.sum(-1).min() > 0):
+        raise ValueError(f"fractions must be {count} numbers >= 0, not all 0, got {given!r}.")
+
+
 def thermal_speeds(mass: Tensor, energy: Tensor) -> Tensor:
     """sqrt(2kT/m_r) of each channel, shape (..., C)."""
     first, second = torch.from_numpy(channels_of(mass.shape[-1])).T
@@ -84,7 +91,7 @@ def thermal_means(
     low, high = (math.log(float(x)) for x in values_of(thermal_speed).aminmax())
     low, high = low + math.log(_SLOWEST), high + math.log(_FASTEST)
     inside = [kink for kink in kinks if low < kink < high]
-    log_speed, weight = _panels(np.union1d(np.arange(low, high + _PANEL, _PANEL), inside), 2)
+    log_speed, weight = _panels(np.union1d(np.arange(low, high + _PANEL, _PANEL), inside))
     ratio = log_speed.exp() / thermal_speed[..., None]
     chance = 2 * ratio**3 * (-ratio.square()).exp() * weight
     means = (
@@ -125,11 +132,10 @@ def means_of_power_law(
     log_rate: Tensor, beta: Tensor, kappa: Tensor, thermal_speed: Tensor
 ) -> Rates:
     """`thermal_means` of `rates_of_power_law`, in closed form."""
+    rates = rates_of_power_law(log_rate, beta, kappa, thermal_speed)
     means = (
         rate * (torch.lgamma((3 + power + beta) / 2) - math.lgamma((3 + power) / 2)).exp()
-        for power, rate in zip(
-            _POWERS, rates_of_power_law(log_rate, beta, kappa, thermal_speed), strict=True
-        )
+        for power, rate in zip(_POWERS, rates, strict=True)
     )
     return Rates(*means)
 
@@ -159,9 +165,9 @@ def rates_of_table(table: Table, speed: Tensor) -> Rates:
     return Rates(*(total * row[above - 1].lerp(row[above], fraction) for row in rows))
 
 
-def _panels(ends: np.ndarray, order: int) -> tuple[Tensor, Tensor]:
-    """Gauss' points and weights in each interval."""
-    points, weights = np.polynomial.legendre.leggauss(order)
+def _panels(ends: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Gauss' two points and their weights in each interval."""
+    points, weights = np.polynomial.legendre.leggauss(2)
     halves = np.diff(ends)[:, None] / 2
     places = ends[:-1, None] + halves * (1 + points)
     return torch.from_numpy(places.ravel()), torch.from_numpy((halves * weights).ravel())

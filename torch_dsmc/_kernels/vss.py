@@ -67,7 +67,8 @@ class VSS(Kernel):
         return least_speed(*self._columns())
 
     def _columns(self) -> list[Tensor]:
-        return [on_host(getattr(self, name))[..., None] for name in ("mass", *VSS._ranges)]
+        """Both masses and `PAIR_RANGES`' numbers, each (..., 1)."""
+        return [on_host(getattr(self, name))[..., None] for name in ("mass", "mass", *PAIR_RANGES)]
 
     def _masses(self) -> Tensor:
         return on_host(self.mass)[..., None]

@@ -47,7 +47,7 @@ def choose_rows(
     for name, leaf in leaves.items():
         for label, move in _moves(name, leaf.detach(), pilots[name], step):
             attempts = {label: attempt(label, name, move)}
-            if attempts[label] is None and leaf.numel() > _FEW >= leaf.shape[-1] > 1:
+            if attempts[label] is None and leaf.numel() > _FEW and 1 < leaf.shape[-1] <= _FEW:
                 # Vectors, such as a wall's velocity in each cell, may have one fixed component.
                 columns = torch.eye(leaf.shape[-1]).to(move)
                 parts = {f"{label}[..., {k}]": move * mask for k, mask in enumerate(columns)}

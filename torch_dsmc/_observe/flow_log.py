@@ -1,5 +1,6 @@
 """What `TensorBoardMonitor` logs of a flow: means over stretches of steps, as one step is noise."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,9 +11,6 @@ from torch import Tensor
 
 from .._flow.fields import Fields
 from .._flow.result import FlowStep
-
-# By default a run is cut into so many stretches, of at least so many steps.
-_SCALARS, _IMAGES = (50, 10), (10, 100)
 
 
 class _Stretch:
@@ -47,10 +45,8 @@ class FlowLog:
     """Follows one run."""
 
     def __init__(self, steps: int, every: int | None, image_every: int | None) -> None:
-        self._scalars, self._images = (
-            _Stretch(length or max(-(-steps // count), least))
-            for length, (count, least) in ((every, _SCALARS), (image_every, _IMAGES))
-        )
+        self._scalars = _Stretch(every or max(math.ceil(steps / 50), 10))
+        self._images = _Stretch(image_every or max(math.ceil(steps / 10), 100))
 
     def write(self, info: FlowStep, writer: Any, tag: str, step: int) -> None:
         if self._scalars.add(info):
@@ -74,11 +70,8 @@ def _quantities(fields: Fields) -> dict[str, dict[str, Tensor]]:
         "heat_flux": _by_axis(fields.heat_flux),
     }
     if plan.model.molecules.columns:
-        modes = {
-            "rotation": fields.rotational_temperature,
-            "vibration": fields.vibrational_temperature,
-        }
-        groups["temperature"] |= modes
+        groups["temperature"]["rotation"] = fields.rotational_temperature
+        groups["temperature"]["vibration"] = fields.vibrational_temperature
     if len(plan.names) > 1:
         for name, species in fields.species.items():
             groups["density"][name] = species.density

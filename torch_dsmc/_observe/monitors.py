@@ -125,16 +125,15 @@ class TensorBoardMonitor:
 
     def _log_state(self, velocities: Tensor, step: int) -> None:
         v = velocities.cpu().double()  # The drift is smaller than a float32 sum's rounding.
-        mean, temperature = (
-            moments.mean_velocity(v, self._mass),
-            moments.temperature(v, self._mass),
-        )
+        mean = moments.mean_velocity(v, self._mass)
+        temperature = moments.temperature(v, self._mass)
         # In the mass centre's frame, with the mean mass as 1.
         thermal = moments.mean_velocity((v - mean[..., None, :]).square(), self._mass).sum(-1)
         self._start = self._start or (mean, thermal)
-        size = self._start[1].clamp_min(math.ulp(0))
-        self._scalar("drift/momentum", ((mean - self._start[0]).norm(dim=-1) / size.sqrt()).max())
-        self._scalar("drift/energy", ((thermal - self._start[1]).abs() / size).max())
+        first_mean, first_thermal = self._start
+        size = first_thermal.clamp_min(math.ulp(0))
+        self._scalar("drift/momentum", ((mean - first_mean).norm(dim=-1) / size.sqrt()).max())
+        self._scalar("drift/energy", ((thermal - first_thermal).abs() / size).max())
         for axis, name in enumerate("xyz"):
             self._scalar(f"temperature/{name}", temperature[..., axis].mean())
             if self._histogram_every and step % self._histogram_every == 0:

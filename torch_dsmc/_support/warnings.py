@@ -10,4 +10,4 @@ class GradientWarning(UserWarning):
 
 
 class InternalEnergyWarning(UserWarning):
-    """A species has rotational or vibrational modes, which are not simulated."""
+    """`read_sparta` left out a species' modes, or a vibration file's later probabilities."""

@@ -17,7 +17,8 @@ def eager(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        if "torch._dynamo" not in sys.modules:
+        # In this order, the tracer need not walk through all of `sys.modules`.
+        if not (torch.compiler.is_dynamo_compiling() or "torch._dynamo" in sys.modules):
             return function(*args, **kwargs)
         if not disabled:
             disabled.append(torch.compiler.disable(function))

@@ -23,3 +23,9 @@ def backend(request):
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture
+def quick(tmp_path):
+    """An example's arguments."""
+    return ["--quick", "--out", str(tmp_path)]

@@ -11,6 +11,8 @@ FIELDS += ["rotational_energy", "vibrational_energy"]
 FIELDS += ["rotational_temperature", "vibrational_temperature"]
 FLUXES = ["force", "energy_flux", "number_flux", "incident_flux"]
 
+LINE = td.Grid([1.0], [4])
+
 # Runs this small are not resolved, and need not be.
 coarse = pytest.mark.filterwarnings("ignore::torch_dsmc.ResolutionWarning")
 
@@ -38,6 +40,28 @@ def nitrogen():
 
 def helium_and_nitrogen():
     return td.Mixture({"He": td.VSS(6.65e-27, 2.3e-10, 0.66), "N2": nitrogen()})
+
+
+def tracked(value):
+    return torch.tensor(value, requires_grad=True)
+
+
+def flow_with(grid=LINE, kernel=None, dt=0.1, **options):
+    """By default, nothing collides."""
+    return td.Flow(kernel or td.PowerLaw(epsilon=1e30), grid, dt=dt, **options)
+
+
+def box(grid, boundary, **options):
+    return flow_with(grid, boundaries={face: boundary(face) for face in grid.faces}, **options)
+
+
+def run_with(flow=None, **options):
+    flow = flow or slab()
+    return flow(start_of(flow), **{"steps": 4, "backend": "torch"} | options)
+
+
+def fill(*numbers, grid=LINE, kernel=None, n=100, **more):
+    return flow_with(grid, kernel).fill(td.GasState(*numbers, **more), n)
 
 
 def outputs(fields):

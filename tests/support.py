@@ -6,12 +6,15 @@ import sys
 import textwrap
 from pathlib import Path
 
+import pytest
 import torch
 
 import torch_dsmc as td
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "examples" / "data"
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals or /proc")
 
 # A correct mean of 32 runs lies further out than this once in 11,000 times.
 STANDARD_ERRORS = 4.5
@@ -56,6 +59,12 @@ def cloud(*shape, dtype=torch.float64):
     return torch.randn(*shape, 3, dtype=dtype) * torch.tensor([1, 1, 0.5**0.5], dtype=dtype)
 
 
+def relax(kernel, v0, **options):
+    """A loss after a short seeded run."""
+    v = td.dsmc(v0, kernel, **{"dt": 0.2, "steps": 4, "seed": 1} | options)
+    return v[..., 2].square().mean()
+
+
 def conserved(v, mass=None):
     """Momentum and energy per unit mass, in float64."""
     v = v.detach().double()
@@ -88,3 +97,26 @@ def run_python(code, *arguments, timeout=200, **environment):
     )
     assert result.returncode == 0, result.stderr
     return result.stdout
+
+
+def run_two_ranks(code, folder):
+    """Run a script on both ranks of a job, and return what each has left in `seen`.
+
+    The script finds `rank`, `torch` and `td`. The ranks are forked, so that they import once.
+    """
+    job = """
+        import sys, torch, torch._dynamo, torch.distributed as dist, torch_dsmc as td
+        code, folder = sys.argv[1:]
+
+        def run(rank):
+            dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+            names = {"rank": rank, "torch": torch, "td": td}
+            exec(code, names)
+            torch.save(names["seen"], f"{folder}/{rank}.pt")
+            dist.barrier()
+            dist.destroy_process_group()
+
+        torch.multiprocessing.start_processes(run, nprocs=2, start_method="fork")
+    """
+    run_python(job, textwrap.dedent(code), folder, GLOO_SOCKET_IFNAME="lo", OMP_NUM_THREADS="1")
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]

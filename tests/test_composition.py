@@ -1,15 +1,17 @@
 """The solver inside other people's models and training loops."""
 
 import copy
+import cProfile
 import gc
 import io
 import pickle
+import pstats
 import weakref
 
 import pytest
 import torch
 from reference import table
-from support import assert_mean, cloud, noble_gases
+from support import assert_mean, cloud, gradient_of, noble_gases
 from torch import func, nn
 from torch.utils.checkpoint import checkpoint
 
@@ -23,11 +25,6 @@ def solver(backend):
 
 def loss_of(v):
     return (v[..., 2] ** 4).mean()
-
-
-def eager_gradient(function, x):
-    x = x.detach().clone().requires_grad_()
-    return torch.autograd.grad(function(x), x)[0]
 
 
 def test_members_take_their_own_numbers_by_broadcasting(backend):
@@ -57,9 +54,6 @@ def test_members_take_their_own_numbers_by_broadcasting(backend):
 
 
 def test_a_thousand_members_need_no_more_python_than_two(backend):
-    import cProfile
-    import pstats
-
     def calls(members):
         v0 = cloud(members, 1000, dtype=torch.float32).requires_grad_()
         with cProfile.Profile() as profile:
@@ -67,7 +61,8 @@ def test_a_thousand_members_need_no_more_python_than_two(backend):
             v.square()[..., 0].sum().backward()
         return pstats.Stats(profile).total_calls
 
-    calls(2)
+    for members in (2, 1000):  # Each loads compiled code of its own.
+        calls(members)
     assert calls(1000) < 2 * calls(2)
 
 
@@ -146,13 +141,13 @@ def test_activation_checkpointing(reentrant, solver):
 
 def test_grad_vjp_and_jacrev(solver):
     v0 = cloud(300)
-    expected = eager_gradient(lambda v0: loss_of(solver(v0)), v0)
+    expected = gradient_of(lambda v0: loss_of(solver(v0)), v0)
     torch.testing.assert_close(func.grad(lambda v0: loss_of(solver(v0)))(v0), expected)
     v, pull_back = func.vjp(solver, v0)
-    torch.testing.assert_close(pull_back(eager_gradient(loss_of, v))[0], expected)
+    torch.testing.assert_close(pull_back(gradient_of(loss_of, v))[0], expected)
     jacobian = func.jacrev(lambda v0: td.temperature(solver(v0)))(v0)
     for axis in range(3):
-        row = eager_gradient(lambda v0, axis=axis: td.temperature(solver(v0))[axis], v0)
+        row = gradient_of(lambda v0, axis=axis: td.temperature(solver(v0))[axis], v0)
         torch.testing.assert_close(jacobian[axis], row)
 
 
@@ -172,12 +167,12 @@ def test_vmap_is_a_loop(solver):
     torch.testing.assert_close((inside[0], inside[1].sum(0)), expected)
     mapped = func.vmap(func.vmap(loss), (0, None))
     torch.testing.assert_close(func.grad(lambda *x: mapped(*x).sum(), (0, 1))(v0, beta), expected)
-    torch.testing.assert_close(eager_gradient(lambda v0: mapped(v0, beta).sum(), v0), expected[0])
+    torch.testing.assert_close(gradient_of(lambda v0: mapped(v0, beta).sum(), v0), expected[0])
     jacobians = func.vmap(func.jacrev(lambda v0: td.temperature(solver(v0))), 1)(
         v0[0].transpose(0, 1)
     )
     torch.testing.assert_close(
-        jacobians[1, 2], eager_gradient(lambda v: td.temperature(solver(v))[2], v0[0, 1])
+        jacobians[1, 2], gradient_of(lambda v: td.temperature(solver(v))[2], v0[0, 1])
     )
 
 
@@ -228,8 +223,8 @@ def test_autocast(model):
 def test_backward_under_autocast(solver):
     v0 = cloud(500, dtype=torch.float32)
     with torch.autocast("cpu", torch.bfloat16):
-        found = eager_gradient(lambda v0: loss_of(solver(v0)), v0)
-    assert torch.equal(found, eager_gradient(lambda v0: loss_of(solver(v0)), v0))
+        found = gradient_of(lambda v0: loss_of(solver(v0)), v0)
+    assert torch.equal(found, gradient_of(lambda v0: loss_of(solver(v0)), v0))
 
 
 @pytest.mark.parametrize("loss", [loss_of, lambda v: v[:, 0].sum()])

@@ -1,3 +1,5 @@
+"""Relaxation curves and other tables, as programs and people save them."""
+
 import io
 import re
 
@@ -210,3 +212,34 @@ def test_prefixes_of_kelvin_and_densities_in_cgs_are_converted(unit, kelvin, rea
             with pytest.raises(ValueError, match="not in kelvin"):
                 read(text.replace(unit, other), temperature=1)
     assert read(f"t,Tx_{unit},Ty,Tz\n0,1,1,1\n1,1,1,1").temperature[0, 0].tolist() == [kelvin, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("# Columns: Kn, Q; see 2007\n-1.5E+00\t2.0E+00\n2.5E-01\t-4.0E+00\n", [0, 1]),
+        ("# x/lambda1  (rho-rho1)/(rho2-rho1)\n-1.5 2\n# a gap\n0.25   -4\n", [0, -1]),
+        ("Run 7\nQ;note;Kn\n2,0;a;-1,5\n-4;b;0,25\n", ["kn", "Q"]),
+        ("x,y\n-1.5,2\n0.25,-4\n", [0, "y"]),
+    ],
+)
+def test_read_columns(text, columns, tmp_path):
+    (tmp_path / "table").write_text(text)
+    assert td.read_columns(tmp_path / "table", columns).tolist() == [[-1.5, 0.25], [2, -4]]
+
+
+@pytest.mark.parametrize(
+    ("text", "columns", "message"),
+    [
+        ("x,y\n1,2\n3,4\n", ["x", "z"], "no columns are 'z'. The file has: x, y"),
+        ("1 2\n3 4\n", [0, 2], "no columns are 2"),
+        ("1 2\n3 nan\n", [0, 1], "line 2: column 1 is 'nan'"),
+        ("x,y\n1,nan\n3,4\n5,6\n", [0, 1], "line 2: y is 'nan'"),
+        ("nothing\n", [0, 1], "no row of two or more numbers"),
+        ("x,y\n1,2\n3,4\n", "x", "must list"),
+    ],
+)
+def test_read_columns_names_the_fault(text, columns, message, tmp_path):
+    (tmp_path / "table").write_text(text)
+    with pytest.raises((ValueError, TypeError), match=message):
+        td.read_columns(tmp_path / "table", columns)

@@ -18,6 +18,7 @@ INSTALLED = {
     "torch",
     "numpy",
     "numba",
+    "PIL",
     "tensorboard",
     "tqdm",
     *sys.stdlib_module_names,

@@ -18,11 +18,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_dsmc as td
 
 
-@pytest.fixture
-def quick(tmp_path):
-    return ["--quick", "--out", str(tmp_path)]
-
-
 def test_fit_temperatures(quick, tmp_path, capsys):
     found = fit_temperatures.main(quick)
     torch.testing.assert_close(found, torch.tensor([1.0, 1.0, 0.5]), rtol=0, atol=0.01)

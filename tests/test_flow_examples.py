@@ -12,11 +12,6 @@ from support import DATA, assert_mean
 import torch_dsmc as td
 
 
-@pytest.fixture
-def quick(tmp_path):
-    return ["--quick", "--out", str(tmp_path)]
-
-
 def test_channel_flow(quick, tmp_path):
     options = ["--columns", "Kn", "Q", "Q_error", "--range", "0.6", "1.5"]
     found = channel_flow.main([*quick, *options])["accommodation"]

@@ -51,6 +51,7 @@ def by_definition(p, chosen, volume):
     density, velocity = p.weight[chosen].sum() / volume, m @ v / m.sum()
     c = v - velocity
     energy = m * c.square().sum(1) / 2 + rotation + vibration
+    molecules = max(p.species[chosen].count_nonzero(), 1)
     return {
         "density": density,
         "velocity": velocity,
@@ -59,9 +60,7 @@ def by_definition(p, chosen, volume):
         "heat_flux": density * (energy[:, None] * c).mean(0),
         "rotational_energy": rotation.mean(),
         "vibrational_energy": vibration.mean(),
-        "rotational_temperature": rotation.sum()
-        / BOLTZMANN
-        / max(p.species[chosen].count_nonzero(), 1),
+        "rotational_temperature": rotation.sum() / BOLTZMANN / molecules,
     }
 
 
@@ -80,13 +79,10 @@ def test_fields_are_the_moments_of_the_particles(cells, backend, dtype):
         found = {name: getattr(fields, name) for name in FIELDS}
         assert {(x.dtype, x.shape[: len(cells)]) for x in found.values()} == {(dtype, cells)}
         assert_near({name: found[name][cell] for name in expected}, expected, tolerance)
-        kelvin, counts = (
-            found["vibrational_temperature"][cell],
-            p.species[chosen].bincount(minlength=3),
-        )
-        held = counts[1] * vibration_held(kelvin, [3371.0]) + counts[2] * vibration_held(
-            kelvin, LADDERS
-        )
+        kelvin = found["vibrational_temperature"][cell]
+        counts = p.species[chosen].bincount(minlength=3)
+        held = counts[1] * vibration_held(kelvin, [3371.0])
+        held += counts[2] * vibration_held(kelvin, LADDERS)
         assert_near(held / counts.sum(), expected["vibrational_energy"], tolerance)
 
 

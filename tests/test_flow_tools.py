@@ -1,17 +1,14 @@
-"""What stands around a flow: monitors, files for ParaView, tables, ranks and the gradient check."""
+"""What stands around a flow: monitors, files for ParaView and the gradient check."""
 
 import io
 import json
 import pickle
-import subprocess
-import sys
 
 import meshio
 import numpy as np
 import pytest
 import torch
 from PIL import Image
-from support import ROOT
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_dsmc as td
@@ -136,37 +133,6 @@ def test_saved_steps_become_a_series(tmp_path):
         td.write_vtk(run.particles, tmp_path / "slab.vtk")
 
 
-@pytest.mark.parametrize(
-    ("text", "columns"),
-    [
-        ("# Columns: Kn, Q; see 2007\n-1.5E+00\t2.0E+00\n2.5E-01\t-4.0E+00\n", [0, 1]),
-        ("# x/lambda1  (rho-rho1)/(rho2-rho1)\n-1.5 2\n# a gap\n0.25   -4\n", [0, -1]),
-        ("Run 7\nQ;note;Kn\n2,0;a;-1,5\n-4;b;0,25\n", ["kn", "Q"]),
-        ("x,y\n-1.5,2\n0.25,-4\n", [0, "y"]),
-    ],
-)
-def test_read_columns(text, columns, tmp_path):
-    (tmp_path / "table").write_text(text)
-    assert td.read_columns(tmp_path / "table", columns).tolist() == [[-1.5, 0.25], [2, -4]]
-
-
-@pytest.mark.parametrize(
-    ("text", "columns", "message"),
-    [
-        ("x,y\n1,2\n3,4\n", ["x", "z"], "no columns are 'z'. The file has: x, y"),
-        ("1 2\n3 4\n", [0, 2], "no columns are 2"),
-        ("1 2\n3 nan\n", [0, 1], "line 2: column 1 is 'nan'"),
-        ("x,y\n1,nan\n3,4\n5,6\n", [0, 1], "line 2: y is 'nan'"),
-        ("nothing\n", [0, 1], "no row of two or more numbers"),
-        ("x,y\n1,2\n3,4\n", "x", "must list"),
-    ],
-)
-def test_read_columns_names_the_fault(text, columns, message, tmp_path):
-    (tmp_path / "table").write_text(text)
-    with pytest.raises((ValueError, TypeError), match=message):
-        td.read_columns(tmp_path / "table", columns)
-
-
 def test_check_gradient_on_a_flow():
     flow = slab()
     flow.boundaries["x+"].learn("temperature", "velocity", "accommodation")
@@ -182,25 +148,3 @@ def test_check_gradient_on_a_flow():
     assert check, str(check)
     assert check.skipped == ("boundaries.x+.velocity[0]",)  # It is the wall's normal.
     assert td.check_gradient(half_detached, flow, step=0.2, runs=6).verdict == "disagree"
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
-def test_ranks_run_replicas_and_average_them(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
-    meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
-    script = ROOT / "tests" / "flow_ranks.py"
-    subprocess.run([sys.executable, *launch, *meeting, script, tmp_path], check=True, timeout=300)
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
-
-    def mean(name):
-        return (first[name] + second[name]) / 2
-
-    assert not torch.equal(first["start"][:100], second["start"][:100])
-    assert first["own"] != second["own"]
-    assert first["same_start"] != second["same_start"]
-    for rank in (first, second):
-        torch.testing.assert_close(rank["flux"], mean("own"))
-        torch.testing.assert_close(rank["gradient"], 2 * mean("own") * mean("own_gradient"))
-        # Two independent replicas have 1/√2 of the error; this is a mean over 60 outputs.
-        assert (rank["error"] / mean("own_error")).mean() == pytest.approx(0.5**0.5, abs=0.1)

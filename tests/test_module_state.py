@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from support import cloud, noble_gases, run_python
+from support import cloud, noble_gases
 from torch import nn
 from torch.nn.utils import parametrize
 from torch.utils.checkpoint import checkpoint
@@ -15,35 +15,6 @@ import torch_dsmc as td
 
 def argon():
     return td.VSS(6.63e-26, 4.11e-10, 0.81)
-
-
-def test_each_rank_keeps_its_own_tensors(tmp_path):
-    code = """
-        import os, sys, torch, torch.distributed as dist, torch_dsmc as td
-
-        rank = int(os.fork() == 0)
-        dist.init_process_group("gloo", f"file://{sys.argv[1]}", rank=rank, world_size=2)
-        own = torch.tensor(1.0 + rank)
-        means = torch.full((1, 3), 1.0 + rank, requires_grad=True)
-        kernel = td.PowerLaw(own, epsilon=1.0 + rank).learn("epsilon")
-        torch.nn.utils.parametrize.register_parametrization(kernel, "beta", torch.nn.Identity())
-        solver = td.DSMC(kernel, dt=0.1, density=own, steps=1, backend="torch")
-        model = torch.nn.Sequential(td.GaussianMixture(means, [1.0]), solver)
-        gases = td.Mixture([td.VSS(1e-26, 4e-10, 0.8)] * 2)
-        solver.other = td.DSMC(gases, dt=1.0, species=[0] * (1 + rank) + [rank])
-        model.register_buffer("users", 1 * own)
-        wrapped = torch.nn.parallel.DistributedDataParallel(model)
-        solver.dt = own / 100
-        wrapped(10)
-        if rank:
-            numbers = kernel.beta, 100 * solver.dt, solver.density, model[0].means[0, 0]
-            print([round(x.item(), 3) for x in numbers], solver.other.species.tolist())
-            print([round(x.item(), 3) for x in (kernel.epsilon, model.users)], flush=True)
-        dist.barrier()
-        os._exit(0)
-    """
-    own, shared = run_python(code, tmp_path / "store").splitlines()
-    assert (own, shared) == ("[2.0, 2.0, 2.0, 2.0] [0, 0, 1]", "[1.0, 1.0]")
 
 
 @pytest.mark.parametrize(

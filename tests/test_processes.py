@@ -1,18 +1,13 @@
-"""Threads, forks, ranks, interrupts, missing pieces and memory caps."""
+"""Threads, forks, interrupts, missing pieces and memory caps."""
 
-import json
 import shutil
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from reference.table import CASES
-from support import ROOT, assert_mean, cloud, run_python
+from support import ROOT, cloud, linux_only, run_python
 
 import torch_dsmc as td
-
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals or /proc")
 
 
 def test_calls_from_several_threads(backend):
@@ -232,55 +227,20 @@ def test_limits_are_refused_under_a_memory_cap(backend):
 
 
 @linux_only
-def test_memory_stays_flat_over_a_thousand_iterations(backend):
+def test_memory_stays_flat_over_many_iterations(backend):
     code = """
         import re, sys, torch, torch_dsmc as td
         gas = td.Maxwellian((1, 1, 0.5))
         kernel = td.PowerLaw(beta=0.0).learn("epsilon")
         solver = td.DSMC(kernel, dt=0.9, steps=1, backend=sys.argv[1])
         optimiser = torch.optim.SGD([*gas.parameters(), *solver.parameters()], 1e-4)
-        for iteration in range(1001):
+        for iteration in range(501):
             optimiser.zero_grad()
             td.temperature(solver(gas(3000)))[0].backward()
             optimiser.step()
-            if iteration in (100, 1000):
+            if iteration in (100, 500):
                 print(re.search(r"VmRSS:\\s*(\\d+)", open("/proc/self/status").read())[1])
     """
     early, late = map(int, run_python(code, backend, OMP_NUM_THREADS="1").split())
-    # Keeping each iteration's record would add 24,000 kB.
-    assert late - early < 6000
-
-
-RANK = """
-import json, sys, torch, torch.distributed as dist, torch_dsmc as td
-rank, folder = int(sys.argv[1]), sys.argv[2]
-dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
-torch.manual_seed(0)
-particles, result = [20_000, 10_000][rank], {}
-for backend in ("fused", "torch"):
-    solver = td.DSMC(td.PowerLaw(1.0, 5.0, 10.0), dt=0.1, steps=20, backend=backend)
-    gas = td.Maxwellian(torch.tensor([1.0, 1.0, 0.5]).repeat(32, 1))
-    model = torch.nn.parallel.DistributedDataParallel(torch.nn.Sequential(gas, solver))
-    vy2 = td.mean_across_ranks(model(particles)[..., 1].square().mean(-1), weight=particles)
-    vy2.pow(3).sum().backward()
-    result[backend] = (gas.log_temperature.grad / gas.temperature).tolist()
-result["sample"] = gas(1).tolist()
-result["run"] = solver(gas(100, seed=1)).tolist()
-print(json.dumps(result))
-dist.destroy_process_group()
-"""
-
-
-@linux_only
-def test_two_ranks_match_the_table(tmp_path):
-    environment = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-    with ThreadPoolExecutor(2) as pool:
-        outputs = pool.map(lambda rank: run_python(RANK, rank, tmp_path, **environment), range(2))
-        first, second = (json.loads(output.splitlines()[-1]) for output in outputs)
-    assert first["sample"] != second["sample"]
-    assert first["run"] != second["run"]
-    row = CASES["kappa5"]["objectives"]["vy2"]
-    expected = 3 * row["value"] ** 2 * torch.tensor([row["d_Tx"], row["d_Ty"], row["d_Tz"]])
-    for backend in ("fused", "torch"):
-        assert first[backend] == second[backend]
-        assert_mean(torch.tensor(first[backend]), expected, 0.002 * expected.norm())
+    # Keeping each iteration's record would add 10,000 kB.
+    assert late - early < 2600

@@ -48,9 +48,8 @@ def test_exact_matches_every_column(name):
 )
 def test_the_comparison_fails_without_a_term(name, terms, backend):
     with td.adjoint_terms(**terms):
-        _, gradients = table.estimate(CASES[name], 32, 12_000, names=["vy2"], backend=backend)[
-            "vy2"
-        ]
+        results = table.estimate(CASES[name], 32, 12_000, names=["vy2"], backend=backend)
+    _, gradients = results["vy2"]
     _, gradient = table.expected(CASES[name], "vy2")
     assert_mean_differs(gradients[:, :3], gradient[:3], slack("vy2", gradient))
 
@@ -144,9 +143,8 @@ def test_a_function_kernel_that_spells_out_the_power_law(name, separable, estima
 
 def test_the_function_kernels_comparison_fails_without_the_score():
     with td.adjoint_terms(score=False):
-        _, gradients = gradients_of_spelt_out(CASES["kappa2"], "vy2", False, "potential", 20_000)[
-            "vy2"
-        ]
+        results = gradients_of_spelt_out(CASES["kappa2"], "vy2", False, "potential", 20_000)
+    _, gradients = results["vy2"]
     _, gradient = table.expected(CASES["kappa2"], "vy2")
     assert (excess(gradients, gradient, slack("vy2", gradient))[[1, 4, 5, 6]] > 1).all()
 

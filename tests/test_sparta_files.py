@@ -36,7 +36,8 @@ def test_a_clean_file(read):
     }
     assert gas.pair("Xe", "Ne")["diameter"] == 3.9e-10
     assert gas.pair("Xe", "Ar")["omega"] == pytest.approx(0.83)
-    assert td.dsmc(torch.randn(9, 3), read(names="Ar"), dt=0.1, steps=1).shape == (9, 3)
+    v0 = 300 * torch.randn(100, 3)
+    assert not torch.equal(td.dsmc(v0, read(names="Ar"), density=1e20, dt=1e-5, steps=1), v0)
 
 
 SAVED_AS = {

@@ -47,7 +47,7 @@ def assert_matches_differences(name, gradients, check=assert_mean):
 @pytest.mark.parametrize(
     ("name", "share", "shorten"),
     [
-        ("mixture", 0.2, 8),
+        ("mixture", 0.2, 2),
         ("cercignani_lampis", 0.2, 8),
         ("shock_mach_2", 0.15, 1),
         ("transient", 0.5, 1),

@@ -15,7 +15,7 @@ from .fitting import lay_out
 from .forward import BUDGET, Checkpoint
 from .hit_groups import HitGroups
 from .plan import Numbers, Plan
-from .problem import Backend, Counts, Log, Record, Tallies, Weights, log_widths
+from .problem import Backend, Counts, Log, Tallies, Weights, log_widths
 from .scores import Scores
 
 
@@ -145,8 +145,7 @@ class _Adjoint:
         self._stepper.load(begin.state, self._events(begin, end))
         drift = self._replay(first, last)
         record, (earned, species) = self._stepper.record(), self._stepper.earned()
-        probes, collisions, hits = map(_in_order, record[:3])
-        record = Record(probes, collisions, hits, record.born, record.survivors)
+        record = record._replace(hits=_in_order(record.hits))
         drifts = upload(drift, earned)
         psi = earned.new_zeros(record.born)
         psi[record.survivors] = self._psi + earned - drifts[-1][species]

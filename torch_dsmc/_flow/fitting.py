@@ -1,7 +1,6 @@
 """Lay out the fit of g for a run: its patches, frames, basis and sample."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ from .tallies import COUNT, INTERNAL, MOMENTUM
 
 # Cells join into patches of so many particles, while a patch stays below a share of the mean free
 # path and of the box.
-_PARTICLES_IN_PATCH, _SHARE_OF_PATH, _SHARE_OF_BOX = 400, 1 / 4, 1 / 16
+_PARTICLES_IN_PATCH, _SHARE_OF_PATH, _SHARE_OF_BOX = 1000, 1 / 4, 1 / 16
 
 # The ridge, in samples, is within these, and makes the fit lag by about this share of the run. It
 # must not change during a run: only a constant lag leaves the time integral of g as it is.
@@ -192,37 +191,3 @@ def _ridge(plan: Plan, sums: np.ndarray, frames: np.ndarray, degrees: np.ndarray
     ridge = np.stack([excess[..., None] ** degrees] * 2)
     ridge[0, ..., :CONSERVED_TERMS] = _CONSERVED_SHARE
     return ridge
-
-
-def basis(frames: Tensor, states: Tensor, terms: int) -> Tensor:
-    """In tensor operations: of states (n, 3 + internal) in their frames, shape (n, terms)."""
-    columns: Any = states.T.contiguous().unbind()
-    none = torch.zeros_like(columns[0])
-    modes = sum(columns[3:4], none), sum(columns[4:], none)
-    frame = frames.T.contiguous().unbind()
-    point = potential.in_frame(frame, columns[:3], *modes)
-    found = potential.leading_terms(*point)
-    if len(columns) > 3:
-        found += potential.molecule_terms(*point)
-    if terms == len(found) + RICH_TERMS:
-        found += potential.rich_terms(point[0])
-    elif terms == len(found) + STEADY_TERMS:
-        found += potential.steady_terms(point[0], frame[potential.AXIS])
-    return torch.stack(found).T
-
-
-def grouped_gram(terms: Tensor, weights: Tensor, group: Tensor, groups: int) -> Tensor:
-    """Σ weight·terms·termsᵀ in each group, from products of whole tiles of samples."""
-    count, width = terms.shape
-    tile = int(min(max(count // (2 * groups), 1), 256))
-    group, order = group.sort(stable=True)
-    begins = torch.searchsorted(group, torch.arange(groups, device=group.device))
-    # Group k's tiles begin after those that the samples before it could fill, and k more.
-    places = (begins // tile)[group] * tile + group * tile - begins[group]
-    places += torch.arange(count, device=group.device)
-    tiles = count // tile + groups
-    padded = terms.new_zeros(tiles * tile, width)
-    padded[places] = (terms * weights.sqrt()[:, None])[order]
-    owner = group.new_zeros(tiles).index_put_((places // tile,), group)
-    padded = padded.view(tiles, tile, width)
-    return terms.new_zeros(groups, width, width).index_add_(0, owner, padded.mT @ padded)

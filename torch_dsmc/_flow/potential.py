@@ -7,8 +7,8 @@ are those energies less their means, over their spreads.
 
 from .._physics.collision import Scalar, Vector, dot, minus, times
 
-# The conserved terms are the first of the leading ones. Atoms leave two of them at 0. A basis is the
-# leading terms, then those of molecules, and then perhaps the rich or the steady ones.
+# The conserved terms are the first of the leading ones. Atoms leave two of them at 0. A basis is
+# the leading terms, then those of molecules, and then perhaps the rich or the steady ones.
 CONSERVED_TERMS, LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS, STEADY_TERMS = 7, 16, 11, 21, 16
 
 # A frame's columns: the mean velocity and its inverse spread, the same for each of the two modes,

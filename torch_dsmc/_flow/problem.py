@@ -100,7 +100,7 @@ def log_widths(model: Model) -> list[tuple[int, int]]:
 
 
 class Record(NamedTuple):
-    """A segment's events, in order of time. Particles are numbered from its start."""
+    """A segment's events, in order of time, but hits only by step. Particles are numbered anew."""
 
     probes: Log
     collisions: Log

@@ -45,9 +45,17 @@ def _log_bessel(square: Tensor) -> Tensor:
     )
 
 
-def log_inflow(v: Vector, inward: Vector, drift: Vector, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """The log intensity of entering with velocity v, and of entering at all, at unit density."""
-    thermal, spread = minus(v, drift), variance.sqrt()
+def log_maxwellian(
+    count: Tensor, momentum: Vector, kinetic: Tensor, drift: Vector, variance: Tensor
+) -> Tensor:
+    """The sum of a Maxwellian's log density over particles, from their sums of 1, v and |v|²/2."""
+    thermal = kinetic - dot(drift, momentum) + count * dot(drift, drift) / 2
+    return -thermal / variance - 1.5 * count * variance.log()
+
+
+def log_flux(inward: Vector, drift: Vector, variance: Tensor) -> Tensor:
+    """Through a face, of a Maxwellian with unit density."""
+    spread = variance.sqrt()
     ratio = dot(drift, inward) / spread
     flux = ratio * torch.special.ndtr(ratio) + (-ratio.square() / 2).exp() / math.sqrt(2 * math.pi)
-    return -dot(thermal, thermal) / (2 * variance) - 3 * spread.log(), (spread * flux).log()
+    return (spread * flux).log()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._compile import tables as look_up
-from ..._compile.intrinsics import like, prefetch, read, write
+from ..._compile.intrinsics import BLOCK, like, prefetch, read, write
 from ..._compile.jit import inline, stage
 from ..._compile.tracing import traced
 from ..._physics.collision import AT_REST, Scalar, collide, deflect, dot, minus
@@ -22,7 +22,7 @@ from ..._support.random import word
 from ..problem import (
     COLLISION_STATES,
     LEAST_SPEED,
-    PROBE_STATES,
+    Log,
     Probing,
 )
 from ..rounds import is_probed, rounds_in_layer
@@ -35,13 +35,17 @@ from .pairing import (
     OFFERS,
     PICK,
     TURN,
+    Turn,
     draw_pairs,
     draw_probes,
     favour_members,
+    plan_pairs,
+    plan_probes,
 )
 from .space import (
     BUFFER,
     CACHED_PARTICLES,
+    COLLISION_LOG,
     DRAWN,
     KINDS,
     PROBE_LOG,
@@ -60,7 +64,15 @@ def _log_speed(u: Any, least_square: Scalar) -> Scalar:
 
 
 @stage
-def find_chances(work: Any, space: Space, laws: np.ndarray, species: int, count: int) -> None:
+def find_chances(
+    work: Any,
+    space: Space,
+    laws: np.ndarray,
+    channel: np.ndarray,
+    tables: Tables,
+    species: int,
+    count: int,
+) -> None:
     """Leaves their logarithms in `work.chance`."""
     rows, kinds = space.rows[space.status[BUFFER]], space.labels[space.status[BUFFER], KINDS]
     for k in range(count if len(space.order) > CACHED_PARTICLES else 0):
@@ -74,19 +86,15 @@ def find_chances(work: Any, space: Space, laws: np.ndarray, species: int, count:
         for k in range(count):
             work.law[k], work.log_speed[k] = 0, _log_speed(read(work.u, k), least * least)
             work.chance[k] = work.log_gain[k] + log_rate + beta * work.log_speed[k]
-        return
-    for k in range(count):
-        law = np.uint32(kinds[work.i[k]] * species + kinds[work.j[k]])
-        work.law[k], work.chance[k] = law, work.log_gain[k] + laws[law, LOG_RATE]
-        work.lean[k], work.stretch[k] = laws[law, BETA], laws[law, LEAST_SPEED]
-    for k in range(count):
-        work.log_speed[k] = _log_speed(read(work.u, k), work.stretch[k] * work.stretch[k])
-        work.chance[k] += work.lean[k] * work.log_speed[k]
-
-
-@stage
-def add_tabulated_rates(work: Any, tables: Tables, channel: np.ndarray, count: int) -> None:
-    for k in range(count):
+    else:
+        for k in range(count):
+            law = np.uint32(kinds[work.i[k]] * species + kinds[work.j[k]])
+            work.law[k], work.chance[k] = law, work.log_gain[k] + laws[law, LOG_RATE]
+            work.beta[k], work.least[k] = laws[law, BETA], laws[law, LEAST_SPEED]
+        for k in range(count):
+            work.log_speed[k] = _log_speed(read(work.u, k), work.least[k] * work.least[k])
+            work.chance[k] += work.beta[k] * work.log_speed[k]
+    for k in range(count if len(tables.tabulated) else 0):
         place = look_up.locate(tables, channel[work.law[k]], work.log_speed[k])
         work.chance[k] += look_up.log_rate(tables, place)
 
@@ -107,9 +115,9 @@ def accept(work: Any, laws: np.ndarray, count: int, layer: int) -> Any:
         write(work.real_u, k, read(work.u, drawn))
         work.i[k], work.j[k], work.cell[k] = work.i[drawn], work.j[drawn], work.cell[drawn]
         work.bits[k], work.law[k] = work.bits[drawn], work.law[drawn]
-        work.lean[k] = laws[work.law[k], KAPPA]
+        work.kappa[k] = laws[work.law[k], KAPPA]
     for k in range(np.int64(real)):
-        work.turned[k] = power_turn(uniform(laws, work.bits[k], DEFLECT), work.lean[k])
+        work.turned[k] = power_turn(uniform(laws, work.bits[k], DEFLECT), work.kappa[k])
         work.turn[k], work.stretch[k] = uniform(laws, work.bits[k], TURN), 0
     return np.int64(real)
 
@@ -169,6 +177,34 @@ def write_back(work: Any, space: Space, laws: np.ndarray, real: int) -> None:
 
 
 @inline
+def _collide_block(
+    work: Any,
+    space: Space,
+    part: int,
+    model: Any,
+    tables: Tables,
+    count: int,
+    layer: int,
+    draft: Log,
+    when: int,
+) -> None:
+    size, laws = (draft.values.shape[1] - COLLISION_STATES) // 4, model.laws
+    real, event = accept(work, laws, count, layer), np.int64(-1)
+    space.progress[part, DRAWN] += count
+    space.progress[part, REAL] += real
+    if len(tables.tabulated):
+        draw_tabulated_angles(work, tables, model.channel, real, space.coverage[part])
+    if when >= 0:
+        event = log_collisions(work, space, draft, part, real, when)
+    logged, before = real * (event >= 0), np.int64(COLLISION_STATES)
+    log_states(work, space, draft, event, logged, before, size)
+    if size > 3:
+        exchange_energy(work, space, model.molecules, laws, model.masses, real)
+    write_back(work, space, laws, real)
+    log_states(work, space, draft, event, logged, before + 2 * size, size)
+
+
+@inline
 def collide_cells(
     work: Any,
     space: Space,
@@ -183,52 +219,34 @@ def collide_cells(
     when: int,
 ) -> None:
     """All rounds of a step. `when` is negative unless there is a record."""
-    species, size, laws = len(model.masses), drafts[0].values.shape[1] - PROBE_STATES, model.laws
-    rounds, number, layers, none = (
-        rounds_in_layer(len(model.cells)),
-        np.int64(0),
-        np.int64(1),
-        np.int64(0),
-    )
+    species, rounds, none = len(model.masses), rounds_in_layer(len(model.cells)), np.int64(0)
+    number, layers, start = none, np.int64(1), (none, none, (none, none, none))
     while number < layers * rounds:
-        layer, turn = divmod(number, rounds)
-        at = first, none, (none, none, none)
-        own = word(keys[0], 3 * layer), word(keys[0], 3 * layer + 1 + turn)
-        while at[0] < last:
-            at, count, needed = draw_pairs(work, space, species, at, last, own, rounds, turn, layer)
-            for k in range(count if when >= 0 and turn else 0):
-                space.ranks[work.i[k]] = space.ranks[work.j[k]] = MARK
-            find_chances(work, space, laws, species, count)
-            if len(tables.tabulated):
-                add_tabulated_rates(work, tables, model.channel, count)
-            layers, real, event = (
-                max(layers, needed),
-                accept(work, laws, count, layer),
-                np.int64(-1),
-            )
-            space.progress[part, DRAWN] += count
-            space.progress[part, REAL] += real
-            if len(tables.tabulated):
-                draw_tabulated_angles(work, tables, model.channel, real, space.coverage[part])
-            if when >= 0:
-                event = log_collisions(work, space, drafts[1], part, real, when + number)
-            logged, before = real * (event >= 0), np.int64(COLLISION_STATES)
-            log_states(work, space, drafts[1], event, logged, before, size)
-            if size > 3:
-                exchange_energy(work, space, model.molecules, laws, model.masses, real)
-            write_back(work, space, laws, real)
-            log_states(work, space, drafts[1], event, logged, before + 2 * size, size)
+        turn = Turn(number // rounds, number % rounds, rounds)
+        now = when + number if when >= 0 else when
+        for begin in range(first, last, BLOCK):
+            end, key = min(begin + BLOCK, last), word(keys[0], 3 * turn.layer)
+            busy, needed = plan_pairs(work, space, species, begin, end, key, turn)
+            at, key = start, word(keys[0], 3 * turn.layer + 1 + turn.number)
+            layers, draft = max(layers, needed), drafts[COLLISION_LOG]
+            while at[0] < busy:
+                at, count = draw_pairs(work, space, species, begin, busy, at, key, rounds)
+                for k in range(count if when >= 0 and turn.number else 0):
+                    space.ranks[work.i[k]] = space.ranks[work.j[k]] = MARK
+                find_chances(work, space, model.laws, model.channel, tables, species, count)
+                _collide_block(work, space, part, model, tables, count, turn.layer, draft, now)
 
-        if turn and not layer:
-            logged = space.progress[part, PROBE_LOG]
-            begin = part * (len(drafts[0].when) // len(space.progress))
-            favour_members(space, drafts[0], begin, begin + logged, species, when)
-        at, key = (first, none, (none, none, none)), word(keys[1], number)
-        moment = when + number if turn == rounds - 1 else -1
-        while when >= 0 and probing.share and is_probed(layer, rounds) and at[0] < last:
-            at, count = draw_probes(work, space, species, at, last, key, probing)
-            find_chances(work, space, laws, species, count)
-            if len(tables.tabulated):
-                add_tabulated_rates(work, tables, model.channel, count)
-            log_probes(work, space, drafts[0], part, count, moment)
+        draft, key = drafts[PROBE_LOG], word(keys[1], number)
+        if turn.number and not turn.layer:
+            favour_members(space, draft, part, species, when)
+        probes = when >= 0 and probing.share > 0 and is_probed(turn.layer, rounds)
+        for begin in range(first, last if probes else first, BLOCK):
+            at, end = start, min(begin + BLOCK, last)
+            busy = plan_probes(work, space, species, begin, end, key, probing)
+            while at[0] < busy:
+                at, count = draw_probes(work, space, species, begin, busy, at, key, probing)
+                find_chances(work, space, model.laws, model.channel, tables, species, count)
+                log_probes(
+                    work, space, draft, part, count, now if turn.number == rounds - 1 else -1
+                )
         number += 1

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._compile import tables as look_up
-from ..._compile.intrinsics import put_all
+from ..._compile.intrinsics import prefetch, put_all
 from ..._compile.jit import stage
 from ..problem import (
     DEFLECTING,
@@ -18,6 +18,7 @@ from ..problem import (
 from .pairing import DEFLECT
 from .space import (
     BUFFER,
+    CACHED_PARTICLES,
     COLLISION_LOG,
     KINDS,
     NUMBERS,
@@ -62,6 +63,11 @@ def log_probes(work: Any, space: Space, draft: Log, part: int, count: int, when:
     rows, labels = space.rows[space.status[BUFFER]], space.labels[space.status[BUFFER]]
     first, earned = reserve(space, draft, part, PROBE_LOG, 2 * count), rows[len(rows) - 1]
     width = draft.values.shape[1]
+    for k in range(count if len(space.order) > CACHED_PARTICLES else 0):
+        for i in (work.i[k], work.j[k]):
+            prefetch(earned, i)
+            prefetch(labels[NUMBERS], i)
+            prefetch(labels[KINDS], i)
     for k in range(count):
         work.chance[k] = look_up.exponential(work.chance[k])
     for k in range(2 * count if first >= 0 else 0):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compile.intrinsics import get_one, like, put_one
+from ..._compile.intrinsics import get_one, like, prefetch, put_one
 from ..._compile.jit import inline, scratch, stage
 from ..._compile.lanes import (
     LANES,
@@ -72,7 +72,9 @@ def gather(work: Any, waiting: Waiting, group: int, which: int, fits: Fits) -> N
     tiles, terms, none = waiting.tiles, work.terms, zeros(waiting.tiles)
     groups, width = fits.coefficients.shape[1:]
     first, own = (2 * group + which) * tiles.shape[2] * LANES, (which * groups + group) * width
-    ones = load(work.ones, 0)
+    gram, ones = fits.gram if which == LOSS else fits.correction_gram, load(work.ones, 0)
+    for at in range(0, LANES * LANES, 8):  # With many groups, the cache has lost them.
+        prefetch(gram, group * gram.shape[1] * gram.shape[2] + at)
     for column in range(FRAME_COLUMNS):
         number = get_one(fits.frames, group * fits.frames.shape[1] + column)[0]
         store(work.frames, column * LANES, add_product(none, number, ones))
@@ -98,7 +100,6 @@ def gather(work: Any, waiting: Waiting, group: int, which: int, fits: Fits) -> N
     if which == LOSS:
         fits.trace[np.uint64(group)] += add_up(add_product(none, weights, squares))
 
-    gram = fits.gram if which == LOSS else fits.correction_gram
     for block in range(0, width if which == LOSS else solved, LANES):
         # Now each sample's terms are a row.
         store_all(work.samples, block * LANES, transposed(terms, block * LANES, LANES, work.lanes))

@@ -22,8 +22,9 @@ PARTICLES, BORN, BUFFER, FAULT, NEEDED, LOGGED = range(6)
 # Faults. The first two end a call, so that it can be made again with more memory.
 PARTICLES_FULL, LOG_FULL, TOO_MANY_ROUNDS, TOO_MANY_HITS = range(1, 5)
 
-# A part's `Space.progress`: the events in its drafts of the three logs, and its counts.
-PROBE_LOG, COLLISION_LOG, HIT_LOG, DRAWN, REAL, MET = range(6)
+# A part's `Space.progress`: the events in its drafts of the three logs, its counts, and
+# how much of a draft is already in the log.
+PROBE_LOG, COLLISION_LOG, HIT_LOG, DRAWN, REAL, MET, FILED = range(7)
 
 # So many particles fit in the cache. Among more, a loop asks for them so many places ahead.
 CACHED_PARTICLES, AHEAD = 2**16, 48
@@ -50,10 +51,20 @@ class Space(NamedTuple):
 
 @cache
 def work_record(real: np.dtype) -> np.dtype:
-    """A block of pairs, or of particles in flight."""
+    """A block of pairs, of cells, or of particles in flight."""
     whole = [(name, np.uint32, ROW) for name in ("i", "j", "cell", "law", "chosen", "is_real")]
-    numbers = "log_gain", "half_beta", "least_square", "log_speed", "chance", "turned", "turn"
-    numbers += ("lean", "stretch")  # type: ignore[assignment]
+    whole += [(name, np.uint32, ROW) for name in ("population", "quota", "known", "busy")]
+    numbers = (
+        "log_gain",
+        "log_speed",
+        "chance",
+        "turned",
+        "turn",
+        "stretch",
+        "beta",
+        "least",
+        "kappa",
+    )
     vectors = [(name, real, (3, ROW)) for name in ("u", "real_u", "change")]
     fields = [("bits", np.uint64, ROW), *whole, *((name, real, ROW) for name in numbers), *vectors]
     plain = np.dtype([*fields, ("leaves", np.uint8, BLOCK)], align=True)

@@ -28,6 +28,9 @@ from .steps import CLAIMS, Job, run_steps
 # Below this, a further thread costs more in waiting and in moved cache lines than it saves.
 _PARTICLES_PER_PART = 8192
 
+# A job that runs out of room repeats the earlier ones. So the state is kept after so many steps.
+_MOST_REPEATED = 64
+
 _NO_TALLIES = Tallies(np.empty((0, 1)), np.empty((0, 1)))
 
 
@@ -40,14 +43,14 @@ class Stepper:
         self.coverage = np.zeros((2, len(tables.tabulated)), np.int64)
 
     def load(self, state: State, expected: tuple[int, int, int] = (0, 0, 0)) -> None:
-        count = len(state.species)
-        self._step = self._first_step = state.step
-        is_open = OPEN in self._model.faces.kinds
+        count, is_open = len(state.species), OPEN in self._model.faces.kinds
         if not self._parts or count > self._room:
             self._allocate(count + is_open * (count // 8 + 1024))
         for kind, events in enumerate(expected):
             if events > len(self._logs[kind].when):
                 self._logs[kind] = self._new_log(kind, events + events // 8)
+        self._start, self._step, self._is_listed = state, state.step, False
+        self._jobs: list[Job] = []  # since the start; their sums are left out
         space = self._space
         space.status[:] = 0
         space.status[PARTICLES] = space.status[BORN] = count
@@ -94,19 +97,20 @@ class Stepper:
         return self._space.rows[now, :, :count], self._space.labels[now, :, :count]
 
     def advance(self, steps: int, sums: Tallies | None, prices: Tallies | None) -> Counts:
-        in_record = self._step - self._first_step if self._probing else -1
+        if not self._probing and self._step - self._start.step >= _MOST_REPEATED:
+            self._start, self._jobs = self.state(), []
+        in_record = self._step - self._start.step if self._probing else -1
         probing = self._probing or Probing(0.0, 0.0, 0.0)
         job = Job(self._step, steps, in_record, probing, sums or _NO_TALLIES, prices or _NO_TALLIES)
-        rows, labels = (array.copy() for array in self._present())
-        status = self._space.status.copy()
-        while fault := self._run(job):
-            self._make_room(fault, status)
-            self._space.status[:] = status
-            now, present = status[BUFFER], slice(status[PARTICLES])
-            self._space.rows[now, :, present], self._space.labels[now, :, present] = rows, labels
-            for array in job.sums:
-                array[:] = 0
-        self._step += steps
+        earlier, waiting = self._jobs, [job]
+        while waiting:
+            if fault := self._run(waiting.pop(0)):  # Make room, and do it all again.
+                self._make_room(fault)
+                self.load(self._start)
+                waiting = [*earlier, job]
+                for array in job.sums:
+                    array[:] = 0
+        self._jobs, self._step = [*earlier, job._replace(sums=_NO_TALLIES)], job.step + steps
         self.coverage += self._space.coverage.sum(0)
         return Counts(*self._space.progress[:, DRAWN : DRAWN + 3].sum(0).tolist())
 
@@ -115,7 +119,7 @@ class Stepper:
         space.progress[:] = space.coverage[:] = 0
         counters = np.zeros(CLAIMS + 8 * self._parts, np.int64)
         logs = tuple(self._drafts), tuple(self._logs)
-        arguments = self._works, space, self._model, self._tables, job, *logs
+        arguments = self._works, space, self._model, self._tables, job, self._is_listed, *logs
         if self._parts == 1:
             run_steps(counters, *arguments)
         else:
@@ -123,9 +127,10 @@ class Stepper:
             run_steps(counters.copy(), *arguments)
             space.status[FAULT] = 0
             run_together(self._parts, lambda: run_steps(counters, *arguments))
+        self._is_listed = True
         return int(space.status[FAULT])
 
-    def _make_room(self, fault: int, status: np.ndarray) -> None:
+    def _make_room(self, fault: int) -> None:
         if fault == places.TOO_MANY_ROUNDS:
             raise too_many_collisions(self._model, self._space.reach[-1, 1])
         if fault == places.TOO_MANY_HITS:
@@ -139,10 +144,6 @@ class Stepper:
         size = events * (8 + old.tags.strides[0] + old.values.strides[0])
         memory.require(size, torch.device("cpu"), "The events of a step", "Use a smaller dt.")
         logs[kind] = self._new_log(kind, events)
-        for new, kept in zip(
-            logs[kind], old.take(slice(is_filed * status[LOGGED + kind])), strict=True
-        ):
-            new[: len(kept)] = kept
 
     def state(self) -> State:
         rows, labels = self._present()

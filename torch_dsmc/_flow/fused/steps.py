@@ -13,6 +13,7 @@ from ..._physics.packing import Tables
 from ..._support.random import stream
 from ..faces import OPEN
 from ..problem import (
+    FIRST_HIT,
     HITS,
     INFLOW,
     LEAST_SPEED,
@@ -31,6 +32,7 @@ from .space import (
     BUFFER,
     CACHED_PARTICLES,
     FAULT,
+    FILED,
     HIT_LOG,
     LOG_FULL,
     LOGGED,
@@ -71,12 +73,14 @@ def run_steps(
     model: Model,
     tables: Tables,
     job: Job,
+    is_listed: bool,
     drafts: tuple[Log, Log, Log],
     logs: tuple[Log, Log, Log],
 ) -> None:
     """A thread takes its own part of each stage, and then any that nobody has claimed yet.
 
-    Cells are tallied once they are listed for the next step, so the last step is only begun.
+    Cells are tallied once they are listed for the next step, so the last step is only begun. The
+    next job then finds the cells listed.
     """
     parts, home = len(space.progress), fetch_add(counters, TICKETS, 1)
     species, state = len(model.masses), space.rows.shape[1] - 1 - len(model.cells)
@@ -88,7 +92,7 @@ def run_steps(
         done, now = ticket // 7, ticket % 7
         step, when = job.step + done, (job.step_in_record + done) << STEP_SHIFT
         recording = job.step_in_record >= 0
-        # Stages before _STARTS may see an old reach, and do not ask.
+        # Stages before _LIST may see an old reach, and do not ask.
         sorting = done < job.steps and _is_time_to_sort(space, step, model.dt, model.size)
         flight = move.Flight(
             stream(model.key, step, np.int64(HITS), np.int64(0)), when, job.prices.faces
@@ -98,13 +102,16 @@ def run_steps(
             if not claim(counters, CLAIMS + 8 * part, ticket):
                 continue
             work = works[part]
-            if now == _COUNT:
+            if now == _LIST and not part:
+                space.status[BUFFER] ^= sorting
+            if now < _SORT and is_listed and not done:
+                pass
+            elif now == _COUNT:
                 cells.count_keys(space, part, model.size, model.cells, species, state)
             elif now == _STARTS and not part:
                 _bound_rates(
                     space, model.laws, model.channel, tables, species * cells.find_starts(space)
                 )
-                space.status[BUFFER] ^= sorting
             elif now == _LIST:
                 cells.list_particles(space, part)
             elif now == _SORT and sorting:
@@ -152,16 +159,10 @@ def _is_time_to_sort(space: Space, step: int, dt: float, size: np.ndarray) -> bo
 @stage
 def _first_cell(space: Space, part: int, species: int) -> int:
     """Parts get about equally many particles."""
-    low, high = 0, (len(space.starts) - 1) // species
-    if part == len(space.progress):
-        return high
-    while low < high:
-        middle = (low + high) >> 1
-        if space.starts[middle * species] < space.status[PARTICLES] * part // len(space.progress):
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    parts = len(space.progress)
+    if part == parts:
+        return (len(space.starts) - 1) // species
+    return _count_up_to(space.starts[::species], space.status[PARTICLES] * part // parts - 1)
 
 
 @stage
@@ -206,19 +207,44 @@ def _close_step(
                 space, hits, part * room, part * room + space.progress[part, HIT_LOG]
             )
     for log in range(3):
-        _file_drafts(space, drafts[log], logs[log], log, job.step_in_record >= 0)
+        if job.step_in_record >= 0:
+            _file_drafts(space, drafts[log], logs[log], log, flight.when + FIRST_HIT)
+        for part in range(parts):
+            space.progress[part, log] = 0
 
 
 @stage
-def _file_drafts(space: Space, draft: Log, log: Log, which: int, recording: bool) -> None:
-    parts = len(space.progress)
-    for part in range(parts):
-        count, space.progress[part, which] = space.progress[part, which] * recording, 0
-        source, target = part * (len(draft.when) // parts), space.status[LOGGED + which]
-        if target + count > len(log.when):
-            space.status[NEEDED], space.status[FAULT] = 3 + which, LOG_FULL
-            return
-        copy_rows(log.when, target, draft.when, source, count)
-        copy_rows(log.tags, target, draft.tags, source, count)
-        copy_rows(log.values, target, draft.values, source, count)
-        space.status[LOGGED + which] += count
+def _file_drafts(space: Space, draft: Log, log: Log, which: int, last: int) -> None:
+    """Merge the parts' drafts by round. From the time `last` on, they are just joined."""
+    progress, room = space.progress, len(draft.when) // len(space.progress)
+    total = 0
+    for part in range(len(progress)):
+        total += progress[part, which]
+        progress[part, FILED] = 0
+    if space.status[LOGGED + which] + total > len(log.when):
+        space.status[NEEDED], space.status[FAULT] = 3 + which, LOG_FULL
+        return
+    while total:
+        now = last
+        for part in range(len(progress)):
+            if progress[part, FILED] < progress[part, which]:
+                now = min(now, draft.when[part * room + progress[part, FILED]])
+        for part in range(len(progress)):
+            source, end = part * room + progress[part, FILED], part * room + progress[part, which]
+            count = end - source if now == last else _count_up_to(draft.when[source:end], now)
+            target = space.status[LOGGED + which]
+            copy_rows(log.when, target, draft.when, source, count)
+            copy_rows(log.tags, target, draft.tags, source, count)
+            copy_rows(log.values, target, draft.values, source, count)
+            space.status[LOGGED + which] += count
+            progress[part, FILED] += count
+            total -= count
+
+
+@inline
+def _count_up_to(increasing: np.ndarray, limit: Any) -> int:
+    low, high = 0, len(increasing)
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if increasing[middle] <= limit else (low, middle)
+    return low

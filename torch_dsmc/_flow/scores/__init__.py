@@ -34,7 +34,8 @@ class Scores:
             self._faces.add(_on_host(record.hits), found.hits.cpu(), self._sums)
 
     def finish(self) -> Numbers:
-        self._faces.warn_if_out_of_reach()
+        self._exchange.play_waiting(self._sums)
+        self._faces.finish(self._sums)
         pairs = zip(self._sums, self._wanted, strict=True)
         return Numbers(*(total if want else None for total, want in pairs))
 

@@ -16,14 +16,17 @@ from ..._physics.law import BETA
 from ..._physics.molecules import VIBRATION, Traits, by_mode, probability_at, share_anew
 from ..._support.tensors import components
 from ..._support.warnings import GradientWarning
+from ..basis import basis_terms
 from ..census import Census
-from ..fitting import basis
 from ..plan import Numbers, Plan
 from ..problem import CELL, COLLISION_STATES, PARTNER_SPECIES, SPECIES, TURNED, Fits, Log
-from ..tallies import COUNT, INTERNAL
+from ..tallies import COUNT, INTERNAL, earning
 
 # The collisions that are played again: so many, and one in so many of the rest.
 _LEAST, _ONE_IN = 20_000, 128
+
+# So many are played together, since each tensor operation has a cost of its own.
+_AT_ONCE = 8192
 
 # Fewer vibrating particles than this say too little about what a quantum is worth.
 _LEAST_EXCITED = 20
@@ -34,25 +37,31 @@ class ExchangeScores:
         self, plan: Plan, census: Census, fits: Fits, wanted: Numbers, generator: torch.Generator
     ) -> None:
         self._plan, self._wanted, self._generator = plan, wanted, generator
-        self._frames, self._patch, self._terms = (
-            fits.frames.cpu().double(),
-            fits.patch.cpu(),
-            fits.terms,
-        )
+        self._frames, self._patch = fits.frames.cpu().double(), fits.patch.cpu()
+        self._terms = fits.terms
+        self._waiting: list[list[Tensor]] = []
         molecular, real = plan.model.molecules.columns > 0, census.counts.real
         by_mass = wanted.masses and (molecular or len(plan.names) > 1)
         needed = by_mass or (molecular and (wanted.probability or wanted.coefficients))
         self.stride = max(real // (_LEAST + real // _ONE_IN), 1) if needed else 0
 
     def add(self, log: Log, potentials: Tensor, sums: Numbers) -> None:
-        values = self._plan.values
+        self._waiting.append([part.clone() for part in (*log, potentials)])
+        if sum(len(parts[0]) for parts in self._waiting) >= _AT_ONCE:
+            self.play_waiting(sums)
+
+    def play_waiting(self, sums: Numbers) -> None:
+        if not self._waiting:
+            return
+        *columns, potentials = map(torch.cat, zip(*self._waiting, strict=True))
+        log, values, self._waiting = Log(*columns), self._plan.values, []
         leaves = [
             torch.from_numpy(x).requires_grad_()
             for x in (values.coefficients, values.masses, values.probability)
         ]
         totals = sums.coefficients, sums.masses, sums.probability
-        for begin in range(0, len(log.when), 8192):
-            part = slice(begin, begin + 8192)
+        for begin in range(0, len(log.when), 2 * _AT_ONCE):
+            part = slice(begin, begin + 2 * _AT_ONCE)
             with torch.enable_grad():
                 worth = self._worth(log.take(part), potentials[part], *leaves)
             if worth.requires_grad:
@@ -79,20 +88,20 @@ class ExchangeScores:
         )
         turned, one = log.values[:, TURNED].double(), torch.ones_like(start.detach())
         change = deflect(u, one, 1 - turned, turned, self._uniform(count), one)
-        frames = [
-            self._frames[self._patch[log.tags[:, CELL]] * len(masses) + kind] for kind in kinds
+        patch = self._patch[log.tags[:, CELL]] * len(masses)
+        frames = [self._frames.T[:, patch + kind].contiguous().unbind() for kind in kinds]
+        fitted = [
+            side.unbind() for side in potentials.permute(1, 2, 0)[:, : self._terms].contiguous()
         ]
 
         def gain(translation: Tensor, energies: list[Tensor]) -> Tensor:
             stretch = (translation / start).clamp_min(1e-12).sqrt() - 1
             after = collide(v, v1, stretched(u, change, stretch), a, 1 - a)
-            states = (
-                torch.cat([torch.stack(w, 1), e], 1) for w, e in zip(after, energies, strict=True)
-            )
-            terms = (basis(f, state, self._terms) for f, state in zip(frames, states, strict=True))
-            return sum(
-                (b * potentials[:, side, : self._terms]).sum(1) for side, b in enumerate(terms)
-            )  # type: ignore[return-value]
+            total = 0 * one
+            for frame, velocity, held, fit in zip(frames, after, energies, fitted, strict=True):
+                terms = basis_terms(frame, (*velocity, *held.unbind(1)), self._terms)
+                total = total + earning(fit, terms)
+            return total
 
         energies = [state[:, 3:] for state in before]
         if not gas.columns:

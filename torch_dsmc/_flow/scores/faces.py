@@ -1,11 +1,10 @@
-"""The scores of what walls re-emit and reservoirs let in.
+"""The scores of a wall's accommodation, and of what it re-emits.
 
 Near the end of its range, an accommodation coefficient's other outcome is too rare to have a
 score. There, g is fitted over what leaves the wall, and evaluated on outcomes that might have been.
 """
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,12 @@ import torch
 from torch import Tensor
 
 from ..._physics import likelihoods, walls
-from ..._physics.molecules import ROTATION, VIBRATION, Traits, by_mode, log_partition, thermalise
+from ..._physics.molecules import ROTATION, VIBRATION, Traits, thermalise
 from ..._support.tensors import components
 from ..._support.warnings import GradientWarning
 from ..faces import (
     ACCOMMODATION,
     COLUMNS,
-    DENSITY,
     NORMAL,
     TANGENTIAL,
     THERMAL,
@@ -27,7 +25,8 @@ from ..faces import (
     inward_normals,
 )
 from ..plan import Numbers, Plan
-from ..problem import CELL, ENTERED, HIT_STATES, KIND, LEFT, REEMITTED, SPECIES, SPECULAR, Log
+from ..problem import CELL, HIT_STATES, KIND, LEFT, REEMITTED, SPECIES, SPECULAR, Log
+from .thermal import ThermalScores
 from .wall_fit import WallFit
 
 # Within this of an end where the outcome becomes certain, a coefficient's gradient uses the fit.
@@ -54,8 +53,8 @@ class _Hits:
         self.row = self.place * len(plan.names) + self.species
         states = log.values[:, HIT_STATES : HIT_STATES + 2 * size].double()
         self.before, self.after = states[:, :size], states[:, size:]
-        psi, self.baseline = found.index_select(0, index).double().unbind(1)
-        self.advantage = psi - self.baseline
+        psi, baseline = found.index_select(0, index).double().unbind(1)
+        self.advantage = psi - baseline
         normals = torch.from_numpy(inward_normals(plan.model.faces).T.copy())
         self.inward: Any = normals.index_select(1, self.place).unbind()
         table = torch.from_numpy(plan.values.surroundings.reshape(-1, COLUMNS).T.copy())
@@ -67,6 +66,7 @@ class _Hits:
 class FaceScores:
     def __init__(self, plan: Plan, generator: torch.Generator) -> None:
         self._plan, self._generator, self._distances = plan, generator, np.zeros(2)
+        self._thermal = ThermalScores(plan)
         table, tracked = plan.values.surroundings, plan.tracked
         share, normal, tangential = (table[..., k] for k in (ACCOMMODATION, NORMAL, TANGENTIAL))
         self._by_fit = {
@@ -78,10 +78,11 @@ class FaceScores:
     def add(self, log: Log, found: Tensor, sums: Numbers) -> None:
         plan, gradient = self._plan, sums.surroundings.view(-1, COLUMNS)
         place, species, kind = (log.tags.numpy()[:, column] for column in (CELL, SPECIES, KIND))
-        law = plan.tracked.law[place]
-        for which, score in ((REEMITTED, self._reemission), (ENTERED, self._inflow)):
-            if (chosen := law & (kind == which)).any():
-                _add_slopes(score, _Hits(plan, log, found, chosen), gradient)
+        if plan.tracked.law.any():
+            self._thermal.add(log, found)
+        remembers = plan.tracked.law[:, None] & ~self._thermal.is_maxwellian
+        if remembers.any() and (chosen := remembers[place, species] & (kind == REEMITTED)).any():
+            self._add_lampis(_Hits(plan, log, found, chosen), gradient)
 
         chosen = plan.tracked.accommodation[place] & ~self._by_fit[ACCOMMODATION][place, species]
         if chosen.any():
@@ -95,23 +96,20 @@ class FaceScores:
         if chosen.any():
             self._add_by_fit(_Hits(plan, log, found, chosen), gradient)
 
-    def _reemission(self, hits: _Hits, numbers: Any) -> Tensor:
-        shares = (
-            numbers[k].where(~self._uses_fit(k, hits), numbers[k].detach())
-            for k in (NORMAL, TANGENTIAL)
-        )
+    def _add_lampis(self, hits: _Hits, gradient: Tensor) -> None:
+        numbers: Any = hits.numbers.clone().requires_grad_()
         v, outcome = components(hits.before[:, :3]), components(hits.after[:, :3])
-        log_chance = likelihoods.log_reemission(
-            v, outcome, hits.inward, numbers[:3], numbers[VARIANCE], *shares
-        )
-        return hits.advantage @ (log_chance + _log_internal(hits, numbers))
-
-    def _inflow(self, hits: _Hits, numbers: Any) -> Tensor:
-        """The baseline meets only the number that enter, which has far less noise."""
-        v, log_density = components(hits.after[:, :3]), numbers[DENSITY].log()
-        each, total = likelihoods.log_inflow(v, hits.inward, numbers[:3], numbers[VARIANCE])
-        each = each + _log_internal(hits, numbers)
-        return hits.advantage @ (log_density + each) + hits.baseline @ (log_density + total)
+        with torch.enable_grad():
+            columns = numbers.unbind()
+            shares = (
+                columns[k].where(~self._uses_fit(k, hits), columns[k].detach())
+                for k in (NORMAL, TANGENTIAL)
+            )
+            log_chance = likelihoods.log_reemission(
+                v, outcome, hits.inward, columns[:3], columns[VARIANCE], *shares
+            )
+            (slopes,) = torch.autograd.grad(hits.advantage @ log_chance, numbers)
+        gradient.T.index_add_(1, hits.row, slopes)
 
     def _uses_fit(self, column: int, hits: _Hits) -> Tensor:
         return torch.from_numpy(self._by_fit[column].ravel())[hits.row]
@@ -171,7 +169,9 @@ class FaceScores:
         )
         return thermalise(hits.traits, hits.numbers[THERMAL : THERMAL + 2].T, uniform)
 
-    def warn_if_out_of_reach(self) -> None:
+    def finish(self, sums: Numbers) -> None:
+        if self._plan.tracked.law.any():
+            self._thermal.add_slopes(sums.surroundings.view(-1, COLUMNS))
         if self._distances[0] > _REACH * self._distances[1]:
             warnings.warn(
                 "A wall's accommodation is so near 0 or 1 that one outcome hardly occurs, and the "
@@ -181,19 +181,3 @@ class FaceScores:
                 GradientWarning,
                 stacklevel=2,
             )
-
-
-def _log_internal(hits: _Hits, numbers: Any) -> Tensor | float:
-    if not hits.traits.gas.columns:
-        return 0.0
-    thermal = torch.stack(numbers[THERMAL : THERMAL + 2], 1)
-    return -(by_mode(hits.after[:, 3:]) / thermal + log_partition(hits.traits, thermal)).sum(1)
-
-
-def _add_slopes(worth: Callable[[_Hits, Any], Tensor], hits: _Hits, gradient: Tensor) -> None:
-    numbers = tuple(column.requires_grad_() for column in hits.numbers.unbind())
-    with torch.enable_grad():
-        slopes = torch.autograd.grad(worth(hits, numbers), numbers, allow_unused=True)
-    for column, slope in enumerate(slopes):
-        if slope is not None:
-            gradient[:, column] += torch.bincount(hits.row, slope, len(gradient))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import potential
-from ..fitting import basis, grouped_gram
+from ..basis import basis, grouped_gram
 from ..problem import STEP_SHIFT
 
 # A face's fit is made anew for each stretch of time with about so many hits.

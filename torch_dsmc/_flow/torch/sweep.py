@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._physics.law import SHARE
 from ..._support.tensors import upload
-from ..fitting import basis, grouped_gram
+from ..basis import basis, grouped_gram
 from ..potential import DAMPING, before_collision, correction_weight, strength
 from ..problem import (
     BASELINE_MEMORY,

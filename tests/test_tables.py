@@ -12,6 +12,7 @@ from torch_dsmc import GradientWarning
 from torch_dsmc._compile import tables as compiled
 from torch_dsmc._kernels.tabulated import TabulatedKernel
 from torch_dsmc._physics import tables as lookup
+from torch_dsmc._physics.packing import Values, flat_values, pack
 
 ONLY = torch.zeros(1, dtype=torch.int64)
 
@@ -28,8 +29,20 @@ def rutherford(screening=lambda speed: 2.5e-9 / speed**2):
     return TabulatedKernel(speed, 1 / (1 + speed), angle=angle, angular=angular)
 
 
+def differentiable(laws, channels):
+    """Float64 on the host, so that autograd follows `log_rate` and `log_angular_density`."""
+    values = flat_values(laws, channels)
+    return pack(laws, channels, values=values).to(values.log_rate)._replace(**values._asdict())
+
+
+def log_angular_density(tables, place, deflection):
+    """Of the chance per unit of deflection, which is 1 for isotropic scattering."""
+    edge, _, _, chance = lookup._cell(tables, place, deflection)
+    return (chance / (tables.edges[edge + 1] - tables.edges[edge])).log()
+
+
 def cross_section_at(kernel, speed):
-    tables = lookup.differentiable(kernel._tables(), 1)
+    tables = differentiable(kernel._tables(), 1)
     return lookup.log_rate(tables, lookup.locate(tables, ONLY, speed.log())).exp() / speed
 
 
@@ -87,7 +100,7 @@ def test_a_bad_table_is_a_clear_error(change, message):
 
 
 def test_a_sharp_peak_is_resolved_in_float32():
-    tables = lookup.pack(rutherford()._tables(), 1, np.float32).to(torch.zeros(1))
+    tables = pack(rutherford()._tables(), 1, np.float32).to(torch.zeros(1))
     uniform = torch.logspace(-9, 0, 20_000, dtype=torch.float64)
     place = lookup.locate(tables, ONLY, torch.zeros(len(uniform)))
     found = lookup.draw_deflection(tables, place, torch.full((1,), 0.5), uniform.float())
@@ -100,24 +113,23 @@ def test_a_sharp_peak_is_resolved_in_float32():
 
 def test_rows_mix_linearly_in_the_log_speed():
     kernel = TabulatedKernel([1, 16], [1, 1], angle=[0, math.pi], angular=[[1, 0], [0, 5]])
-    tables = lookup.differentiable(kernel._tables(), 1)
+    tables = differentiable(kernel._tables(), 1)
     place = lookup.locate(tables, ONLY, doubles(2).log().expand(50_000))
     drawn = lookup.draw_deflection(tables, place, *1 - torch.rand(2, 50_000, dtype=torch.float64))
     assert_mean(drawn, 0.75 / 3 + 0.25 * 2 / 3, slack=3e-4)
 
 
 @numba.njit
-def compiled_look_ups(tables, channel, log_speed, pick, uniform, deflection, gradient, out):
+def compiled_look_ups(tables, channel, log_speed, pick, uniform, deflection, out):
     for k in range(len(channel)):
         place = compiled.locate(tables, channel[k], log_speed[k])
         out[0, k] = compiled.log_rate(tables, place)
         out[1, k] = compiled.rate_slope(tables, place)
         out[2, k] = compiled.largest_log_rate(tables, place)
         out[3, k] = compiled.draw_deflection(tables, place, pick[k], uniform[k])
-        out[4, k] = compiled.angular_slope(tables, place, deflection[k])
+        _, _, difference, chance = compiled.cell_of(tables, place, deflection[k])
+        out[4, k] = difference * place[3] / chance
         out[5, k] = compiled.is_outside(tables, channel[k], log_speed[k])
-        compiled.add_rate_score(place, pick[k], gradient)
-        compiled.add_angular_score(tables, place, deflection[k], pick[k], gradient)
 
 
 def three_channels():
@@ -137,14 +149,9 @@ def some_collisions(tables, dtype):
 
 def test_compiled_look_ups_are_those_of_tensors(dtype):
     like = torch.zeros(1, dtype=dtype)
-    packed = lookup.pack(three_channels(), 3, like.numpy().dtype)
+    packed = pack(three_channels(), 3, like.numpy().dtype)
     tables = packed.to(like)
     place, log_speed, pick, uniform, deflection = some_collisions(tables, dtype)
-    mine, theirs = (
-        lookup.Values(*map(torch.zeros_like, lookup.flat_values(three_channels(), 3)))
-        for _ in range(2)
-    )
-    lookup.add_scores(tables, place, deflection, pick, mine)
     expected = [
         lookup.log_rate(tables, place),
         lookup.rate_slope(tables, place),
@@ -155,40 +162,39 @@ def test_compiled_look_ups_are_those_of_tensors(dtype):
     ]
     found = like.new_empty(6, 3000)
     arrays = (x.numpy() for x in (place.channel, log_speed, pick, uniform, deflection))
-    compiled_look_ups(packed, *arrays, lookup.Values(*(x.numpy() for x in theirs)), found.numpy())
+    compiled_look_ups(packed, *arrays, found.numpy())
     torch.testing.assert_close(found, torch.stack(expected), rtol=1e-4, atol=1e-5)
-    torch.testing.assert_close(theirs, mine, rtol=1e-4, atol=1e-5)
 
 
 def test_scores_and_slopes_are_the_derivatives_of_log_q():
-    tables = lookup.differentiable(three_channels(), 3)
+    tables = differentiable(three_channels(), 3)
     place, log_speed, weight, _, deflection = some_collisions(tables, torch.float64)
     leaves = [x.requires_grad_() for x in (tables.log_rate, tables.shares, log_speed)]
     place = lookup.locate(tables, place.channel, log_speed)
-    log_q = lookup.log_rate(tables, place) + lookup.log_angular_density(tables, place, deflection)
+    log_q = lookup.log_rate(tables, place) + log_angular_density(tables, place, deflection)
     *by_values, by_log_speed = torch.autograd.grad(weight @ log_q, leaves)
     with torch.no_grad():
-        scores = lookup.Values(*map(torch.zeros_like, by_values))
+        scores = Values(*map(torch.zeros_like, by_values))
         lookup.add_scores(tables, place, deflection, weight, scores)
         slope = lookup.rate_slope(tables, place) + lookup.angular_slope(tables, place, deflection)
     torch.testing.assert_close([*scores, weight * slope], [*by_values, by_log_speed])
 
 
 def test_the_largest_rate_bounds_every_slower_pair():
-    tables = lookup.differentiable(three_channels(), 3)
+    tables = differentiable(three_channels(), 3)
     place = lookup.locate(tables, ONLY, torch.linspace(0, 20, 20_001, dtype=torch.float64).log())
     running = lookup.log_rate(tables, place).cummax(0).values
     torch.testing.assert_close(lookup.largest_log_rate(tables, place), running)
 
 
 def test_no_tables_pack_into_empty_arrays_of_the_same_types():
-    empty, full = lookup.pack({}, 3, np.float32), lookup.pack(three_channels(), 3, np.float32)
+    empty, full = pack({}, 3, np.float32), pack(three_channels(), 3, np.float32)
     assert numba.typeof(empty) == numba.typeof(full)
     assert not any(map(len, empty))
 
 
 def test_only_many_collisions_outside_a_table_are_reported(recwarn):
-    tables, collisions = lookup.pack(three_channels(), 3), np.array([20, 1000, 10_000])
+    tables, collisions = pack(three_channels(), 3), np.array([20, 1000, 10_000])
     lookup.warn_if_outside(tables, np.array([2, 0, 90]), collisions)
     assert not recwarn
     with pytest.warns(lookup.TableRangeWarning, match=r"5% of the collisions of c .* 0.1 to 10"):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._physics.collision import Scalar
-from .._physics.packing import LEAST_DEFLECTION, Tables, Values
-from .intrinsics import get_four, get_one, get_pair, get_two, like, put_one, put_two
+from .._physics.packing import LEAST_DEFLECTION, Tables
+from .intrinsics import get_four, get_one, get_pair, get_two, like
 from .jit import inline
 from .tracing import traced
 
@@ -102,37 +102,10 @@ def draw_deflection(tables: Tables, place: Place, pick: Scalar, uniform: Scalar)
 
 
 @inline
-def _cell(tables: Tables, place: Place, deflection: Scalar) -> tuple[int, int, Scalar, Scalar]:
+def cell_of(tables: Tables, place: Place, deflection: Scalar) -> tuple[int, int, Scalar, Scalar]:
     """A deflection's cell in the rows below and above, their difference, and the cell's chance."""
     row, length, first_edge = _row(tables, place[0], place[1])
     cell = row + _interval(tables, 2 * place[0] + 1, logarithm(deflection)) - first_edge
     below, above = get_one(tables.shares, cell)[0], get_one(tables.shares, cell + length)[0]
     chance = below + place[2] * (above - below)
     return cell, cell + length, above - below, chance if chance > 1e-30 else like(chance, 1)
-
-
-@inline
-def angular_slope(tables: Tables, place: Place, deflection: Scalar) -> Scalar:
-    _, _, difference, chance = _cell(tables, place, deflection)
-    return difference * place[3] / chance
-
-
-@inline
-def add_rate_score(place: Place, weight: Scalar, gradient: Values) -> None:
-    """`gradient` holds float64 arrays shaped like `flat_values`, which no other thread writes."""
-    below, above = get_two(gradient.log_rate, place[1])
-    upper = weight * place[2]
-    put_two(gradient.log_rate, place[1], (below + (weight - upper), above + upper))
-
-
-@inline
-def add_angular_score(
-    tables: Tables, place: Place, deflection: Scalar, weight: Scalar, gradient: Values
-) -> Scalar:
-    """Returns `angular_slope`, which shares the search."""
-    below, above, difference, chance = _cell(tables, place, deflection)
-    whole = weight / chance
-    upper = whole * place[2]
-    put_one(gradient.shares, below, (get_one(gradient.shares, below)[0] + (whole - upper),))
-    put_one(gradient.shares, above, (get_one(gradient.shares, above)[0] + upper,))
-    return difference * place[3] / chance

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from .._physics.law import Modes, channels_of
 from .._support.checks import FINITE, POSITIVE, Number, Range, values_of
-from .._support.physical import BOLTZMANN, on_host
+from .._support.physical import BOLTZMANN, as_array, on_host
 from .base import Coefficients, Kernel
-from .tabulated import as_array
 from .transport import check_fractions
 
 VACUUM_PERMITTIVITY = 8.8541878188e-12  # F/m, CODATA 2022

@@ -18,7 +18,7 @@ from .._support.checks import (
     needs_gradient,
     values_of,
 )
-from .._support.physical import on_host
+from .._support.physical import as_array, on_host
 from .._support.warnings import GradientWarning
 from .base import Kernel
 from .interpolation import table_of
@@ -185,20 +185,6 @@ class TabulatedKernel(Kernel):
         mass = self._masses()
         units = f", mass={float(mass.detach()):g}" if mass is not None and mass.numel() == 1 else ""
         return f"{len(self.speed)} speeds from {low:g} to {high:g}, {angles}{units}"
-
-
-def as_array(name: str, value: Any) -> Tensor:
-    if isinstance(value, Tensor):
-        return value
-    try:
-        if isinstance(value, list | tuple) and any(isinstance(x, Tensor) for x in value):
-            return torch.stack([on_host(as_array(name, x)) for x in value])
-        return torch.from_numpy(np.asarray(value).astype(np.float64, casting="same_kind"))
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(
-            f"{name} must be a tensor, an array or a list of real numbers, with rows of one "
-            f"length, got {value!r:.80}."
-        ) from None
 
 
 def _fixed(name: str, value: Any) -> Tensor:

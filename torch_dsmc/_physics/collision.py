@@ -21,13 +21,6 @@ Vector = Any
 AT_REST = 1e-30
 
 
-def scatter(
-    u: Vector, inverse_unit: Scalar, half: Scalar, turn: Scalar, anisotropic: Scalar
-) -> Vector:
-    """`deflect`, where (1 + cos θ)/2 = `half` is not close to 1."""
-    return deflect(u, inverse_unit, half, 1 - half, turn, anisotropic)
-
-
 def deflect(
     u: Vector, inverse_unit: Scalar, half: Scalar, away: Scalar, turn: Scalar, anisotropic: Scalar
 ) -> Vector:

@@ -7,14 +7,13 @@ look-ups for compiled code.
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .law import Table
 from .packing import (
     CHANCE_STEPS,
     CHANNEL_STEP,
@@ -24,8 +23,6 @@ from .packing import (
     ROW_STEP,
     Tables,
     Values,
-    flat_values,
-    pack,
 )
 
 
@@ -77,12 +74,6 @@ def draw_deflection(tables: Tables, place: Place, pick: Tensor, uniform: Tensor)
     return tables.edges[edge].lerp(tables.edges[edge + 1], within)
 
 
-def log_angular_density(tables: Tables, place: Place, deflection: Tensor) -> Tensor:
-    """Of the chance per unit of deflection, which is 1 for isotropic scattering."""
-    edge, _, _, chance = _cell(tables, place, deflection)
-    return (chance / (tables.edges[edge + 1] - tables.edges[edge])).log()
-
-
 def angular_slope(tables: Tables, place: Place, deflection: Tensor) -> Tensor:
     """d log angular density / d log speed. With `rate_slope`, it is the slope of log q."""
     _, below, above, chance = _cell(tables, place, deflection)
@@ -98,12 +89,6 @@ def add_scores(
     for node, cell, part in ((place.node, below, weight - upper), (place.node + 1, above, upper)):
         gradient.log_rate.index_add_(0, node, part.to(gradient.log_rate.dtype))
         gradient.shares.index_add_(0, cell, (part / chance).to(gradient.shares.dtype))
-
-
-def differentiable(tables: Mapping[int, Table], channels: int) -> Tables:
-    """Float64 on the host, so that autograd follows `log_rate` and `log_angular_density`."""
-    values = flat_values(tables, channels)
-    return pack(tables, channels, values=values).to(values.log_rate)._replace(**values._asdict())
 
 
 def is_outside(tables: Tables, channel: Tensor, log_speed: Tensor) -> Tensor:

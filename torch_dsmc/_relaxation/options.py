@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +9,7 @@ from .._kernels.base import Kernel
 from .._support import checks
 from .._support.checks import NON_NEGATIVE, POSITIVE
 from .._support.options import observers_of
-from .._support.physical import on_host
+from .._support.physical import as_array, on_host
 
 
 def check_kernel(kernel: Any) -> None:
@@ -61,8 +60,8 @@ def output_times(options: dict[str, Any]) -> Tensor:
             )
     given = options["times"]
     try:
-        times = _as_tensor(given)
-    except (TypeError, ValueError, RuntimeError):
+        times = as_array("times", given)
+    except TypeError:
         raise TypeError(
             f"times must be a tensor or a list of numbers, got {given!r:.80}."
         ) from None
@@ -73,14 +72,6 @@ def output_times(options: dict[str, Any]) -> Tensor:
         )
     NON_NEGATIVE.check("times", times)
     return on_host(times)
-
-
-def _as_tensor(times: Any) -> Tensor:
-    if isinstance(times, Tensor):
-        return times
-    if isinstance(times, list | tuple) and any(isinstance(time, Tensor) for time in times):
-        return torch.stack([on_host(time) for time in times])
-    return torch.from_numpy(np.asarray(times).astype(np.float64, casting="same_kind"))
 
 
 def as_labels(species: Any) -> Tensor | None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
@@ -40,6 +41,20 @@ def on_host(value: Number) -> Tensor:
     if wide.requires_grad:
         wide.register_hook(partial(_warn_if_lost, value.dtype, wide.detach()))
     return wide
+
+
+def as_array(name: str, value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(x, Tensor) for x in value):
+            return torch.stack([on_host(as_array(name, x)) for x in value])
+        return torch.from_numpy(np.asarray(value).astype(np.float64, casting="same_kind"))
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(
+            f"{name} must be a tensor, an array or a list of real numbers, with rows of one "
+            f"length, got {value!r:.80}."
+        ) from None
 
 
 def _warn_if_lost(dtype: torch.dtype, value: Tensor, gradient: Tensor | None) -> None:

@@ -151,7 +151,7 @@ def look_up_slopes(
         place = look_up.locate(tables, channel, log_speed[k])
         slope, of_angle, below, above = look_up.rate_slope(tables, place), like(away, 0), 0, 0
         if has_angles:
-            below, above, difference, chance = look_up._cell(tables, place, away[k])
+            below, above, difference, chance = look_up.cell_of(tables, place, away[k])
             slope, of_angle = slope + difference * place[3] / chance, work.weight[k] / chance
         work.slope[k] = slope
         if len(scores):

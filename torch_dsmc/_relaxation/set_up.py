@@ -96,12 +96,13 @@ def _centre(v0: Tensor, labels: Tensor | None, share_of_first: np.ndarray) -> np
     """The mass centre of a few particles. Any point gives a valid bound; this one a tight one."""
     stride = min(v0.shape[1] // 64, 1009) | 1
     few = v0.numpy(force=True)[:, ::stride] if v0.is_cpu else v0[:, ::stride].cpu().numpy()
-    shares = np.full((1, few.shape[1]), 1 / few.shape[1], few.dtype)
+    shares = np.full((1, 1, few.shape[1]), 1 / few.shape[1])
     if labels is not None:
         mass = np.take_along_axis(1 / share_of_first - 1, labels[:, ::stride].cpu().numpy(), 1)
-        shares = (mass / mass.sum(1, keepdims=True))[:, None].astype(few.dtype)
+        shares = (mass / mass.sum(1, keepdims=True))[:, None]
     with np.errstate(invalid="ignore", over="ignore"):
-        return (shares @ few)[:, 0].astype(np.float64)
+        offset = (shares @ (few - few[:, :1]))[:, 0]
+        return (few[:, 0] + offset).astype(few.dtype).astype(np.float64)
 
 
 def _not_finite(v0: Tensor) -> ValueError:

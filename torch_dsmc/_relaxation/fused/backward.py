@@ -28,7 +28,7 @@ _GATHER, _MOMENTS, _SOLVE = range(3)
 _SHARED_FROM = 1024
 
 # So many small members, most of which collide in a round, are fitted side by side.
-_IN_LANES_FROM = 4 * LANES
+_IN_LANES_FROM = 64
 
 
 def rewind(problem: Problem, state: Adjoint, span: Span, given: Tensor | None) -> None:

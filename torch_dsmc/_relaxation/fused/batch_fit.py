@@ -31,7 +31,7 @@ from .potential import choose_sample
 
 _TERMS = len(TERMS)
 _GAMMA, _V = 0, 3  # among the six rows of a sampled particle
-_CHUNK = 48  # particles, whose rows stay in the first-level cache while they are summed
+_CHUNK = 768 // LANES  # particles, whose rows stay in the first-level cache while they are summed
 _add_monomials = monomial_sums(EXPONENTS)
 
 

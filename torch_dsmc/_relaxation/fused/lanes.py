@@ -14,15 +14,15 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from ..._compile.intrinsics import ROW
 
-LANES = 16
-
-# So many sums fit into AVX-512's 32 registers, beside the powers that they are made of.
-_SUMS_AT_ONCE = 21
+# The floats in a register, and the sums that fit into the registers beside the powers that they
+# are made of. AVX-512 has 32 registers, and AVX2 16.
+LANES, _SUMS_AT_ONCE = (16, 21) if "+avx512f" in get_host_cpu_features() else (8, 9)
 
 # Rows that are eliminated together, so that no sum waits for its own last term.
 TILE = 6
@@ -115,15 +115,30 @@ def gather(_: Any, state: Any, index: Any, k: Any) -> Any:
             address = builder.gep(numbers, [builder.mul(particle, _I64(3))])
             row = builder.load(builder.bitcast(address, row_type.as_pointer()), align=4)
             pieces.append(_pick(builder, row, row_type(ir.Undefined), range(4)))
-        while len(pieces) > 2:  # Join the rows, each padded to four numbers.
-            pairs = zip(pieces[::2], pieces[1::2], strict=True)
-            pieces = [_pick(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
-        axes = [
-            _pick(builder, pieces[0], pieces[1], range(axis, 4 * LANES, 4)) for axis in range(3)
-        ]
-        return context.make_tuple(builder, call.return_type, axes)
+        return context.make_tuple(builder, call.return_type, _transposed(builder, pieces))
 
     return types.UniTuple(Lanes(state.dtype), 3)(state, index, types.int64), generate
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Three columns of rows of four. Shuffles within groups of four numbers are the cheap ones."""
+
+    def joined(pieces: list[Any]) -> Any:
+        if len(pieces) == 1:
+            return pieces[0]
+        halves = joined(pieces[: len(pieces) // 2]), joined(pieces[len(pieces) // 2 :])
+        return _pick(builder, *halves, range(4 * len(pieces)))
+
+    def mixed(first: Any, second: Any, *places: int) -> Any:
+        groups = range(0, LANES, 4)
+        return _pick(
+            builder, first, second, [g + k % 4 + k // 4 * LANES for g in groups for k in places]
+        )
+
+    a, b, c, d = (joined(rows[k::4]) for k in range(4))
+    xy = mixed(a, b, 0, 4, 1, 5), mixed(c, d, 0, 4, 1, 5)
+    z = mixed(a, b, 2, 6, 3, 7), mixed(c, d, 2, 6, 3, 7)
+    return [mixed(*xy, 0, 1, 4, 5), mixed(*xy, 2, 3, 6, 7), mixed(*z, 0, 1, 4, 5)]
 
 
 @intrinsic

@@ -14,12 +14,10 @@ from torch import Tensor
 from .._compile.fallback import Backends, choose_backends, refuse_tracing
 from .._kernels.base import Kernel
 from .._kernels.power_law import PowerLaw
-from .._kernels.vss import VSS
 from .._physics.packing import flat_values
 from .._support import checks
 from .._support.eager import eager
 from .._support.functions import is_recomputing
-from .._support.memory import Recent
 from .._support.options import step_numbers
 from .._support.random import seed_of
 from . import coulomb
@@ -34,10 +32,6 @@ from .timeline import Timeline
 
 # Particle indices are 32-bit, with a bit to spare for the shuffle's arithmetic.
 MAX_PARTICLES = 2**30
-
-# Calls that have passed their checks, if they have so few members and options of these types.
-_known, _FEW_MEMBERS = Recent(64), 64
-_PLAIN = {float, int, str, type(None)}
 
 _terms: ContextVar[tuple[bool, bool | None]] = ContextVar("adjoint_terms", default=(True, None))
 
@@ -59,17 +53,6 @@ def adjoint_terms(*, score: bool = True, b_tilde: bool | None = None) -> Iterato
         _terms.reset(token)
 
 
-class _Call(NamedTuple):
-    """All of a call but v0 and the seed, checked."""
-
-    settings: Settings
-    outputs: "_Outputs"
-    coefficients: Tensor
-    dt: Tensor
-    labels: Tensor | None = None
-    law_tensors: tuple[Tensor, ...] = ()
-
-
 @eager
 def solve(
     v0: Tensor, kernel: Kernel, estimator: str, **options: Any
@@ -77,59 +60,6 @@ def solve(
     refuse_tracing("dsmc")
     checks.velocities("v0", v0)
     check_kernel(kernel)
-    call = _recalled_or_checked(v0, kernel, estimator, options)
-    settings, outputs, seed = call.settings, call.outputs, options["seed"]
-    states, weights, _ = Relaxation.apply(
-        settings,
-        v0,
-        call.coefficients,
-        outputs.times,
-        call.dt,
-        int(seed) if settings.seed_is_fixed else seed_of(seed),
-        call.labels,
-        *call.law_tensors,
-    )
-    _warn_if_density_is_missing(kernel, options, v0, states)
-    if outputs.slots is not None:
-        slots = outputs.slots.to(v0.device)
-        states, weights = states[slots], None if weights is None else weights[slots]
-    return states.view(*outputs.shape, *v0.shape), weights
-
-
-def _recalled_or_checked(
-    v0: Tensor, kernel: Kernel, estimator: str, options: dict[str, Any]
-) -> _Call:
-    """A short call in a loop would spend much of its time on checks that it has passed before."""
-    key = _key_if_plain(v0, kernel, estimator, options)
-    if (known := _known.get(key)) is not None:
-        settings, outputs, coefficients, dt = known
-        return _Call(settings, outputs, torch.from_numpy(coefficients), torch.from_numpy(dt))
-    call = _checked(v0, kernel, estimator, options)
-    if key is not None and len(call.dt) <= _FEW_MEMBERS:
-        # As arrays: a tensor belongs to the mode and the transform that it was made in.
-        arrays = (np.array(tensor.tolist()) for tensor in (call.coefficients, call.dt))
-        _known.put(key, (call.settings, call.outputs, *arrays))
-    return call
-
-
-def _key_if_plain(
-    v0: Tensor, kernel: Kernel, estimator: str, options: dict[str, Any]
-) -> tuple[Any, ...] | None:
-    """All that `_checked` depends on; None if that is more than numbers and names."""
-    if type(kernel) not in (PowerLaw, VSS) or options["times"] is not None:
-        return None
-    if type(options["seed"]) is int:  # Each is valid, and a loop may pass a new one every time.
-        options = options | {"seed": 0}
-    values = (*options.values(), *[value for _, value, _ in kernel._numbers()])
-    kinds = tuple(map(type, values))  # 1 and 1.0 are equal, but do not pass the same checks.
-    if not _PLAIN.issuperset(kinds):
-        return None
-    method = type(kernel), estimator, _engine(kernel, estimator, options), _terms.get()
-    state = v0.shape, v0.device, checks.needs_gradient(v0), is_recomputing()
-    return method, state, tuple(options), values, kinds
-
-
-def _checked(v0: Tensor, kernel: Kernel, estimator: str, options: dict[str, Any]) -> _Call:
     batch, particles = v0.shape[:-2], v0.shape[-2]
     members = math.prod(batch)
     if not 0 < members * particles <= MAX_PARTICLES:
@@ -144,6 +74,7 @@ def _checked(v0: Tensor, kernel: Kernel, estimator: str, options: dict[str, Any]
     if tables := kernel._tables():
         law_tensors = flat_values(tables, coefficients.shape[1])
     inputs = (v0, coefficients, outputs.times, *law_tensors)
+    seed = options["seed"]
     backends = _backends(options["backend"], v0, kernel, estimator)
     settings = Settings(
         shape=v0.shape,
@@ -159,11 +90,25 @@ def _checked(v0: Tensor, kernel: Kernel, estimator: str, options: dict[str, Any]
         keep_record=any(checks.needs_gradient(x) for x in inputs if x is not None),
         with_score=_terms.get()[0],
         with_b_tilde=_terms.get()[1],
-        seed_is_fixed=not isinstance(options["seed"], torch.Generator | None),
+        seed_is_fixed=not isinstance(seed, torch.Generator | None),
         is_recomputed=is_recomputing(),
         **plain,
     )
-    return _Call(settings, outputs, coefficients, dt, labels, tuple(law_tensors))
+    states, weights, _ = Relaxation.apply(
+        settings,
+        v0,
+        coefficients,
+        outputs.times,
+        dt,
+        int(seed) if settings.seed_is_fixed else seed_of(seed),
+        labels,
+        *law_tensors,
+    )
+    _warn_if_density_is_missing(kernel, options, v0, states)
+    if outputs.slots is not None:
+        slots = outputs.slots.to(v0.device)
+        states, weights = states[slots], None if weights is None else weights[slots]
+    return states.view(*outputs.shape, *v0.shape), weights
 
 
 def _engine(kernel: Kernel, estimator: str, options: dict[str, Any]) -> Engine:

@@ -5,7 +5,6 @@ the next, up to a limit. They come from NumPy, which asks for huge pages: those 
 access much cheaper.
 """
 
-import itertools
 import math
 import mmap
 import weakref
@@ -21,23 +20,16 @@ _HUGE_FROM = 2**22
 
 # A call holds three states at most times, and a chain of calls one for each.
 _SPARE_BYTES = 2**28
-_spare: deque[tuple[np.ndarray, int]] = deque()  # each with the number of its last loan
-_loans = itertools.count()
+_spare: deque[np.ndarray] = deque()
 
 
-def _keep(memory: np.ndarray, loan: int) -> None:
+def _keep(memory: np.ndarray) -> None:
     """All spare states have one size, that of the latest."""
-    latest_loan = -1
     with suppress(IndexError):  # Another thread may have taken the last.
-        latest, latest_loan = _spare[-1]
-        if len(latest) != len(memory):
+        if len(_spare[-1]) != len(memory):
             _spare.clear()
-    if (len(_spare) + 1) * len(memory) > _SPARE_BYTES:
-        return
-    if loan > latest_loan:  # It goes out first, as it may still be in the cache.
-        _spare.append((memory, loan))
-    else:
-        _spare.appendleft((memory, loan))
+    if (len(_spare) + 1) * len(memory) <= _SPARE_BYTES:
+        _spare.append(memory)
 
 
 def _allocate(size: int) -> np.ndarray:
@@ -56,10 +48,10 @@ def empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
         return torch.from_numpy(np.empty(shape, kind))
     memory = None
     with suppress(IndexError):  # `pop` is atomic, so no two threads get the same memory.
-        memory, _ = _spare.pop()
+        memory = _spare.pop()
     if memory is None or len(memory) != size:
         memory = _allocate(size)
-    array = np.ndarray(shape, kind, memory)
+    array = memory.view(kind).reshape(shape)
     # The tensor's storage holds `array`, and every view of the tensor holds the storage.
-    weakref.finalize(array, _keep, memory, next(_loans)).atexit = False
+    weakref.finalize(array, _keep, memory).atexit = False
     return torch.from_numpy(array)

@@ -34,7 +34,7 @@ _I32, _I64 = ir.IntType(32), ir.IntType(64)
 class Lanes(types.Type):
     def __init__(self, real: Any) -> None:
         self.real = real
-        super().__init__(f"Lanes({real})")
+        super().__init__(f"Lanes({LANES} x {real})")
 
 
 @register_model(Lanes)

@@ -1,6 +1,6 @@
 """Measure flows and their gradients against references, and print Markdown tables.
 
-It takes a quarter of an hour. `--differences` computes the stored differences anew instead.
+It takes half an hour. `--differences NAME...` computes those stored differences anew instead.
 """
 
 import argparse
@@ -34,9 +34,8 @@ def off(samples: Tensor, truth: float) -> str:
     return f"{100 * (mean - 1):+.1f} ± {100 * error:.1f}"
 
 
-def runs_for(case: Any) -> int:
-    moves = case.particles * (case.lead_in + case.window)
-    return min(max(round(MOVES / moves), 4), 48)
+def runs_for(case: Any, moves: float = MOVES) -> int:
+    return min(max(round(moves / (case.particles * (case.lead_in + case.window))), 8), 96)
 
 
 def report_published() -> None:
@@ -63,10 +62,15 @@ def report_published() -> None:
                 *(off(torch.cat(x), value) for x in rates),
             )
             continue
-        for quantity, truth, size in (("Derivative at rest", value, 0), ("Slope", slope, 0.2)):
+        # A drive of 0.2 would already move a slope by 3 %. A gentle one needs longer runs.
+        for quantity, truth, size, length in (
+            ("Derivative at rest", value, 0, 1),
+            ("Slope", slope, 0.1, 5),
+        ):
             if truth is not None:
-                sizes = [cases.linear(kind, knudsen, count, size) for count in (200, 40)]
-                slopes = (off(case.gradients(runs_for(case))[1], truth) for case in sizes)
+                sizes = [cases.linear(kind, knudsen, n, size, 40 * length) for n in (200, 40)]
+                found = [case.gradients(runs_for(case, length * MOVES)) for case in sizes]
+                slopes = (off(each[1], truth) for each in found)
                 row(f"{kind.capitalize()}, linear", knudsen, quantity, truth, *slopes)
 
 
@@ -110,14 +114,13 @@ def report_noise() -> None:
         row(steps, f"{100 * slopes.std() / slopes.mean():.1f}")
 
 
-def store_differences() -> None:
+def store_differences(name: str) -> None:
     stored = json.loads(cases.DIFFERENCES.read_text())
-    for name, case in cases.BY_DIFFERENCES.items():
-        with torch.no_grad():
-            mean, error = mean_and_error(case.differences(stored[name]["runs"]))
-        stored[name] |= {"mean": mean.round(decimals=5).tolist()}
-        stored[name] |= {"error": error.round(decimals=5).tolist()}
-    lines = (f' "{name}": {json.dumps(entry)}' for name, entry in stored.items())
+    with torch.no_grad():
+        mean, error = mean_and_error(cases.BY_DIFFERENCES[name].differences(stored[name]["runs"]))
+    stored[name] |= {"mean": mean.round(decimals=5).tolist()}
+    stored[name] |= {"error": error.round(decimals=5).tolist()}
+    lines = (f' "{key}": {json.dumps(entry)}' for key, entry in stored.items())
     cases.DIFFERENCES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
@@ -133,14 +136,16 @@ SECTIONS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    parser.add_argument("--differences", action="store_true")
+    parser.add_argument("--differences", nargs="+", choices=cases.BY_DIFFERENCES)
     args = parser.parse_args()
     # Transients and short lead-ins are meant: differences see the same run.
     warnings.simplefilter("ignore", td.ResolutionWarning)
-    for task in [store_differences] if args.differences else map(SECTIONS.get, args.sections):
-        assert task is not None
+    for name in args.differences or args.sections:
         torch.manual_seed(0)
-        task()
+        if args.differences:
+            store_differences(name)
+        else:
+            SECTIONS[name]()
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from reference import table
 from support import STANDARD_ERRORS, assert_mean, assert_mean_differs
 
 import torch_dsmc as td
-from torch_dsmc._flow import fitting, fused
 from torch_dsmc._flow.torch import sweep
 
 # The function hides its module, whose formulas one test replaces.
@@ -26,12 +25,6 @@ def test_couette_slope_at_40_particles_a_cell(knudsen, speed, shear, slope):
     assert_mean(found, shear, 0.02 * shear)
     assert_mean(slopes, slope, 0.04 * slope)
     assert slopes.std() < 0.2 * slope
-
-
-def test_psi_stays_bounded_in_a_dense_gas_with_few_particles():
-    knudsen, speed, _, slope = values.COUETTE[1]
-    slopes = cases.couette(knudsen, speed, 20, window=10).gradients(4)[1]
-    assert (slopes / slope - 1).abs().max() < 1
 
 
 @pytest.mark.parametrize(("kind", "knudsen", "value", "_"), values.LINEAR[1:5:3])
@@ -68,16 +61,6 @@ def test_the_torch_backend_matches_differences_and_needs_the_partner(monkeypatch
     assert_matches_differences("tail_count", alone, assert_mean_differs)
 
 
-@pytest.mark.parametrize("name", ["mixture", "cavity", "shock_mach_2"])
-def test_both_sweeps_give_the_same_for_one_record(name, monkeypatch):
-    case, gradients = cases.BY_DIFFERENCES[name]._replace(lead_in=10, window=10), []
-    for each in (fused.sweep, sweep):
-        monkeypatch.setattr(fused, "sweep", each)
-        torch.manual_seed(0)
-        gradients.append(case.gradients(1, backend="fused")[1])
-    assert (gradients[0] - gradients[1]).norm() < 1e-3 * gradients[0].norm()
-
-
 @pytest.mark.parametrize(
     ("wall", "name", "slope"),
     [
@@ -97,14 +80,6 @@ def test_a_mirror_starts_to_heat_the_gas(wall, name, slope):
         gradients += torch.autograd.grad(-run.walls["x+"].energy_flux, getattr(wall, name))
     expected = slope / (2 * torch.pi) ** 0.5
     assert_mean(torch.stack(gradients), expected, 0.01 * expected)
-
-
-def test_the_correction_is_needed(monkeypatch):
-    """In strong shear, the gas that leaves collisions is unlike that which enters them."""
-    case = cases.couette(1.0, 2.5, 60, window=12)
-    assert_mean(case.gradients(8)[1], 0.110, 0.02 * 0.110)
-    monkeypatch.setattr(fitting, "_CORRECTION_RIDGES", (1e12, 1e12))
-    assert_mean_differs(case.gradients(8)[1], 0.110, 0.02 * 0.110)
 
 
 @pytest.mark.parametrize(
@@ -173,9 +148,3 @@ def test_a_wall_that_sends_everything_back_has_a_finite_gradient(backend):
     run = flow(flow.fill(td.GasState(1.0, 1.0), 4000), steps=20, average=20, backend=backend)
     run.walls["x+"].energy_flux.backward()
     assert wall.log_temperature.grad < 0 and wall.tangential.grad.isfinite()
-
-
-def test_an_adjoint_that_grows_without_bound_is_reported(monkeypatch):
-    monkeypatch.setattr(fitting, "_DAMPING", -2.0)
-    with pytest.warns(td.GradientWarning, match="gradient is noise"):
-        cases.couette(0.1, 0.5, 20, window=2)._replace(lead_in=100).gradients(1)

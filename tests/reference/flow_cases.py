@@ -94,8 +94,8 @@ def heat(run):
 
 def _resolution(knudsen, per_cell, speed=1):
     """Cells, dt, particles and lead-in, for a gap of 1."""
-    cells = max(20, math.ceil(4 / knudsen))
-    dt = min(0.02, knudsen / 12) / speed
+    cells = max(20, math.ceil(5 / knudsen))
+    dt = min(0.02, knudsen / 16) / speed
     return cells, dt, cells * per_cell, round(max(12, 1.3 / knudsen) / dt)
 
 
@@ -138,6 +138,16 @@ def linear(kind, knudsen, per_cell, size, window=40):
         return slab(kernel, cells, dt, *walls, acceleration=force), td.GasState(1.0, 1.0), losses
 
     return Case(build, {"log Kn": 0.2}, (kind,), particles, lead_in, round(window / dt))
+
+
+def hot_and_cold(ratio, per_cell):
+    """At Kn = 1, a few fast particles from the hot wall cross a gas of slow ones."""
+
+    def build(p):
+        flow = slab(hard_spheres(p[0].exp()), 20, 0.02, td.Wall(2 / ratio), td.Wall(2.0))
+        return flow, td.GasState(1.0, 1.0), lambda run: [heat(run)]
+
+    return Case(build, {"log Kn": 0.2}, ("heat",), 20 * per_cell, 700, 3000)
 
 
 def _helium_argon(p):
@@ -332,6 +342,10 @@ BY_DIFFERENCES = {
     "mole_fraction": Case(
         _mole_fraction, _GAS | {"He fraction": 0.1}, ("He T", "Ar T"), 40_000, 29, 1
     ),
+    "strong_shear": couette(1.0, 2.5, 40),
+    "strong_heat": linear("heat", 1.128, 40, 0.6),
+    "rarefied_heat": linear("heat", 11.28, 40, 0.4),
+    "hot_and_cold": hot_and_cold(20, 20),
     "knudsen_0.01": Case(
         _dense, {"log Kn": 0.25, "log speed": 0.2}, ("shear",), 6000, 20_000, 20_000
     ),

@@ -25,6 +25,10 @@ _STEADY_WINDOW = 100
 # The share of a steady gradient that may lie before the run's start.
 _MISSING = 0.03
 
+# In units of all that the particles earn: a derivative that is noise, a ψ that then counts as
+# grown, and one that does so in any case.
+_NOISY, _GROWN, _EXPLODED = 1.0, 1.5, 1e4
+
 
 class ResolutionWarning(UserWarning):
     """A flow's cells, time step, particles or lead-in are too coarse or too few for its gas."""
@@ -61,16 +65,35 @@ def advise(plan: Plan, census: Census) -> None:
         )
 
 
-def warn_if_unstable(plan: Plan, census: Census, largest: float) -> None:
-    """`largest` is the mean size of ψ at its peak, in units of what a particle earns at once."""
-    hits = census.counts.hits / max(census.particles, 1)
-    if largest > 100 * len(plan.windows.ends) * (plan.windows.length + hits + 10):
-        warnings.warn(
-            f"The adjoint of this flow grew {largest:.2g} times beyond the loss's own terms, so "
-            f"the gradient is noise. Use more particles than {census.company:.3g} in a cell.",
-            GradientWarning,
-            stacklevel=2,
-        )
+class Growth:
+    """Tells an adjoint that has amplified its own noise, segment by segment.
+
+    ψ may well exceed all that a particle earns, as where the loss depends on a shock's place. So
+    the segments' shares of the derivative by the log of the rate, their sums of W, must cancel too.
+    """
+
+    def __init__(self) -> None:
+        self._earned = self._largest = 0.0
+        self._derivatives: list[float] = []
+
+    def earn(self, earnings: Tensor) -> None:
+        self._earned += float(earnings.abs().sum())
+
+    def look(self, psi: Tensor, weights: Tensor) -> None:
+        self._largest = max(self._largest, float(psi.abs().sum().nan_to_num(math.inf)))
+        self._derivatives.append(float(weights.sum()))
+
+    def judge(self, census: Census) -> None:
+        cancelling = sum(map(abs, self._derivatives)) - abs(sum(self._derivatives))
+        grown = _GROWN if cancelling > _NOISY * self._earned else _EXPLODED
+        if self._largest > grown * self._earned > 0:
+            warnings.warn(
+                f"The adjoint of this flow grew to {self._largest / self._earned:.2g} times the "
+                f"loss's own terms, so the gradient is noise. Use more particles than "
+                f"{census.company:.3g} in a cell.",
+                GradientWarning,
+                stacklevel=2,
+            )
 
 
 def _outlasts_a_shock(plan: Plan) -> bool:

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import upload
-from .advice import LeadIn, warn_if_unstable
+from .advice import Growth, LeadIn
 from .census import Census
 from .faces import OPEN, VARIANCE
 from .fitting import lay_out
 from .forward import BUDGET, Checkpoint
 from .hit_groups import HitGroups
 from .plan import Numbers, Plan
-from .problem import Backend, Counts, Log, Tallies, Weights, log_widths
+from .problem import EARNED, KIND, LEFT, Backend, Counts, Log, Tallies, Weights, log_widths
 from .scores import Scores
 
 
@@ -45,7 +45,7 @@ def run_backward(
     for begin, end in adjoint.segments(checkpoints):
         adjoint.take_back(begin, end)
     adjoint.lead_in.judge()
-    warn_if_unstable(plan, census, adjoint.largest)
+    adjoint.growth.judge(census)
     gradients = Numbers(*(None if x is None else x * scale for x in adjoint.scores.finish()))
     return adjoint.whole_psi(checkpoints[0].state.species) * (scale / plan.weight), gradients
 
@@ -83,12 +83,12 @@ class _Adjoint:
         self._plan, self._backend, self._prices = plan, backend, prices
         self._like, self._origin = checkpoints[0].state.rows, checkpoints[0].state.step
         self._closed = OPEN not in plan.model.faces.kinds
-        self._fits, self._probing = lay_out(plan, census, self._like)
+        self._fits, self._probing = lay_out(plan, census, [c.state for c in checkpoints])
         self._stepper = backend.Stepper(plan.model, plan.tables, self._like, self._probing)
         self._groups = HitGroups(plan, census, self._like)
-        self._offset, self.largest = np.zeros(len(plan.names)), 0.0
+        self._offset = np.zeros(len(plan.names))
         self.scores = Scores(plan, census, self._fits, wanted)
-        self.lead_in = LeadIn(plan, any(wanted))
+        self.lead_in, self.growth = LeadIn(plan, any(wanted)), Growth()
 
     def start(self, psi: Tensor, species: Tensor) -> None:
         self._offset = self._shared(psi, species.cpu())
@@ -98,6 +98,7 @@ class _Adjoint:
             .to(self._like.device)
         )
         self._is_zero = not psi.any()
+        self.growth.earn(psi)
 
     def whole_psi(self, species: Tensor) -> Tensor:
         return self._psi.cpu().double() + torch.from_numpy(self._offset)[species.cpu()]
@@ -165,9 +166,9 @@ class _Adjoint:
         self._psi = psi[: len(begin.state.species)] - level[begin.state.species]
         self._offset = self._offset + drift[-1] + level.cpu().numpy()
         level.zero_()
-        self.largest = max(
-            self.largest, float(psi.abs().mean().nan_to_num(math.inf)) if len(psi) else 0
-        )
+        self.growth.earn(earned)
+        self.growth.earn(record.hits.values[record.hits.tags[:, KIND] == LEFT, EARNED])
+        self.growth.look(self._psi, found.collisions)
         if not first:
             self.lead_in.look(0, begin.state, self._psi)
             self._earn_at_start(begin)

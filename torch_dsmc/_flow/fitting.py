@@ -4,15 +4,14 @@ import math
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._support.tensors import upload
-from . import potential
+from . import potential, tails
 from .census import Census, variance
 from .faces import OPEN, PERIODIC
 from .plan import Plan
 from .potential import CONSERVED_TERMS, LEADING_TERMS, RICH_TERMS, STEADY_TERMS
-from .problem import Fits, Probing
+from .problem import Fits, Probing, State
 from .rounds import rounds_in_layer
 from .tallies import COUNT, INTERNAL, MOMENTUM
 
@@ -25,13 +24,18 @@ _PARTICLES_IN_PATCH, _SHARE_OF_PATH, _SHARE_OF_BOX = 1000, 1 / 4, 1 / 16
 _RIDGES, _LAG = (100.0, 1000.0), 0.03
 
 # A lag in a conserved quantity slows the diffusion of g, so those get this share of the ridge.
-_CONSERVED_SHARE = 0.025
+# Terms that are not solved for overlap the others outside equilibrium, and get more.
+_CONSERVED_SHARE, _UNSOLVED_SHARE = 0.025, 3.0
 
 # The correction's ridge is within these.
 _CORRECTION_RIDGES = 10.0, 400.0
 
-# Visitors may be so many times as hot as a patch before its ridge grows.
-_HARMLESS_HEAT = 2.0
+# A term's ridge grows with its mean square to this power, since the residuals grow with it.
+_TAIL_POWER = 1.5
+
+# With heavy tails, a few fast particles make a batch. So the ridges of g⁻ and of the correction are
+# at least these times the excess of that power for the terms of degree 2.
+_LEAST_IN_TAILS = 100.0, 25.0
 
 # A fit is solved once it has gathered so many probes. In a steady run it may wait for more, up to
 # this share of those that it gets while g changes.
@@ -52,9 +56,9 @@ _STEADY_SHARE, _STEADY_STEPS = 0.2, 300
 _DAMPING, _LONG_RUN = 1.5, 40
 
 
-def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
+def lay_out(plan: Plan, census: Census, states: list[State]) -> tuple[Fits, Probing]:
     patch, patches = _patches(plan, census)
-    species = len(plan.names)
+    species, like = len(plan.names), states[0].rows
     sums = np.zeros((patches, species, census.sums.shape[-1]))
     np.add.at(sums, patch, census.sums.reshape(len(patch), species, -1))
     population = sums[..., COUNT].sum(1) / census.states
@@ -71,8 +75,13 @@ def lay_out(plan: Plan, census: Census, like: Tensor) -> tuple[Fits, Probing]:
     frames = _frames(plan, sums, census.states)
     frames[..., potential.AXIS] = _wall_axes(plan, patch, patches)[:, None]
     frames[..., potential.DAMPING] *= min(census.collisions_per_step * plan.steps / _LONG_RUN, 1)
-    ridge = _ridge(plan, sums, frames, np.pad(degrees, (0, width - len(degrees))))
-    ridge *= np.reshape(_ridge_sizes(plan, census, typical), (2, 1, 1, 1))
+    ridge = _ridge(
+        _ridge_sizes(plan, census, typical),
+        tails.sampled(plan, states, patch, frames) ** _TAIL_POWER,
+        tails.of_visitors(plan, sums, frames),
+        np.pad(degrees, (0, width - len(degrees))),
+    )
+    ridge[0, ..., lanes:] *= _UNSOLVED_SHARE
     is_closed = OPEN not in plan.model.faces.kinds
     fits = Fits(
         terms=len(degrees),
@@ -178,16 +187,12 @@ def _ridge_sizes(plan: Plan, census: Census, population: float) -> tuple[float, 
     )
 
 
-def _ridge(plan: Plan, sums: np.ndarray, frames: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    """Each term's share of the ridges, shape (2, patches, S, width).
-
-    A cold patch may be visited by particles from hot ones, as ahead of a shock. Its terms of high
-    degree are then held as if it were nearly as hot, or their noise would explode on the visitors.
-    """
-    whole = sums.sum(0)
-    mean = plan.model.centre + whole[:, MOMENTUM : MOMENTUM + 3] / whole[:, COUNT, None].clip(1)
-    visitors = variance(whole) + ((frames[..., :3] - mean) ** 2).mean(-1)
-    excess = (visitors * frames[..., potential.INVERSE_SPREAD] ** 2 / _HARMLESS_HEAT).clip(1, 1e4)
-    ridge = np.stack([excess[..., None] ** degrees] * 2)
-    ridge[0, ..., :CONSERVED_TERMS] = _CONSERVED_SHARE
+def _ridge(
+    sizes: tuple[float, float], sampled: np.ndarray, visitors: np.ndarray, degrees: np.ndarray
+) -> np.ndarray:
+    """Each term's, for both fits: shape (2, patches, S, width)."""
+    of_terms, heaviness = np.maximum(sampled, visitors)[..., degrees], sampled[..., 2:3] - 1
+    pairs = zip(sizes, _LEAST_IN_TAILS, strict=True)
+    ridge = np.stack([of_terms * np.maximum(size, least * heaviness) for size, least in pairs])
+    ridge[0, ..., :CONSERVED_TERMS] *= _CONSERVED_SHARE
     return ridge

@@ -122,7 +122,8 @@ RELATIVE_RIDGE = 1e-4
 
 # The correction must not take up the lag of g⁻, or it would feed that back into ψ. So it is fitted
 # to what the new g⁻ leaves. In a batch below this size, that g⁻ owes too much to the very samples;
-# there the probes' residuals of the old one are subtracted instead.
+# there the probes' residuals of the old one are subtracted instead. Their Gram matrix is added, or
+# one fast probe could throw the correction far beyond its own residual.
 LARGE_BATCH = 1000.0
 
 # They are scaled by the ratio of the two samples' weights, which fades by this much in each solve.

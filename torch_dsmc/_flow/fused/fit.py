@@ -166,6 +166,8 @@ def solve(group: Any, fits: Fits) -> None:
     if not is_large:
         ratio = seen[CORRECTION] / seen[LOSS]
         store(other_side, 0, add_product(load(other_side, 0), -ratio, load(side, 0)))
+        for at in range(0, fits.corrected * lanes, lanes):
+            store(other, at, add_product(load(other, at), ratio, load(matrix, at)))
     if fits.solved == LANES:  # With constant sizes, the compiler unrolls it all.
         _solve(matrix, side, ridge, one_row, one_row)
     else:

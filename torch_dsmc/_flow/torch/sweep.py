@@ -130,9 +130,10 @@ def _solve(fits: Fits) -> None:
     fits.coefficients[0] += step * due
 
     of_new_fit = (other[:, :few, :solved] * step[:, None, :solved]).sum(2)
-    of_probes = right[:, :few] * fits.seen[:, 1:] / fits.seen[:, :1].clamp_min(fits.batch)
-    rest = fits.right[1, :, :few] - of_new_fit.where(is_large, of_probes)
-    fits.coefficients[1, :, :few] += _step(other, rest, fits.ridge[1]) * due
+    ratio = ~is_large * fits.seen[:, 1:] / fits.seen[:, :1].clamp_min(fits.batch)
+    rest = fits.right[1, :, :few] - of_new_fit.where(is_large, ratio * right[:, :few])
+    both = other[:, :few] + ratio[..., None] * fits.gram[:, :few]
+    fits.coefficients[1, :, :few] += _step(both, rest, fits.ridge[1]) * due
     fits.right.mul_(~due)
     fits.trace.mul_(~due[:, 0])
     for gram in (fits.gram, other):

@@ -1,0 +1,48 @@
+"""How large the terms of g's basis get in each patch, relative to the local equilibrium.
+
+A few fast particles in a cold gas would carry the fit's noise far beyond its own size. Results have
+shape (patches, S, degrees), and estimate a term's mean square.
+"""
+
+import numpy as np
+import torch
+
+from .census import variance
+from .plan import Plan
+from .potential import CENTRE, INVERSE_SPREAD
+from .problem import State
+from .tallies import COUNT, MOMENTUM
+
+# The means of |c|^(2·degree) in equilibrium.
+_MAXWELLIAN = np.array([1, 3, 15, 105, 945])
+
+_SAMPLES_IN_PATCH = 500
+
+# Visitors may be so many times as hot as a patch before they count.
+_HARMLESS_HEAT = 2.0
+
+
+def sampled(plan: Plan, states: list[State], patch: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """From the particles of some states, which may mix a hot and a cold wall's."""
+    grid, (patches, species) = plan.grid, frames.shape[:2]
+    stride = sum(len(state.species) for state in states) // (_SAMPLES_IN_PATCH * patches) + 1
+    rows = torch.cat([state.rows[:, ::stride] for state in states], 1).cpu().double().numpy()
+    kinds = torch.cat([state.species[::stride] for state in states]).cpu().numpy()
+    cell, positions = np.zeros(len(kinds), np.int64), rows[len(rows) - len(grid.cells) :]
+    for x, count, spacing in zip(positions, grid.cells, grid.spacing, strict=True):
+        cell = cell * count + (x / spacing).astype(np.int64).clip(0, count - 1)
+    group = patch[cell] * species + kinds
+    frame = frames.reshape(patches * species, -1).T[: INVERSE_SPREAD + 1, group]
+    square = ((rows[:3] - frame[CENTRE : CENTRE + 3]) ** 2).sum(0) * frame[INVERSE_SPREAD] ** 2
+    powers = np.vander(square, len(_MAXWELLIAN), increasing=True).T
+    sums = np.stack([np.bincount(group, power, patches * species) for power in powers], 1)
+    return (sums / sums[:, :1].clip(1) / _MAXWELLIAN).clip(1).reshape(patches, species, -1)
+
+
+def of_visitors(plan: Plan, sums: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """As if a patch were nearly as hot as the whole gas. A sample misses those ahead of a shock."""
+    whole = sums.sum(0)
+    mean = plan.model.centre + whole[:, MOMENTUM : MOMENTUM + 3] / whole[:, COUNT, None].clip(1)
+    visitors = variance(whole) + ((frames[..., CENTRE : CENTRE + 3] - mean) ** 2).mean(-1)
+    excess = (visitors * frames[..., INVERSE_SPREAD] ** 2 / _HARMLESS_HEAT).clip(1, 1e4)
+    return excess[..., None] ** np.arange(len(_MAXWELLIAN))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._compile.fallback import Backends
-from .._support.functions import FirstOrderFunction, slices, stack_results
+from .._support.functions import FirstOrderFunction, readable, slices, stack_results
 from .advice import advise
 from .backward import run_backward
 from .census import Census
@@ -115,8 +115,8 @@ class _AdjointSimulation(FirstOrderFunction):
         prices = plan.tallies(len(plan.windows.ends))
         for price, cotangent in zip(prices, (cells, faces), strict=True):
             if cotangent is not None:
-                price += cotangent.detach().resolve_neg().numpy()
-        final = None if last is None else last.detach().resolve_neg()
+                price += readable(cotangent).numpy()
+        final = None if last is None else readable(last)
 
         def run(backend: Backend) -> tuple[Tensor, Numbers]:
             # Only the forward run's stepper repeats its random choices. Either sweep reads them.

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._physics.packing import Tables
-from .._support.functions import FirstOrderFunction, slices, stack_results
+from .._support.functions import FirstOrderFunction, readable, slices, stack_results
 from .._support.tensors import keeping_constants
 from .problem import Gas, Settings, Wanted
 from .set_up import Inputs
@@ -104,8 +104,8 @@ class _AdjointRelaxation(FirstOrderFunction):
                 settings.engine.run_backward,
                 tape,
                 saved.detach(),
-                cotangents.detach(),
-                phi,
+                readable(cotangents),
+                None if phi is None else readable(phi),
                 others[:law_count],
                 wanted.content,
             )

@@ -29,6 +29,12 @@ class FirstOrderFunction(torch.autograd.Function):
         )
 
 
+def readable(cotangent: Tensor) -> Tensor:
+    """With its numbers in memory. Autograd may hand in a lazy zero, or a lazily negated view."""
+    plain = cotangent.detach()
+    return plain.clone() if plain._is_zerotensor() else plain.resolve_neg()
+
+
 def slices(count: int, in_dims: tuple[Any, ...], inputs: tuple[Any, ...]) -> Iterator[list[Any]]:
     """The inputs of each call that vmap stands for."""
     for k in range(count):

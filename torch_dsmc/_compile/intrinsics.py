@@ -11,11 +11,15 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 # A scratch row holds a block of pairs. Rows a power of two apart would share cache sets.
 BLOCK = 512
 ROW = BLOCK + 16
+
+# 32 registers of 16 floats, where AVX2 has 16 of 8.
+HAS_WIDE_VECTORS = "+avx512f" in get_host_cpu_features()
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
@@ -27,7 +31,7 @@ binding.add_symbol("torch_dsmc_yield", ctypes.cast(_yield, ctypes.c_void_p).valu
 yield_processor = types.ExternalFunction("torch_dsmc_yield", types.int32())
 
 
-def _addresses(
+def addresses_of(
     context: Any, builder: Any, call: Any, args: Any, stride: int = 1, offsets: Any = (0,)
 ) -> list[Any]:
     """Of the elements stride·args[1] + offset of the array args[0], read as flat."""
@@ -40,7 +44,7 @@ def _addresses(
 def _loader(stride: int, offsets: Any) -> Any:
     def load(_: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-            addresses = _addresses(context, builder, call, args, stride, offsets)
+            addresses = addresses_of(context, builder, call, args, stride, offsets)
             return context.make_tuple(builder, call.return_type, map(builder.load, addresses))
 
         return types.UniTuple(array.dtype, len(offsets))(array, index), generate
@@ -51,7 +55,9 @@ def _loader(stride: int, offsets: Any) -> Any:
 def _storer(stride: int, offsets: Any) -> Any:
     def store(_: Any, array: Any, index: Any, values: Any) -> Any:
         def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-            for k, address in enumerate(_addresses(context, builder, call, args, stride, offsets)):
+            for k, address in enumerate(
+                addresses_of(context, builder, call, args, stride, offsets)
+            ):
                 builder.store(builder.extract_value(args[2], k), address)
 
         return types.void(array, index, types.UniTuple(array.dtype, len(offsets))), generate
@@ -84,7 +90,7 @@ def prefetch(_: Any, state: Any, index: Any) -> Any:
         pointer = ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        for address in _addresses(context, builder, call, args, *layout):
+        for address in addresses_of(context, builder, call, args, *layout):
             builder.call(function, [builder.bitcast(address, pointer), _I32(0), _I32(3), _I32(1)])
 
     return types.void(state, index), generate
@@ -98,7 +104,7 @@ def subtract_twelve(_: Any, matrix: Any, target: Any, source: Any, factor: Any) 
         vector = ir.VectorType(ir.DoubleType(), 12)
         to, of = (
             builder.bitcast(
-                _addresses(context, builder, call, (args[0], at))[0], vector.as_pointer()
+                addresses_of(context, builder, call, (args[0], at))[0], vector.as_pointer()
             )
             for at in args[1:3]
         )
@@ -113,7 +119,7 @@ def subtract_twelve(_: Any, matrix: Any, target: Any, source: Any, factor: Any) 
 @intrinsic
 def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        (address,) = _addresses(context, builder, call, args)
+        (address,) = addresses_of(context, builder, call, args)
         return builder.atomic_rmw("add", address, args[2], "acq_rel")
 
     return types.int64(array, index, types.int64), generate
@@ -122,7 +128,7 @@ def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
 @intrinsic
 def atomic_read(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        return builder.load_atomic(_addresses(context, builder, call, args)[0], "acquire", 8)
+        return builder.load_atomic(addresses_of(context, builder, call, args)[0], "acquire", 8)
 
     return types.int64(array, index), generate
 
@@ -132,7 +138,7 @@ def atomic_max(_: Any, array: Any, index: Any, bits: Any) -> Any:
     """Raise a float64 element to the value with these `float_bits`."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-        address = builder.bitcast(_addresses(context, builder, call, args)[0], _I64.as_pointer())
+        address = builder.bitcast(addresses_of(context, builder, call, args)[0], _I64.as_pointer())
         builder.atomic_rmw("umax", address, args[2], "monotonic")
 
     return types.void(array, index, types.uint64), generate
@@ -161,7 +167,7 @@ def put_all(_: Any, array: Any, index: Any, values: Any) -> Any:
     """Store a tuple from that flat element on."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-        addresses = _addresses(context, builder, call, args, 1, range(len(values)))
+        addresses = addresses_of(context, builder, call, args, 1, range(len(values)))
         for k, address in enumerate(addresses):
             value = builder.extract_value(args[2], k)
             builder.store(context.cast(builder, value, values[k], array.dtype), address)
@@ -180,7 +186,7 @@ def claim(_: Any, array: Any, index: Any, expected: Any) -> Any:
     """Add 1 to an element if it has the expected value. Of several threads, one succeeds."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        (address,) = _addresses(context, builder, call, args)
+        (address,) = addresses_of(context, builder, call, args)
         following = builder.add(args[2], args[2].type(1))
         return builder.extract_value(
             builder.cmpxchg(address, args[2], following, "acq_rel", "acquire"), 1

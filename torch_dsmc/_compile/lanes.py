@@ -7,9 +7,12 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from .intrinsics import _addresses
+from .intrinsics import HAS_WIDE_VECTORS, addresses_of
 
 LANES = 16
+
+# The rows of a tile that fit into registers, beside what is added to them.
+BAND = LANES if HAS_WIDE_VECTORS else 4
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
@@ -29,7 +32,7 @@ class _Model(models.PrimitiveModel):
 
 def _pointer(context: Any, builder: Any, call: Any, args: Any) -> Any:
     vector = context.get_value_type(Lanes(call.args[0].dtype))
-    return builder.bitcast(_addresses(context, builder, call, args)[0], vector.as_pointer())
+    return builder.bitcast(addresses_of(context, builder, call, args)[0], vector.as_pointer())
 
 
 def _spread(builder: Any, number: Any) -> Any:
@@ -78,24 +81,41 @@ def lanes_getter(count: int) -> Any:
     return intrinsic(load_all)
 
 
+def _transpose(builder: Any, tile: list[Any]) -> list[Any]:
+    """Squares of four first, and then whole squares: these shuffles are single instructions."""
+
+    def shuffle(first: Any, second: Any, places: list[int]) -> Any:
+        return builder.shuffle_vector(first, second, ir.VectorType(_I32, LANES)(places))
+
+    def in_fours(first: Any, second: Any, *places: int) -> Any:
+        fours = range(0, LANES, 4)
+        return shuffle(first, second, [g + k % 4 + k // 4 * LANES for g in fours for k in places])
+
+    rows = []
+    for a, b, c, d in (tile[k : k + 4] for k in range(0, LANES, 4)):
+        for zipped in ((0, 4, 1, 5), (2, 6, 3, 7)):
+            pair = in_fours(a, b, *zipped), in_fours(c, d, *zipped)
+            rows += in_fours(*pair, 0, 1, 4, 5), in_fours(*pair, 2, 3, 6, 7)
+    for size in (4, 8):
+        low = [k - size + LANES if k & size else k for k in range(LANES)]
+        for k in (k for k in range(LANES) if not k & size):
+            pair = rows[k], rows[k + size]
+            rows[k] = shuffle(*pair, low)
+            rows[k + size] = shuffle(*pair, [place + size for place in low])
+    return rows
+
+
 @intrinsic
 def transposed(_: Any, array: Any, index: Any, stride: Any, rows: Any) -> Any:
     """The tile whose column k is the lanes at index + stride·rows[k]."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
         place, tile = types.void(rows, types.int64), []
-        for address in _addresses(context, builder, place, (args[3], _I64(0)), 1, range(LANES)):
+        for address in addresses_of(context, builder, place, (args[3], _I64(0)), 1, range(LANES)):
             row = context.cast(builder, builder.load(address), rows.dtype, types.int64)
             first = builder.add(args[1], builder.mul(args[2], row))
             tile.append(builder.load(_pointer(context, builder, call, (args[0], first)), align=4))
-        half = LANES // 2
-        zips = [
-            ir.VectorType(_I32, LANES)([begin + k // 2 + k % 2 * LANES for k in range(LANES)])
-            for begin in (0, half)
-        ]
-        for _ in range(LANES.bit_length() - 1):  # Each zip moves one bit from row to column.
-            pairs = zip(tile[:half], tile[half:], strict=True)
-            tile = [builder.shuffle_vector(*pair, mask) for pair in pairs for mask in zips]
+        tile = _transpose(builder, tile)
         return context.make_tuple(builder, call.return_type, tile)
 
     kind = types.UniTuple(Lanes(array.dtype), LANES)
@@ -122,19 +142,18 @@ def add_product(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def empty_tile(_: Any, array: Any) -> Any:
-    """Sixteen rows of lanes."""
-    kind = types.UniTuple(Lanes(array.dtype), LANES)
+def empty_band(_: Any, array: Any) -> Any:
+    kind = types.UniTuple(Lanes(array.dtype), BAND)
     return kind(array), lambda context, *_: context.get_value_type(kind)(None)
 
 
 @intrinsic
-def add_outer(_: Any, tile: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """To each row of the tile, add `lanes` times one of the elements from `index` on."""
+def add_outer(_: Any, band: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """To each row of the band, add `lanes` times one of the elements from `index` on."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
         place = types.void(array, index)
-        addresses, rows = _addresses(context, builder, place, args[1:], 1, range(LANES)), args[0]
+        addresses, rows = addresses_of(context, builder, place, args[1:], 1, range(BAND)), args[0]
         for k, address in enumerate(addresses):
             product = builder.fmul(_spread(builder, builder.load(address)), args[3])
             rows = builder.insert_value(
@@ -142,21 +161,21 @@ def add_outer(_: Any, tile: Any, array: Any, index: Any, lanes: Any) -> Any:
             )
         return rows
 
-    return tile(tile, array, index, lanes), generate
+    return band(band, array, index, lanes), generate
 
 
 @intrinsic
-def add_tile(_: Any, array: Any, index: Any, stride: Any, tile: Any) -> Any:
+def add_band(_: Any, array: Any, index: Any, stride: Any, band: Any) -> Any:
     """To the rows that begin at that flat element, `stride` apart."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-        for k in range(LANES):
+        for k in range(BAND):
             first = builder.add(args[1], builder.mul(args[2], args[2].type(k)))
             pointer = _pointer(context, builder, call, (args[0], first))
             total = builder.fadd(builder.load(pointer, align=4), builder.extract_value(args[3], k))
             builder.store(total, pointer, align=4)
 
-    return types.void(array, types.int64, types.int64, tile), generate
+    return types.void(array, types.int64, types.int64, band), generate
 
 
 @intrinsic

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._support.checks import FINITE, NON_NEGATIVE, POSITIVE, Number, Range
 from .._support.physical import Physical
+from .._support.tensors import tensors_in
 
 Numbers = Number | Sequence[Any] | np.ndarray | Mapping[str, Any]
 
@@ -60,7 +61,7 @@ class Surroundings(Physical):
             )
         super().__setattr__(name, number)
         # The mark lets it come back as it was, as it does after `wall.velocity *= 2`.
-        is_plain = not _tensors_in(value) if is_listed else hasattr(value, "_was_listed")
+        is_plain = not tensors_in(value) if is_listed else hasattr(value, "_was_listed")
         if is_plain and name in self._buffers:
             self.__dict__[name] = self._buffers.pop(name)
             self.__dict__[name]._was_listed = True
@@ -227,7 +228,7 @@ def shape_of(value: Number | None) -> tuple[int, ...]:
 
 def as_tensor(name: str, values: Any) -> Tensor:
     """Nested lists as float64 on the host, unless they hold tensors, which keep their graphs."""
-    tensors = _tensors_in(values)
+    tensors = tensors_in(values)
     try:
         if not tensors:
             return torch.from_numpy(np.array(values).astype(np.float64, casting="same_kind"))
@@ -245,12 +246,6 @@ def _stacked(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     if isinstance(values, Tensor):
         return values.to(device, dtype)
     return torch.tensor(values, dtype=dtype, device=device)
-
-
-def _tensors_in(values: Any) -> list[Tensor]:
-    if isinstance(values, list | tuple):
-        return [tensor for value in values for tensor in _tensors_in(value)]
-    return [values] if isinstance(values, Tensor) else []
 
 
 def _key(species: str) -> str:

@@ -41,6 +41,11 @@ _LEAST_IN_TAILS = 100.0, 25.0
 # this share of those that it gets while g changes.
 _BATCH, _STEADY_BATCHES, _WAIT = 32.0, (64.0, 256.0), 1 / 8
 
+# The correction needs the ratio of collisions to probes. A small batch's own would go with its
+# residuals, and bias W by a few per cent, so it is a running one. But it follows the density, so a
+# transient remembers only about so many probes.
+_STEADY_MEMORY, _ENOUGH_FOR_RATIO = 0.99, 200.0
+
 # A patch should get so many probes while g changes; and with so many in a step, the whole basis.
 _PROBES_IN_TIME, _PROBES_FOR_RICH = 400, 400
 
@@ -66,8 +71,9 @@ def lay_out(plan: Plan, census: Census, states: list[State]) -> tuple[Fits, Prob
     probing = _probing(plan, census, max(typical, 1))
 
     molecular, is_steady = plan.model.molecules.columns > 0, not _is_transient(plan)
-    each_step = 2 * rounds_in_layer(len(plan.grid.cells)) * probing.share * typical
-    rich = not is_steady and 2 * probing.share * typical >= _PROBES_FOR_RICH
+    each_round = float(2 * probing.share * typical)
+    each_step = rounds_in_layer(len(plan.grid.cells)) * each_round
+    rich = not is_steady and each_round >= _PROBES_FOR_RICH
     degrees = potential.degrees(molecular, STEADY_TERMS if is_steady else RICH_TERMS * rich)
     solved = LEADING_TERMS if is_steady else len(degrees)
     patient = float(np.clip(_WAIT * each_step / _pace(plan, census), *_STEADY_BATCHES))
@@ -88,6 +94,7 @@ def lay_out(plan: Plan, census: Census, states: list[State]) -> tuple[Fits, Prob
         solved=solved,
         corrected=LEADING_TERMS if rich else CONSERVED_TERMS,
         batch=patient if is_steady else _BATCH,
+        memory=max(1 - max(each_round, _BATCH) / _ENOUGH_FOR_RATIO, _STEADY_MEMORY * is_steady),
         patch=upload(patch, like, torch.int32),
         frames=upload(frames.reshape(groups, -1), like),
         ridge=upload(ridge.reshape(2, groups, width), like),

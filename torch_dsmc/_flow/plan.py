@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._physics.law import LOG_RATE, SHARE, channels_of
+from .._physics.law import LOG_RATE, SHARE, channel_matrix
 from .._physics.packing import Tables, flat_values, pack
 from .._physics.walls import candidate_flux
 from .._support import memory
@@ -185,9 +185,7 @@ def _require_speeds_fit(
 def _laws(gas: Gas, values: Numbers, exposure: float) -> tuple[np.ndarray, np.ndarray]:
     """The channel and the law of each ordered pair of species. `exposure` makes a rate a chance."""
     count, masses = len(gas.names), values.masses
-    first, second = channels_of(count).T
-    channel = np.zeros((count, count), np.int64)
-    channel[first, second] = channel[second, first] = np.arange(len(first))
+    channel = channel_matrix(count)
     laws = np.c_[values.coefficients, gas.least_speed][channel]
     laws[..., LOG_RATE] = (laws[..., LOG_RATE] + math.log(exposure)).clip(-700)
     laws[..., SHARE] = masses[:, None] / (masses[:, None] + masses)

@@ -126,10 +126,6 @@ RELATIVE_RIDGE = 1e-4
 # one fast probe could throw the correction far beyond its own residual.
 LARGE_BATCH = 1000.0
 
-# They are scaled by the ratio of the two samples' weights, which fades by this much in each solve.
-# One batch's own ratio would go with its residuals, and bias W by a few per cent.
-RATIO_MEMORY = 0.99
-
 # Terms that are not solved for follow their own residuals. A step of theirs is divided by their
 # ridge plus so many times their Gram matrix's trace, so that no sample can make it overshoot.
 CAUTION = 2.0
@@ -145,6 +141,7 @@ class Fits(NamedTuple):
     solved: int  # the first so many are found by least squares; padded, they are L
     corrected: int  # the first so many make the correction g⁺ - g⁻
     batch: float  # a group is solved once its probes weigh this much
+    memory: float  # the share of `seen` that outlasts a solve
     patch: Any  # (cells,) int32
     frames: Any  # (Q, potential.FRAME_COLUMNS)
     ridge: Any  # (2, Q, B) toward the last fit, in samples: of g⁻, then of the correction
@@ -153,7 +150,7 @@ class Fits(NamedTuple):
     correction_gram: Any  # (Q, LEADING_TERMS, L)
     trace: Any  # (Q,) of the same for the terms that are not solved for
     right: Any  # (2, Q, B)
-    seen: Any  # (Q, 2) the weight of each fit's samples in the last hundred solves or so
+    seen: Any  # (Q, 2) the weight of each fit's samples in recent solves, for their ratio
     level: Any  # (S,) what collisions have added to the mean ψ, which the fit leaves out
     per_particle: Any  # (S,) one particle's share in that mean; 0 unless the box is closed
 

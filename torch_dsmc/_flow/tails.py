@@ -26,15 +26,17 @@ def sampled(plan: Plan, states: list[State], patch: np.ndarray, frames: np.ndarr
     """From the particles of some states, which may mix a hot and a cold wall's."""
     grid, (patches, species) = plan.grid, frames.shape[:2]
     stride = sum(len(state.species) for state in states) // (_SAMPLES_IN_PATCH * patches) + 1
-    rows = torch.cat([state.rows[:, ::stride] for state in states], 1).cpu().double().numpy()
+    rows = torch.cat([state.rows[:, ::stride] for state in states], 1).cpu().numpy()
     kinds = torch.cat([state.species[::stride] for state in states]).cpu().numpy()
     cell, positions = np.zeros(len(kinds), np.int64), rows[len(rows) - len(grid.cells) :]
     for x, count, spacing in zip(positions, grid.cells, grid.spacing, strict=True):
         cell = cell * count + (x / spacing).astype(np.int64).clip(0, count - 1)
     group = patch[cell] * species + kinds
-    frame = frames.reshape(patches * species, -1).T[: INVERSE_SPREAD + 1, group]
-    square = ((rows[:3] - frame[CENTRE : CENTRE + 3]) ** 2).sum(0) * frame[INVERSE_SPREAD] ** 2
-    powers = np.vander(square, len(_MAXWELLIAN), increasing=True).T
+    columns = frames.reshape(patches * species, -1).T
+    square = sum((rows[axis] - columns[CENTRE + axis].take(group)) ** 2 for axis in range(3))
+    square *= columns[INVERSE_SPREAD].take(group) ** 2
+    fourth = square * square
+    powers = None, square, fourth, fourth * square, fourth * fourth
     sums = np.stack([np.bincount(group, power, patches * species) for power in powers], 1)
     return (sums / sums[:, :1].clip(1) / _MAXWELLIAN).clip(1).reshape(patches, species, -1)
 

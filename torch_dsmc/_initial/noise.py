@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._compile.fallback import CompileError, import_fused
 from .._support.random import Seed, draw_seed, generator_for
-from .._support.tensors import full_precision, long_product
+from .._support.tensors import full_precision, long_product, tensors_in
 
 _COMPILED_FROM = 2**18  # particles
 
@@ -56,14 +56,14 @@ def whiten(noise: Tensor) -> Tensor:
 
 def device_of(*values: Any) -> torch.device | None:
     """That of the tensors among the values, also in lists; the host only if all are there."""
-    devices = [tensor.device for tensor in _tensors_in(values)]
+    devices = [tensor.device for tensor in tensors_in(values)]
     return max(devices, key=lambda device: device.type != "cpu", default=None)
 
 
 def as_numbers(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A float tensor from a tensor, a number or nested lists. A tracked one is not moved."""
     try:
-        if isinstance(value, list | tuple) and _tensors_in(value):
+        if isinstance(value, list | tuple) and tensors_in(value):
             device = device or device_of(value)
             tensors = [as_numbers(name, x, device).to(device) for x in value]
             return torch.stack(tensors)  # as_tensor would cut them from their graphs.
@@ -72,12 +72,6 @@ def as_numbers(name: str, value: Any, device: torch.device | None = None) -> Ten
         raise TypeError(f"{name} must be a number, a list or a tensor, got {value!r}.") from None
     tensor = tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
     return tensor if device is None or is_tracked(tensor) else tensor.to(device)
-
-
-def _tensors_in(value: Any) -> list[Tensor]:
-    if isinstance(value, list | tuple):
-        return [tensor for item in value for tensor in _tensors_in(item)]
-    return [value] if isinstance(value, Tensor) else []
 
 
 def is_tracked(value: Tensor) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._physics.law import Table, channels_of
+from .._physics.law import Table, channel_matrix, channels_of
 from .._physics.tables import TableRangeWarning
 from .._support.checks import POSITIVE, Number, values_of
 from .._support.physical import on_host
@@ -64,11 +64,7 @@ class Equilibrium(NamedTuple):
         return (self.energy * self.fractions * times).sum(-1)
 
     def _matrix(self, by_channel: Tensor) -> Tensor:
-        count = self.mass.shape[-1]
-        first, second = channels_of(count).T
-        channel = np.empty((count, count), np.int64)
-        channel[first, second] = channel[second, first] = np.arange(len(first))
-        return by_channel[..., torch.from_numpy(channel)]
+        return by_channel[..., torch.from_numpy(channel_matrix(self.mass.shape[-1]))]
 
 
 def check_fractions(shares: Tensor, count: int, given: object) -> None:

@@ -18,6 +18,14 @@ def channels_of(species_count: int) -> np.ndarray:
     return np.stack(np.triu_indices(species_count), axis=1)
 
 
+def channel_matrix(species_count: int) -> np.ndarray:
+    """The channel of each two species, shape (S, S)."""
+    first, second = channels_of(species_count).T
+    channel = np.empty((species_count, species_count), np.int64)
+    channel[first, second] = channel[second, first] = np.arange(len(first))
+    return channel
+
+
 class Table(NamedTuple):
     """A channel's tabulated law, in float64 on the host.
 

@@ -145,3 +145,10 @@ def put(state: Tensor, index: Tensor, vector: Vector) -> None:
     state.index_copy_(
         0, index.long(), vector.T if isinstance(vector, Tensor) else torch.stack(vector, 1)
     )
+
+
+def tensors_in(values: Any) -> list[Tensor]:
+    """Among nested lists and tuples."""
+    if isinstance(values, list | tuple):
+        return [tensor for value in values for tensor in tensors_in(value)]
+    return [values] if isinstance(values, Tensor) else []

@@ -11,12 +11,13 @@ import numpy as np
 from ..._compile.intrinsics import get_one, like, prefetch, put_one
 from ..._compile.jit import inline, scratch, stage
 from ..._compile.lanes import (
+    BAND,
     LANES,
+    add_band,
     add_outer,
     add_product,
-    add_tile,
     add_up,
-    empty_tile,
+    empty_band,
     load,
     store,
     store_all,
@@ -24,7 +25,7 @@ from ..._compile.lanes import (
     zeros,
 )
 from ..potential import CENTRE, FRAME_COLUMNS
-from ..problem import CAUTION, LARGE_BATCH, RATIO_MEMORY, RELATIVE_RIDGE, Fits
+from ..problem import CAUTION, LARGE_BATCH, RELATIVE_RIDGE, Fits
 from .basis import STATE_ROWS, expand, put_state
 
 # The two fits, and the rows of a tile of samples. The state's rows come last.
@@ -107,12 +108,14 @@ def gather(work: Any, waiting: Waiting, group: int, which: int, fits: Fits) -> N
         for k in range(LANES):
             total = add_product(total, work.pulls[k], load(work.samples, (block + k) * LANES))
         store(fits.right, own + block, total)
-        for above in range(0, min(block + 1, gram.shape[1]) * (block < solved), LANES):
-            tile = empty_tile(terms)
+        rows = solved if which == LOSS else fits.corrected
+        for row in range(0, min(block + LANES, rows) * (block < solved), BAND):
+            band, column = empty_band(terms), (row & -LANES) * LANES + row % LANES
             for k in range(LANES):
-                row = add_product(none, work.weights[k], load(work.samples, (block + k) * LANES))
-                tile = add_outer(tile, work.samples, (above + k) * LANES, row)
-            add_tile(gram, (group * gram.shape[1] + above) * solved + block, solved, tile)
+                own_terms = load(work.samples, (block + k) * LANES)
+                weighted = add_product(none, work.weights[k], own_terms)
+                band = add_outer(band, work.samples, column + k * LANES, weighted)
+            add_band(gram, (group * gram.shape[1] + row) * solved + block, solved, band)
 
 
 @inline
@@ -161,8 +164,8 @@ def solve(group: Any, fits: Fits) -> None:
     matrix, other = fits.gram[group], fits.correction_gram[group]
     side, other_side = fits.right[LOSS, group], fits.right[CORRECTION, group]
     ridge, seen, is_large = fits.ridge[LOSS, group], fits.seen[group], matrix[0, 0] >= LARGE_BATCH
-    seen[LOSS] = RATIO_MEMORY * seen[LOSS] + matrix[0, 0]
-    seen[CORRECTION] = RATIO_MEMORY * seen[CORRECTION] + other[0, 0]
+    seen[LOSS] = fits.memory * seen[LOSS] + matrix[0, 0]
+    seen[CORRECTION] = fits.memory * seen[CORRECTION] + other[0, 0]
     if not is_large:
         ratio = seen[CORRECTION] / seen[LOSS]
         store(other_side, 0, add_product(load(other_side, 0), -ratio, load(side, 0)))

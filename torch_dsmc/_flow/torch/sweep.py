@@ -19,7 +19,6 @@ from ..problem import (
     LEFT,
     PARTICLE,
     PROBE_STATES,
-    RATIO_MEMORY,
     RELATIVE_RIDGE,
     SPECIES,
     STEP_SHIFT,
@@ -123,7 +122,7 @@ def _solve(fits: Fits) -> None:
     solved, few, other = fits.solved, fits.corrected, fits.correction_gram
     weights = torch.stack([fits.gram[:, 0, 0], other[:, 0, 0]], 1)
     due, is_large = weights[:, :1] >= fits.batch, weights[:, :1] >= LARGE_BATCH
-    fits.seen.copy_((RATIO_MEMORY * fits.seen + weights).where(due, fits.seen))
+    fits.seen.copy_((fits.memory * fits.seen + weights).where(due, fits.seen))
     right, ridge = fits.right[0], fits.ridge[0]
     step = right / (ridge + CAUTION * fits.trace[:, None])
     step[:, :solved] = _step(fits.gram, right[:, :solved], ridge)

@@ -14,15 +14,14 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from ..._compile.intrinsics import ROW
+from ..._compile.intrinsics import HAS_WIDE_VECTORS, ROW
 
 # The floats in a register, and the sums that fit into the registers beside the powers that they
-# are made of. AVX-512 has 32 registers, and AVX2 16.
-LANES, _SUMS_AT_ONCE = (16, 21) if "+avx512f" in get_host_cpu_features() else (8, 9)
+# are made of.
+LANES, _SUMS_AT_ONCE = (16, 21) if HAS_WIDE_VECTORS else (8, 9)
 
 # Rows that are eliminated together, so that no sum waits for its own last term.
 TILE = 6

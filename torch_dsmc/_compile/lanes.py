@@ -91,7 +91,7 @@ def _transpose(builder: Any, tile: list[Any]) -> list[Any]:
         fours = range(0, LANES, 4)
         return shuffle(first, second, [g + k % 4 + k // 4 * LANES for g in fours for k in places])
 
-    rows = []
+    rows: list[Any] = []
     for a, b, c, d in (tile[k : k + 4] for k in range(0, LANES, 4)):
         for zipped in ((0, 4, 1, 5), (2, 6, 3, 7)):
             pair = in_fours(a, b, *zipped), in_fours(c, d, *zipped)

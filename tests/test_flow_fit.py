@@ -1,8 +1,11 @@
 """The fit of g in a flow: each of its parts is needed, and it stays stable."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
+from flow_support import slab, start_of
 from reference import flow_cases as cases
 from reference import flow_values as values
 from support import assert_mean, assert_mean_differs
@@ -62,6 +65,25 @@ def test_psi_stays_bounded_in_a_dense_gas_with_few_particles():
     knudsen, speed, _, slope = values.COUETTE[1]
     slopes = cases.couette(knudsen, speed, 20, window=10).gradients(4)[1]
     assert (slopes / slope - 1).abs().max() < 1
+
+
+def test_a_transient_with_few_particles_does_not_amplify_its_noise(monkeypatch):
+    """The same runs twice. By the rate, the derivative is nearly 0, so all of it is noise."""
+
+    def noise():
+        torch.manual_seed(0)
+        slopes = []
+        for _ in range(24):
+            kernel = td.PowerLaw(epsilon=0.28).learn("epsilon")
+            flow = slab(right=td.Wall(1.2), cells=20, dt=0.02, kernel=kernel)
+            loss = flow(start_of(flow, 400), steps=100).temperature.mean()
+            slopes += torch.autograd.grad(loss, list(kernel.parameters()))
+        return torch.stack(slopes).square().mean().sqrt()
+
+    guarded = noise()
+    monkeypatch.setattr(fitting, "_MOST_REPEATS", 1.0)
+    with warnings.catch_warnings(action="ignore", category=td.GradientWarning):
+        assert noise() > 2 * guarded
 
 
 def test_a_few_fast_particles_do_not_throw_the_fit(monkeypatch):

@@ -30,6 +30,11 @@ _CONSERVED_SHARE, _UNSOLVED_SHARE = 0.025, 3.0
 # The correction's ridge is within these.
 _CORRECTION_RIDGES = 10.0, 400.0
 
+# A transient probes a small patch's particles again and again, and a fit that learnt their own ψ
+# would amplify it in each collision. So the least ridges grow up to so many times, but by no more
+# than one for each so many collisions of a particle in the run.
+_MOST_REPEATS, _COLLISIONS_TO_GROW = 3.0, 2.0
+
 # A term's ridge grows with its mean square to this power, since the residuals grow with it.
 _TAIL_POWER = 1.5
 
@@ -82,7 +87,7 @@ def lay_out(plan: Plan, census: Census, states: list[State]) -> tuple[Fits, Prob
     frames[..., potential.AXIS] = _wall_axes(plan, patch, patches)[:, None]
     frames[..., potential.DAMPING] *= min(census.collisions_per_step * plan.steps / _LONG_RUN, 1)
     ridge = _ridge(
-        _ridge_sizes(plan, census, typical),
+        _ridge_sizes(plan, census, typical, each_step / max(typical, 1)),
         tails.sampled(plan, states, patch, frames) ** _TAIL_POWER,
         tails.of_visitors(plan, sums, frames),
         np.pad(degrees, (0, width - len(degrees))),
@@ -183,19 +188,22 @@ def _frames(plan: Plan, sums: np.ndarray, states: int) -> np.ndarray:
     return frames
 
 
-def _ridge_sizes(plan: Plan, census: Census, population: float) -> tuple[float, float]:
-    """Of g⁻ and of the correction."""
+def _ridge_sizes(plan: Plan, census: Census, population: float, probes: float) -> list[float]:
+    """Of g⁻ and of the correction, with so many probes for each particle and step."""
     collisions, lag = census.collisions_per_step, _LAG * plan.steps
     if not _is_transient(plan):  # The fit must have time to decay before the window.
         lag = min(lag, max((plan.windows.ends[0] - plan.windows.length) / 5, lag / 4))
-    return (
-        float(np.clip(lag * population * max(2 * collisions, _MOST_PROBES), *_RIDGES)),
-        float(np.clip(lag * population * collisions, *_CORRECTION_RIDGES)),
-    )
+    fresh = max(2 * collisions, _MOST_PROBES)
+    growth = collisions * plan.steps / _COLLISIONS_TO_GROW
+    repeats = np.clip(min(probes / fresh, growth), 1, _MOST_REPEATS)
+    return [
+        float(np.clip(lag * population * rate, repeats * least, most))
+        for rate, (least, most) in ((fresh, _RIDGES), (collisions, _CORRECTION_RIDGES))
+    ]
 
 
 def _ridge(
-    sizes: tuple[float, float], sampled: np.ndarray, visitors: np.ndarray, degrees: np.ndarray
+    sizes: list[float], sampled: np.ndarray, visitors: np.ndarray, degrees: np.ndarray
 ) -> np.ndarray:
     """Each term's, for both fits: shape (2, patches, S, width)."""
     of_terms, heaviness = np.maximum(sampled, visitors)[..., degrees], sampled[..., 2:3] - 1

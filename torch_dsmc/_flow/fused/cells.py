@@ -13,11 +13,21 @@ from .space import AHEAD, BUFFER, CACHED_PARTICLES, KINDS, NUMBERS, PARTICLES, S
 
 _get_atom_terms, _get_molecule_terms = getter(ATOM_TERMS - 1), getter(5)
 
+# On many virtual machines, a load waits until the addresses of all earlier stores are known. So
+# loops that scatter first load what eight particles need.
+_get_eight = getter(8)
+
 
 @inline
 def stretch_of(space: Space, part: int) -> tuple[int, int]:
     count, parts = space.status[PARTICLES], len(space.progress)
     return count * part // parts, count * (part + 1) // parts
+
+
+@inline
+def _rank(ranks: np.ndarray, k: int, counts: np.ndarray, key: Any) -> None:
+    rank = counts[key]
+    ranks[np.uint64(k)], counts[key] = rank, rank + np.uint32(1)
 
 
 @stage
@@ -50,10 +60,11 @@ def count_keys(
             own = kinds[begin:end]
             for k in range(len(keys)):
                 keys[k] = np.int32(keys[k]) * np.int32(species) + own[k]
-        for k in range(len(keys)):
-            key = keys[k]
-            rank = counts[key]
-            ranks[k], counts[key] = rank, rank + np.uint32(1)
+        for eight in range(0, len(keys) & -8, 8):
+            for k, key in enumerate(_get_eight(keys, eight)):
+                _rank(ranks, eight + k, counts, key)
+        for k in range(len(keys) & -8, len(keys)):
+            _rank(ranks, k, counts, keys[k])
     space.reach[part, 0] = np.uint64(reach).view(np.float64)
 
 
@@ -76,7 +87,12 @@ def list_particles(space: Space, part: int) -> None:
     keys, ranks = space.keys[first:last], space.ranks[first:last]
     places, order = space.counts[part], space.order
     for k in range(len(keys)):
-        order[np.uint32(places[keys[k]] + ranks[k])] = first + k
+        ranks[k] += places[keys[k]]
+    for eight in range(0, len(keys) & -8, 8):
+        for k, place in enumerate(_get_eight(ranks, eight)):
+            order[place] = first + eight + k
+    for k in range(len(keys) & -8, len(keys)):
+        order[ranks[k]] = first + k
 
 
 @stage

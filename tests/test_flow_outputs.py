@@ -138,6 +138,19 @@ def test_a_window_is_the_mean_of_its_steps(backend):
     assert_near(mean.velocity, momentum / mean.density[:, None], 1e-12)
 
 
+def test_a_window_keeps_the_species_apart(backend):
+    """Some of its states are tallied after the pairing has mixed them."""
+    flow = td.Flow(helium_and_nitrogen(), td.Grid([0.02], [4]), dt=5e-6).double()
+    start = flow.fill(td.GasState({"He": 5e19, "N2": 5e19}, 300.0), 400)
+    run = flow(start, steps=40, average=40, backend=backend)
+    each = run.species["He"], run.species["N2"]
+    assert not each[0].rotational_energy.any() and each[1].rotational_energy.all()
+    for number, species in enumerate(each):
+        assert_near(
+            species.density.mean() * 0.02, start.weight[start.species == number].sum(), 1e-9
+        )
+
+
 def test_save_at_takes_any_order_repeats_overlaps_and_the_start(backend):
     flow, state = trainable_slab().double(), td.GasState(1.0, 1.0).learn("temperature")
     start, options = flow.fill(state, 200), {"seed": 1, "backend": backend}

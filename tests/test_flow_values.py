@@ -9,7 +9,7 @@ from reference import flow_values as values
 from support import STANDARD_ERRORS, assert_mean, assert_mean_differs
 
 import torch_dsmc as td
-from torch_dsmc._flow.torch import constants
+from torch_dsmc._flow.torch import constants, stepper
 
 NO_COLLISIONS = td.PowerLaw(epsilon=1e30)
 
@@ -104,3 +104,33 @@ def test_a_reservoir_sends_its_exact_flux_into_a_vacuum(drift, backend):
     face, error = run.walls["x-"], run.error.walls["x-"]
     assert_within(-face.number_flux, error.number_flux, drift * share + bell)
     assert_within(-face.force[0], error.force[0], (1 + drift**2) * share + drift * bell)
+
+
+def gas_and_wall_fluxes(speed, backend):
+    """Of momentum and energy in a steady gas, at about half a collision for each step."""
+    walls = td.Wall(1.0), td.Wall(2.0, cases.along_y(speed))
+    flow = cases.slab(cases.hard_spheres(0.3), 20, 0.07, *walls)
+    run = flow(flow.fill(td.GasState(1.0, 1.5), 4000), steps=160, average=80, backend=backend)
+    energy = run.heat_flux[:, 0] + (run.stress[:, 0] * run.velocity).sum(1)
+    in_gas = -torch.stack([run.stress[:, 0, 1].mean(), energy.mean()])
+    return in_gas, torch.stack([cases.shear(run), cases.heat(run)])
+
+
+def test_the_gas_carries_the_fluxes_that_reach_the_walls(backend, monkeypatch):
+    def ratios():
+        return torch.stack([torch.div(*gas_and_wall_fluxes(1.0, backend)) for _ in range(5)])
+
+    assert_mean(ratios(), 1.0, 0.01)
+    if backend == "torch":
+        monkeypatch.setattr(stepper, "is_tallied_late", lambda step, axes: False)
+        for flux in ratios().T:
+            assert_mean_differs(flux, 1.0, 0.01)
+
+
+def test_the_stress_has_the_slope_of_the_walls_shear():
+    def ratio():
+        speed = torch.tensor(1.0, requires_grad=True)
+        both = gas_and_wall_fluxes(speed, "fused")
+        return torch.div(*(torch.autograd.grad(y[0], speed, retain_graph=True)[0] for y in both))
+
+    assert_mean(torch.stack([ratio() for _ in range(8)]), 1.0, 0.01)

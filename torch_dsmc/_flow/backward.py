@@ -16,6 +16,7 @@ from .forward import BUDGET, Checkpoint
 from .hit_groups import HitGroups
 from .plan import Numbers, Plan
 from .problem import EARNED, KIND, LEFT, Backend, Counts, Log, Tallies, Weights, log_widths
+from .rounds import is_tallied_late
 from .scores import Scores
 
 
@@ -131,7 +132,7 @@ class _Adjoint:
             if steps > 1 and np.dot(self._events(begin, end), sizes) > BUDGET:
                 stepper = self._backend.Stepper(plan.model, plan.tables, self._like, None)
                 stepper.load(begin.state)
-                counts: Counts = stepper.advance(steps // 2, None, None)
+                counts: Counts = stepper.advance(steps // 2)
                 stack.insert(-1, Checkpoint(stepper.state(), begin.counts.plus(counts)))
             else:
                 yield begin, stack.pop()
@@ -174,28 +175,42 @@ class _Adjoint:
             self._earn_at_start(begin)
 
     def _replay(self, first: int, last: int) -> np.ndarray:
-        """Returns the earnings that each species shares, before each step and after the last."""
-        windows = self._plan.windows
-        cuts = np.unique(np.r_[windows.ends, windows.ends - windows.length, last])
+        """Returns what each species shares of the earnings, at each step's collisions and last."""
+        windows, axes = self._plan.windows, len(self._plan.model.cells)
+        starts = windows.ends - windows.length
+        cuts = np.unique(np.r_[starts, starts + 1, windows.ends, last])
         drift, step = np.zeros((last - first + 1, len(self._offset))), first
         for stop in cuts[(cuts > first) & (cuts <= last)].tolist():
-            self._stepper.advance(stop - step, None, self._prices_after(stop))
-            shared = self._shared(*self._stepper.earned())
-            drift[step - first : stop - first + 1] = np.linspace(
-                drift[step - first], shared, stop - step + 1
+            prices = self._prices_of(windows.passing(step), windows.holding(stop))
+            self._stepper.advance(stop - step, prices=prices)
+            before, after = drift[step - first], self._shared(*self._stepper.earned())
+            earning_steps = np.arange(stop - step)
+            if len(prices.cells):
+                earning_steps += ~is_tallied_late(self._origin + step + earning_steps, axes)
+            shares = earning_steps[:, None] / (stop - step)
+            drift[step - first : stop - first] = before + (after - before) * shares
+            drift[stop - first] = (
+                self._shared(*self._stepper.earned()) if self._earn_at_end(stop) else after
             )
             step = stop
         return drift
 
-    def _prices_after(self, step: int) -> Tallies:
-        """Without rows where nothing is earned, which saves the pass over all particles."""
-        parts = (part[self._plan.windows.holding(step)].sum(0) for part in self._prices)
+    def _prices_of(self, cells: slice, faces: slice) -> Tallies:
+        """Of those windows. Without rows where nothing is earned, which saves a pass."""
+        parts = self._prices.cells[cells].sum(0), self._prices.faces[faces].sum(0)
         return Tallies(*(part if part.any() else part[:0] for part in parts))
+
+    def _earn_at_end(self, step: int) -> bool:
+        """From the present state, if a window ends with it. Returns whether anything was earned."""
+        prices = self._prices_of(self._plan.windows.ending(step), slice(0))
+        if len(prices.cells):
+            self._stepper.advance(0, prices=prices)
+        return len(prices.cells) > 0
 
     def _earn_at_start(self, begin: Checkpoint) -> None:
         if self._plan.windows.ends[0] == 0:
             self._stepper.load(begin.state)
-            self._stepper.advance(0, None, self._prices_after(0))
+            self._earn_at_end(0)
             self._psi = self._psi + self._stepper.earned()[0]
 
 

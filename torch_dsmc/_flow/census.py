@@ -21,7 +21,7 @@ class Census:
 
     def take(self, stepper: Stepper) -> None:
         sums = self._plan.tallies()
-        stepper.advance(0, sums, None)
+        stepper.advance(0, sums)
         self.sums += sums.cells
         self.states += 1
         count = sums.cells[:, COUNT]

@@ -11,7 +11,7 @@ from .._physics.tables import warn_if_outside
 from .._support import memory
 from .census import Census
 from .plan import Plan
-from .problem import Backend, Counts, State, Tallies
+from .problem import Backend, Counts, State, Stepper, Tallies
 
 # A backend returns to Python after about so many moves, so that Ctrl-C is heard.
 _MOVES_PER_CALL = 2**25
@@ -46,11 +46,7 @@ def run_forward(
 ) -> Outcome:
     stepper = backend.Stepper(plan.model, plan.tables, start.rows, None)
     stepper.load(start)
-    edges, census = plan.windows.edges, Census(plan)
-    blocks, cuts = (
-        plan.tallies(len(edges), edges.shape[1] - 1),
-        np.unique(np.r_[edges.ravel(), plan.steps]),
-    )
+    sums, census = _Sums(plan, stepper, report), Census(plan)
     count = len(start.species) + plan.model.candidates.sum() * min(plan.steps, 100)
     every, most = (
         _spacing(plan.steps, count),
@@ -62,21 +58,13 @@ def run_forward(
         _require_room_for_gradient(start, plan.steps // every + 1)
         census.take(stepper)
     if plan.windows.ends[0] == 0:
-        stepper.advance(0, Tallies(*(part[0, 0] for part in blocks)), None)
+        stepper.advance(0, Tallies(*(part[0, 0] for part in sums.blocks)))
 
     step = counted = 0
     while step < plan.steps:
-        stop = min(int(cuts[np.searchsorted(cuts, step, "right")]), step + most)
+        stop = min(sums.next_cut(step), step + most)
         stop = min(stop, (step // every + 1) * every)
-        windows = range(len(edges))[plan.windows.holding(stop)]
-        sums = plan.tallies() if windows or report else None
-        counts = stepper.advance(stop - step, sums, None)
-        census.counts, step = census.counts.plus(counts), stop
-        for window in windows:
-            for whole, part in zip(blocks, sums or (), strict=True):
-                whole[window, np.searchsorted(edges[window], stop) - 1] += part
-        if report and sums:
-            report(step, counts, sums, stepper.state())
+        census.counts, step = census.counts.plus(sums.advance(step, stop)), stop
         if step % every == 0 and step < plan.steps:
             if step >= counted + census_every:
                 census.take(stepper)
@@ -89,7 +77,46 @@ def run_forward(
     names = [" and ".join(plan.names[s] for s in pair) for pair in channels_of(len(plan.names))]
     outside, collisions = stepper.coverage
     warn_if_outside(plan.tables, outside, collisions, names)
-    return Outcome(blocks, [*checkpoints, Checkpoint(stepper.state(), census.counts)], census)
+    return Outcome(sums.blocks, [*checkpoints, Checkpoint(stepper.state(), census.counts)], census)
+
+
+class _Sums:
+    """Of each block of each window. A state is tallied by the next step, or alone if it is last."""
+
+    def __init__(self, plan: Plan, stepper: Stepper, report: Reporter | None) -> None:
+        self._plan, self._stepper, self._report = plan, stepper, report
+        self._edges = edges = plan.windows.edges
+        self._cuts = np.unique(np.r_[edges.ravel(), edges[:, :-1].ravel() + 1, plan.steps])
+        self.blocks = plan.tallies(len(edges), edges.shape[1] - 1)
+
+    def next_cut(self, step: int) -> int:
+        return int(self._cuts[np.searchsorted(self._cuts, step, "right")])
+
+    def advance(self, step: int, stop: int) -> Counts:
+        """No cut lies between the two."""
+        windows, numbers = self._plan.windows, range(len(self._edges))
+        passing, holding = numbers[windows.passing(step)], numbers[windows.holding(stop)]
+        cells, faces = self._plan.tallies()
+        counts = self._stepper.advance(
+            stop - step,
+            Tallies(
+                cells if passing else cells[:0], faces if holding or self._report else faces[:0]
+            ),
+        )
+        self._add(self.blocks.cells, cells, passing, step)
+        self._add(self.blocks.faces, faces, holding, stop)
+        ending = numbers[windows.ending(stop)]
+        if ending or self._report:
+            last = self._plan.tallies()
+            self._stepper.advance(0, last)
+            self._add(self.blocks.cells, last.cells, ending, stop)
+            if self._report:
+                self._report(stop, counts, last._replace(faces=faces), self._stepper.state())
+        return counts
+
+    def _add(self, blocks: np.ndarray, sums: np.ndarray, windows: range, step: int) -> None:
+        for window in windows:
+            blocks[window, np.searchsorted(self._edges[window], step) - 1] += sums
 
 
 def size_of(state: State) -> int:

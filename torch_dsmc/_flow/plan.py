@@ -59,6 +59,14 @@ class Windows(NamedTuple):
         """The windows that tally the state after this step."""
         return slice(*np.searchsorted(self.ends, [step, step + self.length]))
 
+    def passing(self, step: int) -> slice:
+        """Those of them that go on."""
+        return slice(*np.searchsorted(self.ends, [step + 1, step + self.length]))
+
+    def ending(self, step: int) -> slice:
+        """The one that ends here, if any."""
+        return slice(*np.searchsorted(self.ends, [step, step + 1]))
+
 
 @dataclass(frozen=True)
 class Plan:

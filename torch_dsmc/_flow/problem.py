@@ -54,6 +54,10 @@ class Tallies(NamedTuple):
     faces: np.ndarray  # (..., F·S, FACE_TERMS)
 
 
+# An array without rows stands for none.
+NONE = Tallies(np.empty((0, 1)), np.empty((0, 1)))
+
+
 class Counts(NamedTuple):
     drawn: int = 0
     real: int = 0
@@ -182,10 +186,11 @@ class Stepper(Protocol):
     def load(self, state: State, expected: tuple[int, int, int] = (0, 0, 0)) -> None:
         """`expected` is a hint at the events to come in each log."""
 
-    def advance(self, steps: int, sums: Tallies | None, prices: Tallies | None) -> Counts:
+    def advance(self, steps: int, sums: Tallies = NONE, prices: Tallies = NONE) -> Counts:
         """Add each step's terms to the zeros in `sums`, or their `prices` to the earnings.
 
-        Without any step, the present state is tallied once.
+        A step tallies the cells before its flight, and its hits. Without any step, the present
+        cells are tallied once.
         """
 
     def state(self) -> State:

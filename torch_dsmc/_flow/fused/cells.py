@@ -115,6 +115,24 @@ def sort_particles(space: Space, part: int, species: int, recording: bool) -> No
             order[k] = begin + k
 
 
+@stage
+def regroup(space: Space, part: int, first: int, last: int, species: int) -> None:
+    """List these cells by species again, after the pairing has shuffled them."""
+    kinds, order, starts = space.labels[space.status[BUFFER], KINDS], space.order, space.starts
+    places, spare = space.counts[part], space.keys
+    for cell in range(first, last):
+        key = np.uint64(cell * species)
+        begin, end = starts[key], starts[key + np.uint64(species)]
+        for each in range(key, key + np.uint64(species)):
+            places[each] = starts[each]
+        for k in range(begin, end):
+            own = key + np.uint64(kinds[order[k]])
+            spare[places[own]] = order[k]
+            places[own] += np.uint32(1)
+        for k in range(begin, end):
+            order[k] = spare[k]
+
+
 @inline
 def _ask_ahead(rows: np.ndarray, order: np.ndarray, place: Any) -> None:
     if len(order) > CACHED_PARTICLES:

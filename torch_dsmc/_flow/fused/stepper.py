@@ -10,6 +10,7 @@ from ..._physics.packing import Tables
 from ..._support import memory
 from ..faces import OPEN
 from ..problem import (
+    NONE,
     Counts,
     Log,
     Model,
@@ -30,8 +31,6 @@ _PARTICLES_PER_PART = 8192
 
 # A job that runs out of room repeats the earlier ones. So the state is kept after so many steps.
 _MOST_REPEATED = 64
-
-_NO_TALLIES = Tallies(np.empty((0, 1)), np.empty((0, 1)))
 
 
 class Stepper:
@@ -96,12 +95,12 @@ class Stepper:
         now, count = self._space.status[[BUFFER, PARTICLES]]
         return self._space.rows[now, :, :count], self._space.labels[now, :, :count]
 
-    def advance(self, steps: int, sums: Tallies | None, prices: Tallies | None) -> Counts:
+    def advance(self, steps: int, sums: Tallies = NONE, prices: Tallies = NONE) -> Counts:
         if not self._probing and self._step - self._start.step >= _MOST_REPEATED:
             self._start, self._jobs = self.state(), []
         in_record = self._step - self._start.step if self._probing else -1
         probing = self._probing or Probing(0.0, 0.0, 0.0)
-        job = Job(self._step, steps, in_record, probing, sums or _NO_TALLIES, prices or _NO_TALLIES)
+        job = Job(self._step, steps, in_record, probing, sums, prices)
         earlier, waiting = self._jobs, [job]
         while waiting:
             if fault := self._run(waiting.pop(0)):  # Make room, and do it all again.
@@ -110,7 +109,7 @@ class Stepper:
                 waiting = [*earlier, job]
                 for array in job.sums:
                     array[:] = 0
-        self._jobs, self._step = [*earlier, job._replace(sums=_NO_TALLIES)], job.step + steps
+        self._jobs, self._step = [*earlier, job._replace(sums=NONE)], job.step + steps
         self.coverage += self._space.coverage.sum(0)
         return Counts(*self._space.progress[:, DRAWN : DRAWN + 3].sum(0).tolist())
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._compile import tables as look_up
 from ..._compile.intrinsics import atomic_read, claim, copy_rows, fetch_add, like
-from ..._compile.jit import entry, inline, stage
+from ..._compile.jit import entry, inline, share_rules, stage
 from ..._compile.tickets import FINISHED, TICKETS, wait_for
 from ..._physics.law import BETA, LOG_RATE
 from ..._physics.packing import Tables
@@ -26,6 +26,7 @@ from ..problem import (
     Probing,
     Tallies,
 )
+from ..rounds import is_tallied_late
 from . import cells, move
 from .collide import collide_cells
 from .space import (
@@ -42,6 +43,8 @@ from .space import (
     TOO_MANY_ROUNDS,
     Space,
 )
+
+share_rules(is_tallied_late)
 
 # The stages. Part 0 alone works in _STARTS and _CLOSE.
 _COUNT, _STARTS, _LIST, _SORT, _CELLS, _MOVE, _CLOSE = range(7)
@@ -61,7 +64,7 @@ class Job(NamedTuple):
     steps: int
     step_in_record: int  # negative without a record
     probing: Probing
-    sums: Tallies  # arrays without rows stand for none
+    sums: Tallies
     prices: Tallies
 
 
@@ -79,8 +82,7 @@ def run_steps(
 ) -> None:
     """A thread takes its own part of each stage, and then any that nobody has claimed yet.
 
-    Cells are tallied once they are listed for the next step, so the last step is only begun. The
-    next job then finds the cells listed.
+    One more step is only begun, which lists the cells for a tally. The next job finds them listed.
     """
     parts, home = len(space.progress), fetch_add(counters, TICKETS, 1)
     species, state = len(model.masses), space.rows.shape[1] - 1 - len(model.cells)
@@ -121,11 +123,10 @@ def run_steps(
                     _first_cell(space, part, species),
                     _first_cell(space, part + 1, species),
                 )
-                keys = first * species, last * species
-                if len(job.sums.cells) and (done or not job.steps):
-                    cells.tally(space, *keys, model.centre, state - 3, job.sums.cells)
-                if len(job.prices.cells) and (done or not job.steps):
-                    cells.earn(space, *keys, model.centre, state - 3, job.prices.cells)
+                is_late = job.steps > 0 and is_tallied_late(step, len(model.cells))
+                is_due = done < max(job.steps, 1) and len(job.sums.cells) + len(job.prices.cells)
+                if is_due and not is_late:
+                    _tally_cells(space, first * species, last * species, model.centre, state, job)
                 if done < job.steps:
                     streams = (
                         stream(model.key, step, np.int64(PAIRS), np.int64(0)),
@@ -135,11 +136,25 @@ def run_steps(
                         work, space, part, first, last, model, tables, streams, job.probing, drafts,
                         when if recording else -1,
                     )  # fmt: skip
+                if is_due and is_late:
+                    if species > 1:
+                        cells.regroup(space, part, first, last, species)
+                    _tally_cells(space, first * species, last * species, model.centre, state, job)
             elif now == _MOVE:
                 move.move(work, space, part, model, flight, drafts[HIT_LOG])
             elif now == _CLOSE and not part:
                 _close_step(work, space, model, job, flight, drafts, logs, step)
             fetch_add(counters, FINISHED, 1)
+
+
+@inline
+def _tally_cells(
+    space: Space, first: int, last: int, centre: np.ndarray, state: int, job: Job
+) -> None:
+    if len(job.sums.cells):
+        cells.tally(space, first, last, centre, state - 3, job.sums.cells)
+    if len(job.prices.cells):
+        cells.earn(space, first, last, centre, state - 3, job.prices.cells)
 
 
 @inline

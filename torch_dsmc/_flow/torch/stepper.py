@@ -17,6 +17,7 @@ from ..problem import (
     HIT_STATES,
     KIND,
     LEFT,
+    NONE,
     PAIRS,
     SLOT,
     SPECIES,
@@ -30,7 +31,7 @@ from ..problem import (
     Tallies,
     log_widths,
 )
-from ..rounds import is_probed
+from ..rounds import is_probed, is_tallied_late
 from .collide import Crowd, collide_round, layers_needed, probe, shuffle
 from .constants import Constants
 from .move import fly, let_in
@@ -59,27 +60,35 @@ class Stepper:
         self._crowd = Crowd(rows, torch.stack([state.species.long(), numbers]))
         self._logs: tuple[list[Log], ...] = [], [], []
 
-    def advance(self, steps: int, sums: Tallies | None, prices: Tallies | None) -> Counts:
+    def advance(self, steps: int, sums: Tallies = NONE, prices: Tallies = NONE) -> Counts:
         like, counts = self._fixed.like, Counts()
-        self._prices: list[Tensor | None] = [None, None]
-        if prices:
-            self._prices = [upload(part.T, like) if len(part) else None for part in prices]
+        self._prices = [upload(part.T, like) if len(part) else None for part in prices]
+        keys = self._fixed.cell_count * self._fixed.species
         for first in range(0, max(steps, 1), _STEPS_ON_DEVICE):
-            self._copies = max(self._born // (_TERMS_IN_SUM * len(sums.cells)), 1) if sums else 1
-            self._sums = sums and [like.new_zeros(p.shape[1], len(p) * self._copies) for p in sums]
-            cell = self._cells()
+            self._copies = copies = max(self._born // (_TERMS_IN_SUM * keys), 1)
+            self._sums = [
+                like.new_zeros(part.shape[1], len(part) * copies) if len(part) else None
+                for part in sums
+            ]
             for _ in range(min(steps - first, _STEPS_ON_DEVICE)):
-                counts = counts.plus(Counts(*self._collide(cell), self._move()))
-                self._step += 1
-                cell = self._cells()
-                self._tally_cells(cell)
+                counts = counts.plus(self._take_step())
             if not steps:
-                self._tally_cells(cell)
-            for whole, part in zip(sums or (), self._sums or (), strict=True):
-                whole += (
-                    part.cpu().double().view(len(part), len(whole), self._copies).sum(2).T.numpy()
-                )
+                self._tally_cells(self._cells())
+            for whole, part in zip(sums, self._sums, strict=True):
+                if part is not None:
+                    whole += part.cpu().double().view(len(part), -1, copies).sum(2).T.numpy()
         return counts
+
+    def _take_step(self) -> Counts:
+        cell, is_late = self._cells(), is_tallied_late(self._step, self._fixed.axes)
+        if not is_late:
+            self._tally_cells(cell)
+        drawn, real = self._collide(cell)
+        if is_late:
+            self._tally_cells(cell)
+        hits = self._move()
+        self._step += 1
+        return Counts(drawn, real, hits)
 
     def _cells(self) -> Tensor:
         fixed = self._fixed
@@ -137,13 +146,13 @@ class Stepper:
         return hits
 
     def _add(self, which: int, row: Tensor, terms: Tensor) -> None:
-        if self._sums:
+        if (sums := self._sums[which]) is not None:
             copy = torch.arange(len(row), device=row.device) % self._copies
-            self._sums[which].index_add_(1, row * self._copies + copy, terms)
+            sums.index_add_(1, row * self._copies + copy, terms)
 
     def _tally_cells(self, cell: Tensor) -> None:
         fixed, (rows, labels), prices = self._fixed, self._crowd, self._prices[0]
-        if not self._sums and prices is None:
+        if self._sums[0] is None and prices is None:
             return
         c: Any = (rows[:3] - fixed.centre).unbind()
         found = torch.ones_like(c[0]), *tallies.atom_terms(c)
@@ -156,7 +165,7 @@ class Stepper:
 
     def _tally_hits(self, hits: Log, number: int) -> None:
         size, prices = self._fixed.state_size, self._prices[1]
-        if self._sums or prices is not None:
+        if self._sums[1] is not None or prices is not None:
             states = (
                 hits.values[HIT_STATES : HIT_STATES + 2 * size]
                 .unflatten(0, (2, size))

@@ -81,7 +81,7 @@ def gradients() -> list[bool]:
     verdicts = [compare("Maxwell molecules, closed form", found, exact, 0.03)]
     reference = flows.load(flows.DIFFERENCES.name)
     for name, experiment in flows.EXPERIMENTS.items():
-        found = repeat(partial(experiment.adjoint, 40_000), 6)
+        found = repeat(partial(experiment.adjoint, 40_000), 24)
         verdicts.append(compare(name, found, stored(reference[name]), 0.03))
     return verdicts
 

@@ -205,7 +205,9 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--sparta", type=Path, help="a serial SPARTA binary to compare with")
     parser.add_argument("--huge", action="store_true", help="add 1e7 particles with a gradient")
-    parser.add_argument("--rounds", type=int, default=Settings.rounds, help="turns to take the medians over")
+    parser.add_argument(
+        "--rounds", type=int, default=Settings.rounds, help="turns to take the medians over"
+    )
     args = parser.parse_args()
     if args.sparta and not os.access(args.sparta, os.X_OK):
         parser.error(f"--sparta {args.sparta} is not an executable file")

@@ -10,7 +10,9 @@ from reference import table
 from support import STANDARD_ERRORS, assert_mean, assert_mean_differs
 
 import torch_dsmc as td
+from torch_dsmc._flow import hit_groups
 from torch_dsmc._flow.torch import sweep
+from torch_dsmc._physics.walls import reemit
 
 # The function hides its module, whose formulas one test replaces.
 SWEEP_MODULE = sys.modules[sweep.__module__]
@@ -140,6 +142,41 @@ def test_noise_falls_as_the_window_grows():
     """Sixteen times the steps should give a quarter; without forgetting it would not fall."""
     short, long = (cases.couette(1.0, 0.5, 20, window).gradients(12)[1] for window in (10, 160))
     assert long.std() < short.std() * (0.25 + STANDARD_ERRORS * 0.25 / 11**0.5)
+
+
+def free_lampis_slopes(steps):
+    """Of the shear by `tangential`, without collisions, and the closed form."""
+    share = torch.tensor(0.7, requires_grad=True)
+    walls = (td.CercignaniLampis(1.0, cases.along_y(u), 0.8, share) for u in (0.0, 1.0))
+    flow = cases.slab(td.PowerLaw(epsilon=1e30), 1, 0.2, *walls)
+    start = flow.fill(td.GasState(1.0, 1.0), 200)
+    runs = (flow(start, steps=200 + steps, average=steps) for _ in range(16))
+    slopes = [torch.autograd.grad(cases.shear(run), share)[0] for run in runs]
+    return torch.stack(slopes), 2 / 1.3**2 / (2 * torch.pi) ** 0.5
+
+
+def test_noise_falls_between_walls_that_remember(monkeypatch):
+    (short, _), (long, exact) = free_lampis_slopes(200), free_lampis_slopes(5000)
+    assert_mean(long, exact)
+    allowed = short.std() * (0.2 + STANDARD_ERRORS * 0.2 / 15**0.5)
+    assert long.std() < allowed
+    monkeypatch.setattr(hit_groups, "chance_of_fresh_start", lambda v, *_: 0 * v[0])
+    assert free_lampis_slopes(5000)[0].std() > allowed
+
+
+@pytest.mark.parametrize(("normal", "tangential"), [(0.6, 0.5), (1.0, 1.4), (0.5, 1.0)])
+@pytest.mark.parametrize("arrival", [(-0.3, 0.0, 0.0), (-1.5, 1.6, -0.8)])
+def test_a_fresh_start_owes_nothing_to_the_arrival(normal, tangential, arrival):
+    noise = torch.randn(4, 20, 20_000, dtype=torch.float64)
+    v, inward, drift = (torch.tensor(x).unbind() for x in (arrival, (1.0, 0, 0), (0, 0.5, 0)))
+    wall = inward, drift, *torch.tensor([2.0, normal, tangential])
+    outcome = reemit(v, *wall, noise.unbind())
+    chance = hit_groups.chance_of_fresh_start(v, outcome, *wall)
+    x, y, z = outcome[0], outcome[1] - 0.5, outcome[2]
+    means = (torch.stack([x * x, y, z, y * y, z * z]) * chance).sum(2) / chance.sum(1)
+    sliding = 2 * (1 - abs(1 - tangential))
+    assert chance.max() <= 1
+    assert_mean(means.T, torch.tensor([4 * normal, 0, 0, sliding, sliding]))
 
 
 def test_a_wall_that_sends_everything_back_has_a_finite_gradient(backend):

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .collision import Vector, dot, minus, times
+from .collision import Vector, dot, minus, plus, times
 from .walls import sliding_variance
 
 
@@ -34,6 +34,29 @@ def log_reemission(
     rice = _log_bessel(remembered * (leaving / width).square())
     rice = rice - (leaving.square() + remembered) / (2 * width) - width.log()
     return sliding * is_spread + rice * (normal > 0)
+
+
+def chance_of_fresh_start(
+    v: Vector,
+    outcome: Vector,
+    inward: Vector,
+    drift: Vector,
+    variance: Tensor,
+    normal: Tensor,
+    tangential: Tensor,
+) -> Tensor:
+    """That the outcome of `walls.reemit` came from the part of its law that owes nothing to v.
+
+    For every v, that law holds a multiple of one narrower diffuse law (Nummelin's splitting): with
+    the variances normal·variance across the wall and (1 - |1 - tangential|)·variance along it.
+    """
+    kept = 1 - tangential
+    miss = plus(minus(outcome, drift), times(kept.sign(), minus(v, drift)))
+    miss = minus(miss, times(dot(miss, inward), inward))
+    sliding = kept.abs() * dot(miss, miss) / (2 * sliding_variance(variance, tangential))
+    overlap = dot(v, inward) * dot(outcome, inward) / (normal * variance)
+    chance = (-sliding - _log_bessel((1 - normal) * overlap.square())).exp()
+    return chance.where((normal > 0) & (kept.abs() < 1), 0)
 
 
 def _log_bessel(square: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from flow_support import (
     start_of,
     trainable_slab,
 )
+from support import STANDARD_ERRORS
 
 import torch_dsmc as td
 
@@ -136,6 +137,29 @@ def test_a_window_is_the_mean_of_its_steps(backend):
     assert_near(mean.walls["x+"].force, each.walls["x+"].force.mean(0), 1e-12)
     momentum = (each.density[..., None] * each.velocity).mean(0)
     assert_near(mean.velocity, momentum / mean.density[:, None], 1e-12)
+
+
+@pytest.mark.parametrize("steps", [6, 7])
+def test_a_short_window_is_the_plain_mean_wherever_it_ends(steps):
+    flow = slab().double()
+    start = start_of(flow)
+    each = flow(start, steps=steps, save_at=[steps - 1, steps], seed=1)
+    both = flow(start, steps=steps, average=2, seed=1)
+    assert_near(second_moments(both), second_moments(each).mean(0), 1e-12)
+
+
+def second_moments(run):
+    return run.density[..., None] * (run.temperature + run.velocity.square())
+
+
+def test_the_turns_of_a_long_window_do_not_pass_for_noise():
+    """Ten equal blocks of it would have three steps each, and so differ by a turn."""
+    flow = slab(right=td.Wall(1.0, (0, 3.0, 0)), kernel=td.PowerLaw(epsilon=0.2), cells=10, dt=0.1)
+    start = flow(start_of(flow, 100_000), steps=150).particles
+    runs = [flow(start, steps=60, average=30) for _ in range(12)]
+    scatter = torch.stack([run.stress[2:8, 0, 1] for run in runs]).var(0).mean().sqrt()
+    errors = torch.stack([run.error.stress[2:8, 0, 1].mean() for run in runs])
+    assert errors.mean() < scatter * (1 + STANDARD_ERRORS / (2 * 11) ** 0.5)
 
 
 def test_a_window_keeps_the_species_apart(backend):

@@ -122,7 +122,7 @@ def test_the_gas_carries_the_fluxes_that_reach_the_walls(backend, monkeypatch):
 
     assert_mean(ratios(), 1.0, 0.01)
     if backend == "torch":
-        monkeypatch.setattr(stepper, "is_tallied_late", lambda step, axes: False)
+        monkeypatch.setattr(stepper, "is_tallied_late", lambda *_: False)
         for flux in ratios().T:
             assert_mean_differs(flux, 1.0, 0.01)
 

@@ -176,7 +176,7 @@ class _Adjoint:
 
     def _replay(self, first: int, last: int) -> np.ndarray:
         """Returns what each species shares of the earnings, at each step's collisions and last."""
-        windows, axes = self._plan.windows, len(self._plan.model.cells)
+        windows, takes_turns = self._plan.windows, self._plan.model.takes_turns
         starts = windows.ends - windows.length
         cuts = np.unique(np.r_[starts, starts + 1, windows.ends, last])
         drift, step = np.zeros((last - first + 1, len(self._offset))), first
@@ -186,7 +186,7 @@ class _Adjoint:
             before, after = drift[step - first], self._shared(*self._stepper.earned())
             earning_steps = np.arange(stop - step)
             if len(prices.cells):
-                earning_steps += ~is_tallied_late(self._origin + step + earning_steps, axes)
+                earning_steps += ~is_tallied_late(self._origin + step + earning_steps, takes_turns)
             shares = earning_steps[:, None] / (stop - step)
             drift[step - first : stop - first] = before + (after - before) * shares
             drift[stop - first] = (

@@ -31,6 +31,10 @@ _MAX_SCALE = {torch.float32: 1e25, torch.float64: 1e80}
 # A window is cut into at most so many blocks, for its standard errors.
 _BLOCKS = 10
 
+# A window of so many steps tallies its states in turn before and after their collisions. In a
+# shorter one the turns would not even out, and a series of such windows would zigzag.
+_LONG_WINDOW = 2 * _BLOCKS
+
 
 class Numbers(NamedTuple):
     """All that has a gradient besides the weights, in float64 on the host; or those gradients."""
@@ -51,9 +55,10 @@ class Windows(NamedTuple):
 
     @property
     def edges(self) -> np.ndarray:
-        """Of each window's blocks, shape (W, blocks + 1)."""
-        blocks = min(self.length, _BLOCKS)
-        return self.ends[:, None] - self.length + np.arange(blocks + 1) * self.length // blocks
+        """Of each window's blocks, shape (W, blocks + 1). An odd turn would pass for noise."""
+        blocks, turns = min(self.length, _BLOCKS), 1 + (self.length >= _LONG_WINDOW)
+        starts = np.arange(blocks) * (self.length // turns) // blocks * turns
+        return self.ends[:, None] - self.length + np.r_[starts, self.length]
 
     def holding(self, step: int) -> slice:
         """The windows that tally the state after this step."""
@@ -129,6 +134,7 @@ def make_plan(
     model = Model(
         key=member_keys(seed, 1)[0],
         dt=dt,
+        takes_turns=bool(grid.cells) and windows.length >= _LONG_WINDOW,
         size=np.array(grid.size, real),
         cells=np.array(grid.cells, np.int64),
         kick=(acceleration * dt / 2).astype(real),

@@ -28,6 +28,7 @@ class Model(NamedTuple):
 
     key: np.uint64
     dt: float
+    takes_turns: bool  # see `rounds.is_tallied_late`
     size: np.ndarray  # (D,)
     cells: np.ndarray  # (D,)
     kick: np.ndarray  # (3,) half a step's acceleration, given before and after the flight

@@ -26,10 +26,10 @@ def is_probed(layer: Any, rounds: Any) -> Any:
     return layer == 0 or rounds == 1
 
 
-def is_tallied_late(step: Any, axes: Any) -> Any:
+def is_tallied_late(step: Any, takes_turns: Any) -> Any:
     """Whether the state after this step is tallied only once the next step's pairs have collided.
 
     In space, a flight builds up stress and heat flux, and collisions take them down. Tallies on one
     side alone would be off by half of dt over the relaxation time, so they take turns.
     """
-    return (step % 2 == 1) & (axes > 0)
+    return (step % 2 == 1) & takes_turns

@@ -123,7 +123,7 @@ def run_steps(
                     _first_cell(space, part, species),
                     _first_cell(space, part + 1, species),
                 )
-                is_late = job.steps > 0 and is_tallied_late(step, len(model.cells))
+                is_late = job.steps > 0 and is_tallied_late(step, model.takes_turns)
                 is_due = done < max(job.steps, 1) and len(job.sums.cells) + len(job.prices.cells)
                 if is_due and not is_late:
                     _tally_cells(space, first * species, last * species, model.centre, state, job)

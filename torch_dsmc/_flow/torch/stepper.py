@@ -80,7 +80,7 @@ class Stepper:
         return counts
 
     def _take_step(self) -> Counts:
-        cell, is_late = self._cells(), is_tallied_late(self._step, self._fixed.axes)
+        cell, is_late = self._cells(), is_tallied_late(self._step, self._fixed.model.takes_turns)
         if not is_late:
             self._tally_cells(cell)
         drawn, real = self._collide(cell)

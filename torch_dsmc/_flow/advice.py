@@ -29,6 +29,9 @@ _MISSING = 0.03
 # grown, and one that does so in any case.
 _NOISY, _GROWN, _EXPLODED = 1.0, 1.5, 1e4
 
+# The shares of that derivative are summed over at least so many steps, however short a run is.
+_STEPS_IN_SHARE = 24
+
 
 class ResolutionWarning(UserWarning):
     """A flow's cells, time step, particles or lead-in are too coarse or too few for its gas."""
@@ -74,19 +77,27 @@ class Growth:
 
     def __init__(self) -> None:
         self._earned = self._largest = 0.0
-        self._derivatives: list[float] = []
+        self._derivatives, self._steps, self._has_warned = [0.0], 0, False
+
+    def rescale(self, factor: float) -> None:
+        self._earned, self._largest = factor * self._earned, factor * self._largest
+        self._derivatives = [factor * share for share in self._derivatives]
 
     def earn(self, earnings: Tensor) -> None:
         self._earned += float(earnings.abs().sum())
 
-    def look(self, psi: Tensor, weights: Tensor) -> None:
+    def look(self, psi: Tensor, weights: Tensor, steps: int) -> None:
         self._largest = max(self._largest, float(psi.abs().sum().nan_to_num(math.inf)))
-        self._derivatives.append(float(weights.sum()))
+        self._derivatives[-1] += float(weights.sum())
+        self._steps += steps
+        if self._steps >= _STEPS_IN_SHARE:
+            self._derivatives, self._steps = [*self._derivatives, 0.0], 0
 
     def judge(self, census: Census) -> None:
         cancelling = sum(map(abs, self._derivatives)) - abs(sum(self._derivatives))
         grown = _GROWN if cancelling > _NOISY * self._earned else _EXPLODED
-        if self._largest > grown * self._earned > 0:
+        if self._largest > grown * self._earned > 0 and not self._has_warned:
+            self._has_warned = True
             warnings.warn(
                 f"The adjoint of this flow grew to {self._largest / self._earned:.2g} times the "
                 f"loss's own terms, so the gradient is noise. Use more particles than "
@@ -155,7 +166,8 @@ class LeadIn:
         explained = float((basis @ right) @ torch.linalg.solve(gram, basis @ right))
         return math.sqrt(max(explained - len(terms) * values.var(), 0) / len(values))
 
-    def judge(self) -> None:
+    def judge(self, steps_before: int) -> None:
+        """The gradient goes on through so many steps of earlier runs."""
         if len(self._sizes) < 3 or not self._sizes.get(0):
             return
         steps, sizes = np.array(sorted(self._sizes.items())).T
@@ -168,11 +180,12 @@ class LeadIn:
             memory = lead_in / math.log(at_window / sizes[0])
         inside = ((sizes[1:] + sizes[:-1]) / 2 * np.diff(steps)).sum()
         missing = sizes[0] * memory / (inside + sizes[0] * memory)
+        missing *= math.exp(-steps_before / max(memory, 1))
         if missing > _MISSING:
             needed = lead_in + memory * math.log(missing / (_MISSING / 6))
             _warn(
-                f"The lead-in of {lead_in} steps before the averaging window is too short for a "
-                f"steady gradient: roughly {missing:.0%} of it lies before the run's start. Use "
-                f"steps={windows.length + 10 * math.ceil(needed / 10)} or more, after a warm start "
-                "too. If the flow is meant to be transient, the gradient is right as it is."
+                f"The lead-in of {steps_before + lead_in} steps before the averaging window is too "
+                f"short for a steady gradient: roughly {missing:.0%} of it lies before the start. "
+                f"Use steps={windows.length + 10 * math.ceil(needed / 10)} or more, after a warm "
+                "start too. If the flow is meant to be transient, the gradient is right as it is."
             )

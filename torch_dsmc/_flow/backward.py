@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import upload
-from .advice import Growth, LeadIn
+from .advice import LeadIn
 from .census import Census
+from .chain import Baton, Link
 from .faces import OPEN, VARIANCE
-from .fitting import lay_out
 from .forward import BUDGET, Checkpoint
 from .hit_groups import HitGroups
 from .plan import Numbers, Plan
-from .problem import EARNED, KIND, LEFT, Backend, Counts, Log, Tallies, Weights, log_widths
+from .problem import EARNED, KIND, LEFT, Backend, Counts, Log, State, Tallies, Weights, log_widths
 from .rounds import is_tallied_late
 from .scores import Scores
 
@@ -25,6 +25,7 @@ def run_backward(
     backend: Backend,
     checkpoints: list[Checkpoint],
     census: Census,
+    link: Link,
     prices: Tallies,
     final: Tensor | None,
     wanted: Numbers,
@@ -39,16 +40,19 @@ def run_backward(
     if not math.isfinite(scale):
         nowhere = torch.full((len(checkpoints[0].state.species),), math.nan, device="cpu").double()
         return nowhere, Numbers(*(torch.from_numpy(x * math.nan) for x in plan.values))
-    adjoint = _Adjoint(
-        plan, backend, census, checkpoints, Tallies(*(p / scale for p in prices)), wanted
-    )
+    first, prices = checkpoints[0].state, Tallies(*(part / scale for part in prices))
+    states, earns = [point.state for point in checkpoints], any(part.any() for part in prices)
+    baton = link.receive(final * plan.weight, scale, states, earns)
+    adjoint = _Adjoint(plan, backend, census, first, baton, prices, wanted)
     adjoint.start(final * (plan.weight / scale), last.species)
     for begin, end in adjoint.segments(checkpoints):
         adjoint.take_back(begin, end)
-    adjoint.lead_in.judge()
-    adjoint.growth.judge(census)
+    adjoint.lead_in.judge(link.steps_before)
+    baton.growth.judge(census)
     gradients = Numbers(*(None if x is None else x * scale for x in adjoint.scores.finish()))
-    return adjoint.whole_psi(checkpoints[0].state.species) * (scale / plan.weight), gradients
+    psi = adjoint.whole_psi(first.species)
+    link.hand_on(baton, psi * scale)
+    return psi * (scale / plan.weight), gradients
 
 
 def _scale(plan: Plan, census: Census, prices: Tallies, final: Tensor) -> float:
@@ -77,19 +81,20 @@ class _Adjoint:
         plan: Plan,
         backend: Backend,
         census: Census,
-        checkpoints: list[Checkpoint],
+        first: State,
+        baton: Baton,
         prices: Tallies,
         wanted: Numbers,
     ) -> None:
         self._plan, self._backend, self._prices = plan, backend, prices
-        self._like, self._origin = checkpoints[0].state.rows, checkpoints[0].state.step
+        self._like, self._origin = first.rows, first.step
         self._closed = OPEN not in plan.model.faces.kinds
-        self._fits, self._probing = lay_out(plan, census, [c.state for c in checkpoints])
+        self._fits, self._probing, self._growth = baton.fits, baton.probing, baton.growth
         self._stepper = backend.Stepper(plan.model, plan.tables, self._like, self._probing)
         self._groups = HitGroups(plan, census, self._like)
         self._offset = np.zeros(len(plan.names))
         self.scores = Scores(plan, census, self._fits, wanted)
-        self.lead_in, self.growth = LeadIn(plan, any(wanted)), Growth()
+        self.lead_in = LeadIn(plan, any(wanted))
 
     def start(self, psi: Tensor, species: Tensor) -> None:
         self._offset = self._shared(psi, species.cpu())
@@ -99,7 +104,6 @@ class _Adjoint:
             .to(self._like.device)
         )
         self._is_zero = not psi.any()
-        self.growth.earn(psi)
 
     def whole_psi(self, species: Tensor) -> Tensor:
         return self._psi.cpu().double() + torch.from_numpy(self._offset)[species.cpu()]
@@ -167,9 +171,9 @@ class _Adjoint:
         self._psi = psi[: len(begin.state.species)] - level[begin.state.species]
         self._offset = self._offset + drift[-1] + level.cpu().numpy()
         level.zero_()
-        self.growth.earn(earned)
-        self.growth.earn(record.hits.values[record.hits.tags[:, KIND] == LEFT, EARNED])
-        self.growth.look(self._psi, found.collisions)
+        self._growth.earn(earned)
+        self._growth.earn(record.hits.values[record.hits.tags[:, KIND] == LEFT, EARNED])
+        self._growth.look(self._psi, found.collisions, last - first)
         if not first:
             self.lead_in.look(0, begin.state, self._psi)
             self._earn_at_start(begin)

@@ -29,6 +29,19 @@ class Census:
         self._tuples += n.sum(), (n * (n - 1)).sum(), (n * (n - 1) * (n - 2)).sum()
         self._scatter += (variance(sums.cells) * count).sum(), (count - 1).clip(0).sum()
 
+    def include(self, other: "Census") -> None:
+        """Add another run's, which was tallied about its own centre. `sums` of higher degree than
+        those that give a variance keep their centres."""
+        shift, sums = other._plan.model.centre - self._plan.model.centre, other.sums
+        count, momentum = sums[:, COUNT, None], sums[:, MOMENTUM : MOMENTUM + 3]
+        self.sums += sums
+        self.sums[:, MOMENTUM : MOMENTUM + 3] += shift * count
+        self.sums[:, _SQUARES] += shift * (2 * momentum + shift * count)
+        self.states += other.states
+        self.counts = self.counts.plus(other.counts)
+        self._tuples += other._tuples
+        self._scatter += other._scatter
+
     @property
     def particles(self) -> float:
         return self._tuples[0] / self.states

@@ -75,7 +75,7 @@ def lay_out(plan: Plan, census: Census, states: list[State]) -> tuple[Fits, Prob
     typical = (population**2).sum() / max(population.sum(), 1e-9)
     probing = _probing(plan, census, max(typical, 1))
 
-    molecular, is_steady = plan.model.molecules.columns > 0, not _is_transient(plan)
+    molecular, is_steady = plan.model.molecules.columns > 0, not is_transient(plan)
     each_round = float(2 * probing.share * typical)
     each_step = rounds_in_layer(len(plan.grid.cells)) * each_round
     rich = not is_steady and each_round >= _PROBES_FOR_RICH
@@ -143,7 +143,7 @@ def _patches(plan: Plan, census: Census) -> tuple[np.ndarray, int]:
     return patch, patches
 
 
-def _is_transient(plan: Plan) -> bool:
+def is_transient(plan: Plan) -> bool:
     return bool(plan.windows.length < _STEADY_SHARE * plan.steps or plan.steps < _STEADY_STEPS)
 
 
@@ -159,7 +159,7 @@ def _probing(plan: Plan, census: Census, population: float) -> Probing:
     collisions, steps = census.collisions_per_step, plan.steps
     samples = min(_PROBES_IN_TIME * _pace(plan, census) / population, _MOST_PROBES)
     rounds = rounds_in_layer(len(plan.grid.cells))
-    if _is_transient(plan):
+    if is_transient(plan):
         samples = max(samples, 1.5 * rounds * _BATCH / population)
     samples = min(max(samples, 2 * collisions), 2)
     most = max(2000.0, census.company / 8)
@@ -191,7 +191,7 @@ def _frames(plan: Plan, sums: np.ndarray, states: int) -> np.ndarray:
 def _ridge_sizes(plan: Plan, census: Census, population: float, probes: float) -> list[float]:
     """Of g⁻ and of the correction, with so many probes for each particle and step."""
     collisions, lag = census.collisions_per_step, _LAG * plan.steps
-    if not _is_transient(plan):  # The fit must have time to decay before the window.
+    if not is_transient(plan):  # The fit must have time to decay before the window.
         lag = min(lag, max((plan.windows.ends[0] - plan.windows.length) / 5, lag / 4))
     fresh = max(2 * collisions, _MOST_PROBES)
     growth = collisions * plan.steps / _COLLISIONS_TO_GROW

@@ -16,6 +16,7 @@ from .._support.physical import Physical
 from .._support.random import generator_for, seed_of
 from . import torch as torch_backend
 from .boundaries import GasState, Surroundings
+from .chain import link_behind
 from .faces import DENSITY, check_boundaries, read_faces
 from .fill import fill
 from .function import Call, simulate
@@ -164,6 +165,7 @@ class Flow(Physical):
             start.step,
             keep=any(map(checks.needs_gradient, (weight, *numbers))),
             report=StepReporter(plan, observers) if observers else None,
+            earlier=link_behind(weight),
         )
         sums, final, final_weight = simulate(call, start, weight, numbers)
         return make_result(plan, sums, call.blocks, slots, gas.masses, final, final_weight)

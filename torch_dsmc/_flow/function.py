@@ -12,6 +12,7 @@ from .._support.functions import FirstOrderFunction, readable, slices, stack_res
 from .advice import advise
 from .backward import run_backward
 from .census import Census
+from .chain import Link, with_link
 from .forward import Checkpoint, Outcome, Reporter, run_forward
 from .gas import NO_VMAP
 from .plan import Numbers, Plan
@@ -28,11 +29,13 @@ class Call:
     first_step: int
     keep: bool  # checkpoints, for a gradient
     report: Reporter | None
+    earlier: Link | None  # the run that it continues
 
     # The forward run fills these in.
     backend: Backend = field(init=False)
     blocks: Tallies = field(init=False)
     census: Census = field(init=False)
+    link: Link = field(init=False)
     marks: list[tuple[int, Counts]] = field(init=False)  # the step and counts of each checkpoint
 
 
@@ -42,7 +45,8 @@ def simulate(
     """Each window's sums over cells and over faces, the final state, and its weights."""
     outputs = _Simulation.apply(call, start.rows, start.species, weight, *numbers)
     cells, faces, final_weight, *_, rows, species = outputs
-    return [cells, faces], State(start.step + call.plan.steps, rows, species), final_weight
+    final = State(start.step + call.plan.steps, rows, species)
+    return [cells, faces], final, with_link(final_weight, call.link)
 
 
 class _Simulation(FirstOrderFunction):
@@ -58,6 +62,7 @@ class _Simulation(FirstOrderFunction):
             outcome = call.backends.run(run)
         call.blocks, call.census, call.report = outcome.blocks, outcome.census, None
         call.marks = [(point.state.step, point.counts) for point in outcome.checkpoints]
+        call.link = Link(call.plan, call.census, outcome.checkpoints[-1].state, call.earlier)
         advise(call.plan, call.census)
 
         cells, faces = (torch.from_numpy(blocks.sum(1)) for blocks in call.blocks)
@@ -122,7 +127,7 @@ class _AdjointSimulation(FirstOrderFunction):
             # Only the forward run's stepper repeats its random choices. Either sweep reads them.
             mixed: Any = SimpleNamespace(Stepper=call.backend.Stepper, sweep=backend.sweep)
             return run_backward(
-                plan, mixed, checkpoints, call.census, prices, final, wanted.numbers
+                plan, mixed, checkpoints, call.census, call.link, prices, final, wanted.numbers
             )
 
         with torch.autocast(states[0].device.type, enabled=False):

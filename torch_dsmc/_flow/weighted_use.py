@@ -17,7 +17,7 @@ from torch.autograd.function import BackwardCFunction
 
 from .._support import checks
 from .._support.functions import FirstOrderFunction
-from .._support.graph import Edge, in_forward_order, result_shapes, running_losses
+from .._support.graph import Edge, in_forward_order, notes_at, result_shapes, running_losses
 from .._support.warnings import GradientWarning
 
 # Keys of a node's metadata. Their value says which set of particles is meant.
@@ -71,13 +71,8 @@ def guard(weight: Tensor, parts: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         return weight, [part.clone(memory_format=torch.contiguous_format) for part in parts]
     identity = _Identity()
     guarded, marked = _Guard.apply(identity, weight, *parts), weight.clone()
-    _notes(guarded[0])[_GUARD] = _notes(marked)[_WEIGHT] = identity
+    notes_at(guarded[0])[_GUARD] = notes_at(marked)[_WEIGHT] = identity
     return marked, list(guarded)
-
-
-def _notes(tensor: Tensor) -> Any:
-    assert tensor.grad_fn is not None
-    return tensor.grad_fn.metadata
 
 
 def is_trained(values: Tensor) -> bool:

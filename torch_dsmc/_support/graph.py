@@ -1,4 +1,4 @@
-"""Look at the graph of the backward pass that is running."""
+"""Look at autograd's graph, and at the backward pass that is running."""
 
 import inspect
 import sys
@@ -55,6 +55,12 @@ def in_forward_order(ends: list[Edge], is_start: Callable[[Any], bool]) -> list[
             if not is_start(node):
                 stack += [(earlier, False) for earlier, _ in node.next_functions]
     return ordered
+
+
+def notes_at(tensor: Tensor) -> Any:
+    """The metadata of the node that made it."""
+    assert tensor.grad_fn is not None
+    return tensor.grad_fn.metadata
 
 
 def result_shapes(node: Any) -> list[tuple[int, ...]]:

@@ -1,0 +1,123 @@
+"""Let runs that continue each other share one fit of g, as if they were one run.
+
+A fit needs some steps to catch up with ψ. Begun anew in each of many short runs, it never would.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from torch import Tensor
+
+from .._support.functions import backward_pass
+from .._support.graph import in_forward_order, notes_at
+from .advice import Growth
+from .census import Census
+from .fitting import is_transient, lay_out
+from .plan import Plan, Windows
+from .problem import Fits, Probing, State
+
+# A key of a node's metadata: a run's `Link` at its weights, and None at its other results.
+_LINK = "torch_dsmc.link"
+
+# A link keeps one in so many of its last particles, and so many links show theirs to the layout.
+_THINNING, _SAMPLED_LINKS = 8, 32
+
+
+@dataclass
+class Baton:
+    """What a run's adjoint works with, and then hands to that of the run before."""
+
+    fits: Fits
+    probing: Probing
+    is_transient: bool
+    growth: Growth = field(default_factory=Growth)
+    unit: float = 1.0  # of ψ in `fits` and `growth`
+    spread: float = 0.0  # of the ψ that it was handed on with
+    total: float = 0.0  # of the same, in absolute values
+
+    def take_up(self, psi: Tensor, unit: float) -> None:
+        """A ψ that has shrunk on its way, as through a hook, is not the one that was fitted."""
+        factor = self.unit / unit if self.spread and _spread(psi) > self.spread / 2 else 0.0
+        for values in (self.fits.coefficients, self.fits.right):
+            values.mul_(factor)
+        self.growth.rescale(factor)
+        self.growth.earn((psi.abs().sum() / unit - factor * self.total / self.unit).clamp_min(0))
+        self.unit = unit
+
+
+def _spread(psi: Tensor) -> float:
+    return float(psi.std()) if len(psi) > 1 else 0.0
+
+
+class Link:
+    """One run in a chain."""
+
+    def __init__(self, plan: Plan, census: Census, end: State, earlier: "Link | None") -> None:
+        self._plan, self._census = plan, census
+        rows, species = end.rows[:, ::_THINNING].clone(), end.species[::_THINNING].clone()
+        self._sample = State(end.step, rows, species)
+        self._earlier = earlier if earlier and earlier._kind() == self._kind() else None
+        self.steps_before: int = self._earlier._steps_so_far() if self._earlier else 0
+        # A queue, since vmap takes all its cotangents through one run before the next.
+        self._batons: deque[Baton] = deque()
+        self._pass = -1
+
+    def _steps_so_far(self) -> int:
+        return self.steps_before + self._plan.steps
+
+    def _kind(self) -> tuple[object, ...]:
+        plan, rows = self._plan, self._sample.rows
+        box = plan.grid.size, plan.grid.cells, plan.model.faces.kinds.tolist()
+        return *box, plan.names, len(rows), rows.dtype, rows.device
+
+    def _waiting(self) -> deque[Baton]:
+        """Those of an earlier backward pass belong to another loss."""
+        if self._pass != backward_pass():
+            self._pass, self._batons = backward_pass(), deque()
+        return self._batons
+
+    def receive(self, psi: Tensor, unit: float, states: list[State], earns: bool) -> Baton:
+        """For a run that ends with this ψ. If its windows earn, it needs a fit that suits them."""
+        waiting, transient = self._waiting(), is_transient(self._plan)
+        baton = waiting.popleft() if waiting else None
+        if not baton or (earns and baton.is_transient != transient):
+            baton = Baton(*self._lay_out(states), transient)
+        baton.take_up(psi, unit)
+        return baton
+
+    def hand_on(self, baton: Baton, psi: Tensor) -> None:
+        if self._earlier:
+            baton.spread, baton.total = _spread(psi), float(psi.abs().sum())
+            self._earlier._waiting().append(baton)
+
+    def _lay_out(self, states: list[State]) -> tuple[Fits, Probing]:
+        if not self._earlier:
+            return lay_out(self._plan, self._census, states)
+        links = [self]
+        while earlier := links[-1]._earlier:
+            links.append(earlier)
+        own, steps = self._plan, self._steps_so_far()
+        window = 1 if is_transient(own) else math.ceil(steps * own.windows.length / own.steps)
+        plan = replace(own, steps=steps, windows=Windows(np.array([steps]), window))
+        census = Census(plan)
+        for link in links:
+            census.include(link._census)
+        samples = [link._sample for link in links[1 :: len(links) // _SAMPLED_LINKS + 1]]
+        return lay_out(plan, census, states + samples)
+
+
+def link_behind(weight: Tensor) -> Link | None:
+    """Of the run whose last weights these were made from."""
+    nodes = in_forward_order([(weight.grad_fn, 0)], lambda node: _LINK in node.metadata)
+    return next(filter(None, (node.metadata.get(_LINK) for node in nodes)), None)
+
+
+def with_link(weight: Tensor, link: Link) -> Tensor:
+    """A run's last weights, from which `link_behind` finds it."""
+    if not weight.grad_fn:
+        return weight
+    marked = weight.clone()
+    notes_at(weight)[_LINK], notes_at(marked)[_LINK] = None, link
+    return marked

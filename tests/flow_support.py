@@ -29,6 +29,14 @@ def trainable_slab(**options):
     return slab(right=right, kernel=td.PowerLaw(1.0, 1.0).learn("beta"), **options)
 
 
+def without_collisions():
+    """Between mirrors. ψ then involves no fit, so it is the same however the run is cut."""
+    mirror = td.Wall(1.0, accommodation=0.0)
+    flow = slab(mirror, mirror, kernel=td.PowerLaw(epsilon=1e30)).double()
+    state = td.GasState([1.0, 2.0, 1.0, 0.5], 1.0).double().learn("density", "temperature")
+    return flow, state
+
+
 def start_of(flow, n=200, seed=1):
     return flow.fill(td.GasState(1.0, 1.0), n, seed=seed)
 

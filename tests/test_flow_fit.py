@@ -11,7 +11,7 @@ from reference import flow_values as values
 from support import assert_mean, assert_mean_differs
 
 import torch_dsmc as td
-from torch_dsmc._flow import backward, fitting, fused, potential
+from torch_dsmc._flow import chain, fitting, fused, potential
 from torch_dsmc._flow.torch import sweep
 
 # Differences see the same short lead-in as the adjoint does.
@@ -113,7 +113,7 @@ def test_the_fit_need_not_chase_the_mean_of_psi(monkeypatch):
             return fits, probing
 
         found = []
-        monkeypatch.setattr(backward, "lay_out", lay_out)
+        monkeypatch.setattr(chain, "lay_out", lay_out)
         cases.BY_DIFFERENCES["hot_and_cold"].gradients(1, share=2)
         return found[0].coefficients[0, :, 0].mean().abs()
 

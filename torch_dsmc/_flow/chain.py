@@ -4,6 +4,7 @@ A fit needs some steps to catch up with ψ. Begun anew in each of many short run
 """
 
 import math
+import warnings
 from collections import deque
 from dataclasses import dataclass, field, replace
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from .._support.functions import backward_pass
 from .._support.graph import in_forward_order, notes_at
+from .._support.warnings import GradientWarning
 from .advice import Growth
 from .census import Census
 from .fitting import is_transient, lay_out
@@ -23,6 +25,12 @@ _LINK = "torch_dsmc.link"
 
 # A link keeps one in so many of its last particles, and so many links show theirs to the layout.
 _THINNING, _SAMPLED_LINKS = 8, 32
+
+# A map between runs leaves g much as it is if it moves each coordinate by this share of its spread.
+_SMALL_MAP = 0.3
+
+# Fits that are dropped so often, each within so many steps, bias a gradient.
+_RESTARTS, _SHORT_FIT = 3, 100
 
 
 @dataclass
@@ -54,12 +62,18 @@ def _spread(psi: Tensor) -> float:
 class Link:
     """One run in a chain."""
 
-    def __init__(self, plan: Plan, census: Census, end: State, earlier: "Link | None") -> None:
-        self._plan, self._census = plan, census
+    def __init__(
+        self, plan: Plan, census: Census, start: State, end: State, earlier: "Link | None"
+    ) -> None:
+        self._plan, self._census, self._count = plan, census, len(end.species)
         rows, species = end.rows[:, ::_THINNING].clone(), end.species[::_THINNING].clone()
         self._sample = State(end.step, rows, species)
-        self._earlier = earlier if earlier and earlier._kind() == self._kind() else None
+        continues = earlier and earlier._kind() == self._kind() and earlier._ends_near(start)
+        self._earlier = earlier if continues else None
         self.steps_before: int = self._earlier._steps_so_far() if self._earlier else 0
+        self._restarts: int = earlier._restarts if earlier else 0
+        self._cuts_short = bool(earlier and not continues and earlier._has_a_short_fit())
+        self._restarts += self._cuts_short
         # A queue, since vmap takes all its cotangents through one run before the next.
         self._batons: deque[Baton] = deque()
         self._pass = -1
@@ -71,6 +85,16 @@ class Link:
         plan, rows = self._plan, self._sample.rows
         box = plan.grid.size, plan.grid.cells, plan.model.faces.kinds.tolist()
         return *box, plan.names, len(rows), rows.dtype, rows.device
+
+    def _ends_near(self, start: State) -> bool:
+        """Choosing among the particles leaves g as it is, and moving them far does not."""
+        if len(start.species) != self._count or self._count <= _THINNING:
+            return True
+        before, after = self._sample.rows.double(), start.rows[:, ::_THINNING].double()
+        return bool(((after - before).square().mean(1) <= _SMALL_MAP**2 * before.var(1)).all())
+
+    def _has_a_short_fit(self) -> bool:
+        return self._census.counts.real > 0 and self._steps_so_far() < _SHORT_FIT
 
     def _waiting(self) -> deque[Baton]:
         """Those of an earlier backward pass belong to another loss."""
@@ -91,6 +115,16 @@ class Link:
         if self._earlier:
             baton.spread, baton.total = _spread(psi), float(psi.abs().sum())
             self._earlier._waiting().append(baton)
+        elif self._cuts_short and self._restarts == _RESTARTS:
+            warnings.warn(
+                f"The adjoint starts afresh {_RESTARTS} times or more in this chain, each time "
+                f"within {_SHORT_FIT} steps, which can bias the gradient by tens of per cent. Keep "
+                "the grid, the kinds of faces, the species and the dtype from run to run, and move "
+                f"the particles between runs by less than {_SMALL_MAP:.0%} of their spread; or "
+                "make the runs longer.",
+                GradientWarning,
+                stacklevel=2,
+            )
 
     def _lay_out(self, states: list[State]) -> tuple[Fits, Probing]:
         if not self._earlier:

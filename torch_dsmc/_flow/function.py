@@ -54,15 +54,17 @@ class _Simulation(FirstOrderFunction):
 
     @staticmethod
     def forward(call: Call, rows: Tensor, species: Tensor, weight: Tensor, *_: Tensor) -> Any:
+        start = State(call.first_step, rows.detach(), species)
+
         def run(backend: Backend) -> Outcome:
-            call.backend, start = backend, State(call.first_step, rows.detach(), species)
+            call.backend = backend
             return run_forward(call.plan, backend, start, call.keep, call.report)
 
         with torch.autocast(rows.device.type, enabled=False):
             outcome = call.backends.run(run)
         call.blocks, call.census, call.report = outcome.blocks, outcome.census, None
         call.marks = [(point.state.step, point.counts) for point in outcome.checkpoints]
-        call.link = Link(call.plan, call.census, outcome.checkpoints[-1].state, call.earlier)
+        call.link = Link(call.plan, call.census, start, outcome.checkpoints[-1].state, call.earlier)
         advise(call.plan, call.census)
 
         cells, faces = (torch.from_numpy(blocks.sum(1)) for blocks in call.blocks)

@@ -1,4 +1,4 @@
-"""Seeds, threads, observers, chained runs, checkpoints and advice."""
+"""Seeds, threads, observers, resumed runs, checkpoints and advice."""
 
 import io
 import re
@@ -18,10 +18,12 @@ from flow_support import (
     start_of,
     tensors_of,
     trainable_slab,
+    without_collisions,
 )
 
 import torch_dsmc as td
 from torch_dsmc._flow import backward, forward
+from torch_dsmc._flow.advice import LeadIn
 
 
 def everything(flow, start, **options):
@@ -134,35 +136,6 @@ def test_an_empty_box_is_saved_with_its_weight():
     assert flow(empty, steps=1, backend="torch").particles.weight[0] == pytest.approx(1e-3)
 
 
-def without_collisions():
-    """Between mirrors. ψ then involves no fit, so it is the same however the run is cut."""
-    mirror = td.Wall(1.0, accommodation=0.0)
-    flow = slab(mirror, mirror, kernel=td.PowerLaw(epsilon=1e30)).double()
-    state = td.GasState([1.0, 2.0, 1.0, 0.5], 1.0).double().learn("density", "temperature")
-    return flow, state
-
-
-def test_chained_runs_pass_gradients_and_a_warm_start_does_not(backend):
-    flow, state = without_collisions()
-    start, options = flow.fill(state, 300), {"seed": 1, "backend": backend}
-    whole = flow(start, steps=7, save_at=[3, 7], **options).stress[:, 0].sum()
-    first = flow(start, steps=3, **options)
-    second = flow(first.particles, steps=4, **options)
-    chained = first.stress[0].sum() + second.stress[0].sum()
-    assert_near(gradients(chained, state, retain_graph=True), gradients(whole, state), 1e-10)
-    assert not flow(first.particles.detach(), steps=1, **options).density.requires_grad
-
-
-@coarse
-def test_a_chain_has_the_gradient_of_the_whole_run_with_collisions_too():
-    flow = trainable_slab()
-    start = start_of(flow, 20_000)
-    whole = flow(start, steps=20, seed=1).temperature.mean()
-    chained = flow(flow(start, steps=17, seed=1).particles, steps=3, seed=1).temperature.mean()
-    found, expected = (torch.hstack(gradients(loss, flow)) for loss in (chained, whole))
-    assert_near(found, expected, 0.05)
-
-
 @pytest.fixture
 def small_budget(monkeypatch):
     """Returns the lengths of the segments that are then taken back."""
@@ -239,6 +212,16 @@ def test_each_advice_comes_alone_with_its_figure(options, expected):
 )
 def test_an_ordinary_run_gets_no_advice(options):
     assert not advice(**options)
+
+
+def test_an_outlier_in_psi_is_not_taken_for_a_short_lead_in(monkeypatch):
+    size = LeadIn._smooth_size
+
+    def with_outlier(lead_in, state, psi):
+        return size(lead_in, state, psi) if state.step else max(lead_in._sizes.values())
+
+    monkeypatch.setattr(LeadIn, "_smooth_size", with_outlier)
+    assert not advice(steps=1500, average=500)
 
 
 def test_a_uniform_gas_gets_no_advice_on_its_cells():

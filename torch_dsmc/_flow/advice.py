@@ -168,11 +168,14 @@ class LeadIn:
 
     def judge(self, steps_before: int) -> None:
         """The gradient goes on through so many steps of earlier runs."""
-        if len(self._sizes) < 3 or not self._sizes.get(0):
+        if len(self._sizes) < 3 or 0 not in self._sizes:
             return
         steps, sizes = np.array(sorted(self._sizes.items())).T
         windows, peak = self._plan.windows, sizes.max()
         lead_in = int(windows.ends[0]) - windows.length
+        sizes[0] = sizes[steps <= lead_in].min()  # g only decays there, so a rise is noise.
+        if not sizes[0]:
+            return
         rising = np.maximum.accumulate(sizes[::-1])
         memory = np.interp(0.63 * peak, rising, steps[-1] - steps[::-1])
         at_window = np.interp(lead_in, steps, sizes)

@@ -35,7 +35,7 @@ class Call:
     backend: Backend = field(init=False)
     blocks: Tallies = field(init=False)
     census: Census = field(init=False)
-    link: Link = field(init=False)
+    link: Link = field(init=False)  # only with `keep`
     marks: list[tuple[int, Counts]] = field(init=False)  # the step and counts of each checkpoint
 
 
@@ -46,7 +46,7 @@ def simulate(
     outputs = _Simulation.apply(call, start.rows, start.species, weight, *numbers)
     cells, faces, final_weight, *_, rows, species = outputs
     final = State(start.step + call.plan.steps, rows, species)
-    return [cells, faces], final, with_link(final_weight, call.link)
+    return [cells, faces], final, with_link(final_weight, call.link) if call.keep else final_weight
 
 
 class _Simulation(FirstOrderFunction):
@@ -64,7 +64,9 @@ class _Simulation(FirstOrderFunction):
             outcome = call.backends.run(run)
         call.blocks, call.census, call.report = outcome.blocks, outcome.census, None
         call.marks = [(point.state.step, point.counts) for point in outcome.checkpoints]
-        call.link = Link(call.plan, call.census, start, outcome.checkpoints[-1].state, call.earlier)
+        if call.keep:
+            end = outcome.checkpoints[-1].state
+            call.link = Link(call.plan, call.census, start, end, call.earlier)
         advise(call.plan, call.census)
 
         cells, faces = (torch.from_numpy(blocks.sum(1)) for blocks in call.blocks)

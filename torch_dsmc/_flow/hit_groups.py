@@ -10,7 +10,7 @@ from torch import Tensor
 from .._physics.likelihoods import chance_of_fresh_start
 from .._support.tensors import components, upload
 from .census import Census
-from .faces import COLUMNS, NORMAL, TANGENTIAL, VARIANCE, inward_normals
+from .faces import COLUMNS, DRIFT, NORMAL, TANGENTIAL, VARIANCE, inward_normals
 from .plan import Plan
 from .problem import CELL, HIT_STATES, KIND, REEMITTED, SPECIES, TIME_LEFT, Groups, Log
 
@@ -57,7 +57,7 @@ class HitGroups:
         wall = plan.values.surroundings.reshape(-1, COLUMNS)[row]
         vectors: Any = (
             components(torch.from_numpy(x).double())
-            for x in (states[:, :3], states[:, size : size + 3], inward, wall[:, :3])
+            for x in (states[:, :3], states[:, size : size + 3], inward, wall[:, DRIFT : DRIFT + 3])
         )
         numbers = torch.from_numpy(wall[:, [VARIANCE, NORMAL, TANGENTIAL]]).unbind(1)
         return chance_of_fresh_start(*vectors, *numbers).numpy()

@@ -1,6 +1,7 @@
 """Molecules in Flow against SPARTA, closed forms and central differences.
 
-The set-ups are in tests/reference/molecule_flows.py, and tests/test_molecules.py is the short twin.
+The set-ups are in tests/reference/molecule_flows.py.
+tests/flow/test_molecules.py is the short twin.
 """
 
 import argparse

@@ -18,8 +18,8 @@ from unittest.mock import patch
 import pytest
 import torch
 from emulated_device import emulate
-from flow_support import assert_near, helium_and_nitrogen, outputs
-from support import ROOT, noble_gases
+from flow_helpers import assert_near, helium_and_nitrogen, outputs
+from helpers import ROOT, noble_gases
 
 import torch_dsmc as td
 from torch_dsmc._relaxation import solver

@@ -1,4 +1,4 @@
-"""Flows of molecules, for tests/test_molecules.py and benchmarks/accuracy_molecules.py.
+"""Flows of molecules, for tests/flow/test_molecules.py and benchmarks/accuracy_molecules.py.
 
 molecule_gradients.json holds the mean and the standard error of central differences of each
 experiment, shaped (numbers, outputs). `benchmarks/accuracy_molecules.py --differences NAME` renews

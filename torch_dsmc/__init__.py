@@ -9,8 +9,8 @@ from ._files.curves import RelaxationCurve, read_curve
 from ._files.sparta import read_sparta
 from ._files.sparta_writer import write_sparta
 from ._files.vtk import write_vtk
-from ._flow.advice import ResolutionWarning
 from ._flow.boundaries import CercignaniLampis, GasState, Wall
+from ._flow.checks.advice import ResolutionWarning
 from ._flow.flow import Flow
 from ._flow.grid import Grid
 from ._flow.particles import Particles

@@ -8,6 +8,10 @@ from ._kernels import mixture, vss
 _MOVED = {
     "_call": "_relaxation.call",
     "_distributed": "_support.ranks",
+    "_flow.advice": "_flow.checks.advice",
+    "_flow.faces": "_flow.geometry.faces",
+    "_flow.plan": "_flow.run.plan",
+    "_flow.problem": "_flow.run.problem",
     "_gradient_check": "_observe.gradient_check",
     "_moments": "_observe.moments",
     "_monitors": "_observe.monitors",

@@ -24,7 +24,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_dsmc as td
 from torch_dsmc._compile import fallback
-from torch_dsmc._flow import function
+from torch_dsmc._flow.run import function
 
 pytestmark = coarse
 

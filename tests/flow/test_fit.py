@@ -11,7 +11,8 @@ from reference import flow_cases as cases
 from reference import flow_values as values
 
 import torch_dsmc as td
-from torch_dsmc._flow import chain, fitting, fused, potential
+from torch_dsmc._flow import fused
+from torch_dsmc._flow.adjoint import chain, fitting, potential
 from torch_dsmc._flow.torch import sweep
 
 # Differences see the same short lead-in as the adjoint does.

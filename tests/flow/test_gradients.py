@@ -10,7 +10,7 @@ from reference import flow_values as values
 from reference import table
 
 import torch_dsmc as td
-from torch_dsmc._flow import hit_groups
+from torch_dsmc._flow.adjoint import hit_groups
 from torch_dsmc._flow.torch import sweep
 from torch_dsmc._physics.walls import reemit
 

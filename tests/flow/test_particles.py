@@ -19,7 +19,7 @@ from flow_helpers import (
 from torch.utils.checkpoint import checkpoint
 
 import torch_dsmc as td
-from torch_dsmc._flow import weighted_use
+from torch_dsmc._flow.checks import weighted_use
 from torch_dsmc._support import graph
 
 pytestmark = coarse

@@ -22,8 +22,9 @@ from flow_helpers import (
 )
 
 import torch_dsmc as td
-from torch_dsmc._flow import backward, forward
-from torch_dsmc._flow.advice import LeadIn
+from torch_dsmc._flow.adjoint import loop
+from torch_dsmc._flow.checks.advice import LeadIn
+from torch_dsmc._flow.run import forward
 
 
 def everything(flow, start, **options):
@@ -141,14 +142,14 @@ def small_budget(monkeypatch):
     """Returns the lengths of the segments that are then taken back."""
 
     def shrink():
-        lengths, take_back = [], backward._Adjoint.take_back
+        lengths, take_back = [], loop._Adjoint.take_back
 
         def noting(adjoint, begin, end):
             lengths.append(end.state.step - begin.state.step)
             take_back(adjoint, begin, end)
 
-        monkeypatch.setattr(backward._Adjoint, "take_back", noting)
-        for module in (forward, backward):
+        monkeypatch.setattr(loop._Adjoint, "take_back", noting)
+        for module in (forward, loop):
             monkeypatch.setattr(module, "BUDGET", 30_000)
         return lengths
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._physics.molecules import ROTATION, VIBRATION, equilibrium_thermal
-from . import tallies
-from .faces import PERIODIC
-from .plan import Plan
+from .geometry.faces import PERIODIC
+from .run import tallies
+from .run.plan import Plan
 
 # Where each entry of a symmetric matrix is among the six tallied products.
 _SYMMETRIC = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]

@@ -15,17 +15,17 @@ from .._support.options import observers_of, step_numbers
 from .._support.physical import Physical
 from .._support.random import generator_for, seed_of
 from . import torch as torch_backend
+from .adjoint.chain import link_behind
 from .boundaries import GasState, Surroundings
-from .chain import link_behind
-from .faces import DENSITY, check_boundaries, read_faces
-from .fill import fill
-from .function import Call, simulate
-from .gas import NO_VMAP, plain, read_gas
+from .geometry.faces import DENSITY, check_boundaries, read_faces
 from .grid import Grid, constant
-from .intake import to_state
 from .particles import Particles
-from .plan import Windows, make_plan, require_room_for_cells
 from .result import FlowResult, Observer, Slots, StepReporter, make_result
+from .run.fill import fill
+from .run.function import Call, simulate
+from .run.gas import NO_VMAP, plain, read_gas
+from .run.intake import to_state
+from .run.plan import Windows, make_plan, require_room_for_cells
 
 
 class Flow(Physical):

@@ -13,8 +13,8 @@ from .._support import checks
 from .._support.functions import FirstOrderFunction
 from .._support.physical import on_host
 from .._support.warnings import GradientWarning
-from .problem import State
-from .weighted_use import guard
+from .checks.weighted_use import guard
+from .run.problem import State
 
 # Below this, float32 keeps less than two digits.
 _LEAST_GRADIENT = 1e-43

@@ -16,8 +16,8 @@ from .._support.ranks import mean_across_ranks
 from .fields import Fields, Means
 from .grid import Grid
 from .particles import Particles, from_state
-from .plan import Plan, Windows
-from .problem import Counts, State, Tallies
+from .run.plan import Plan, Windows
+from .run.problem import Counts, State, Tallies
 
 # Picks the requested windows out of the distinct ones: one, or those of `save_at`.
 Slots = int | np.ndarray

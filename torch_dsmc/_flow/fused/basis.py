@@ -10,7 +10,7 @@ import numpy as np
 from ..._compile.intrinsics import get_one, like, put_one
 from ..._compile.jit import inline, stage
 from ..._compile.lanes import LANES, add_product, lanes_getter, load, store_all, zeros
-from ..potential import (
+from ..adjoint.potential import (
     AXIS,
     FRAME_COLUMNS,
     LEADING_TERMS,

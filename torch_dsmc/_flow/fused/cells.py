@@ -7,8 +7,8 @@ import numpy as np
 from ..._compile.intrinsics import BLOCK, float_bits, get, getter, like, prefetch, put_all
 from ..._compile.jit import inline, stage
 from ..._physics.collision import dot, minus, plus, times
-from .. import tallies
-from ..tallies import ATOM_TERMS, INTERNAL, add_terms, atom_terms, earning
+from ..run import tallies
+from ..run.tallies import ATOM_TERMS, INTERNAL, add_terms, atom_terms, earning
 from .space import AHEAD, BUFFER, CACHED_PARTICLES, KINDS, NUMBERS, PARTICLES, Space, velocity
 
 _get_atom_terms, _get_molecule_terms = getter(ATOM_TERMS - 1), getter(5)

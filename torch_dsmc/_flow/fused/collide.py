@@ -19,13 +19,13 @@ from ..._physics.law import BETA, KAPPA, LOG_RATE, SHARE
 from ..._physics.molecules import Molecules
 from ..._physics.packing import Tables
 from ..._support.random import word
-from ..problem import (
+from ..events.rounds import is_probed, rounds_in_layer
+from ..run.problem import (
     COLLISION_STATES,
     LEAST_SPEED,
     Log,
     Probing,
 )
-from ..rounds import is_probed, rounds_in_layer
 from .collision_log import log_collisions, log_probes, log_states
 from .molecules import offer
 from .pairing import (

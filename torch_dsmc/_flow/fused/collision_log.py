@@ -7,7 +7,7 @@ import numpy as np
 from ..._compile import tables as look_up
 from ..._compile.intrinsics import prefetch, put_all
 from ..._compile.jit import stage
-from ..problem import (
+from ..run.problem import (
     DEFLECTING,
     EARNED,
     PROBE_STATES,

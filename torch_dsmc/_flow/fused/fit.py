@@ -24,8 +24,8 @@ from ..._compile.lanes import (
     transposed,
     zeros,
 )
-from ..potential import CENTRE, FRAME_COLUMNS
-from ..problem import CAUTION, LARGE_BATCH, RELATIVE_RIDGE, Fits
+from ..adjoint.potential import CENTRE, FRAME_COLUMNS
+from ..run.problem import CAUTION, LARGE_BATCH, RELATIVE_RIDGE, Fits
 from .basis import STATE_ROWS, expand, put_state
 
 # The two fits, and the rows of a tile of samples. The state's rows come last.

@@ -10,8 +10,17 @@ from ..._physics.collision import plus
 from ..._physics.draws import gaussian_pair
 from ..._physics.walls import enter, reemit, reflect
 from ..._support.random import word
-from ..faces import ACCOMMODATION, COLUMNS, NORMAL, OPEN, PERIODIC, TANGENTIAL, THERMAL, VARIANCE
-from ..problem import (
+from ..geometry.faces import (
+    ACCOMMODATION,
+    COLUMNS,
+    NORMAL,
+    OPEN,
+    PERIODIC,
+    TANGENTIAL,
+    THERMAL,
+    VARIANCE,
+)
+from ..run.problem import (
     CELL,
     EARNED,
     ENTERED,
@@ -28,7 +37,7 @@ from ..problem import (
     Log,
     Model,
 )
-from ..tallies import ARRIVALS, COUNT, FACE_TERMS, earning, face_terms
+from ..run.tallies import ARRIVALS, COUNT, FACE_TERMS, earning, face_terms
 from .cells import stretch_of
 from .molecules import thermalise
 from .space import (

@@ -11,8 +11,8 @@ import numpy as np
 from ..._compile.intrinsics import BLOCK
 from ..._compile.jit import inline, share_rules, stage
 from ..._support.random import word
-from ..problem import CELL, WEIGHT, Log, Probing
-from ..rounds import is_probed, pairs_in_round, rounds_in_layer
+from ..events.rounds import is_probed, pairs_in_round, rounds_in_layer
+from ..run.problem import CELL, WEIGHT, Log, Probing
 from .space import PROBE_LOG, Space, uniform
 
 share_rules(is_probed, pairs_in_round, rounds_in_layer)

@@ -9,8 +9,9 @@ from ..._compile.intrinsics import BLOCK, ROW, like
 from ..._compile.jit import inline, share_formulas
 from ..._physics import draws, exchange, walls
 from ..._support.random import word
-from .. import potential, tallies
-from ..problem import Log
+from ..adjoint import potential
+from ..run import tallies
+from ..run.problem import Log
 
 for _formulas in (draws, exchange, walls, potential, tallies):
     share_formulas(_formulas)

@@ -8,8 +8,8 @@ from ..._compile.jit import scratch
 from ..._compile.threads import run_together
 from ..._physics.packing import Tables
 from ..._support import memory
-from ..faces import OPEN
-from ..problem import (
+from ..geometry.faces import OPEN
+from ..run.problem import (
     NONE,
     Counts,
     Log,

@@ -11,8 +11,9 @@ from ..._compile.tickets import FINISHED, TICKETS, wait_for
 from ..._physics.law import BETA, LOG_RATE
 from ..._physics.packing import Tables
 from ..._support.random import stream
-from ..faces import OPEN
-from ..problem import (
+from ..events.rounds import is_tallied_late
+from ..geometry.faces import OPEN
+from ..run.problem import (
     FIRST_HIT,
     HITS,
     INFLOW,
@@ -26,7 +27,6 @@ from ..problem import (
     Probing,
     Tallies,
 )
-from ..rounds import is_tallied_late
 from . import cells, move
 from .collide import collide_cells
 from .space import (

@@ -10,8 +10,14 @@ from ..._compile.intrinsics import like, prefetch
 from ..._compile.jit import entry, inline, scratch, stage
 from ..._compile.lanes import LANES, store, store_all, transposed
 from ..._physics.law import SHARE
-from ..potential import DAMPING, FRAME_COLUMNS, before_collision, correction_weight, strength
-from ..problem import (
+from ..adjoint.potential import (
+    DAMPING,
+    FRAME_COLUMNS,
+    before_collision,
+    correction_weight,
+    strength,
+)
+from ..run.problem import (
     BASELINE_MEMORY,
     CELL,
     COLLISION_STATES,

@@ -13,8 +13,8 @@ from ..._physics.draws import power_turn
 from ..._physics.exchange import order_of, stretched
 from ..._physics.law import BETA, KAPPA, LOG_RATE, SHARE
 from ..._physics.molecules import by_mode, probability_at, share_anew
-from ..problem import LEAST_SPEED, MAX_ROUNDS, PAIRS, PROBES, Log, Probing, too_many_collisions
-from ..rounds import pairs_in_round
+from ..events.rounds import pairs_in_round
+from ..run.problem import LEAST_SPEED, MAX_ROUNDS, PAIRS, PROBES, Log, Probing, too_many_collisions
 from .constants import Constants
 
 

@@ -10,9 +10,9 @@ from ..._physics.molecules import Traits
 from ..._physics.packing import Tables
 from ..._support.random import stream, words
 from ..._support.tensors import upload
-from ..faces import COLUMNS, OPEN, PERIODIC, inward_normals
-from ..problem import Model
-from ..rounds import rounds_in_layer
+from ..events.rounds import rounds_in_layer
+from ..geometry.faces import COLUMNS, OPEN, PERIODIC, inward_normals
+from ..run.problem import Model
 
 
 class Constants:

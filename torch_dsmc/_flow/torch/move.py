@@ -13,8 +13,8 @@ from ..._physics.draws import gaussian_pair
 from ..._physics.molecules import ROTATION, VIBRATION, thermalise
 from ..._support.random import word
 from ..._support.tensors import upload
-from ..faces import ACCOMMODATION, NORMAL, TANGENTIAL, THERMAL, VARIANCE
-from ..problem import (
+from ..geometry.faces import ACCOMMODATION, NORMAL, TANGENTIAL, THERMAL, VARIANCE
+from ..run.problem import (
     ENTERED,
     HITS,
     INFLOW,

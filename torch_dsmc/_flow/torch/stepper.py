@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..._physics.packing import Tables
 from ..._support.tensors import upload
-from .. import tallies
-from ..problem import (
+from ..events.rounds import is_probed, is_tallied_late
+from ..run import tallies
+from ..run.problem import (
     CELL,
     EARNED,
     ENTERED,
@@ -31,7 +32,6 @@ from ..problem import (
     Tallies,
     log_widths,
 )
-from ..rounds import is_probed, is_tallied_late
 from .collide import Crowd, collide_round, layers_needed, probe, shuffle
 from .constants import Constants
 from .move import fly, let_in

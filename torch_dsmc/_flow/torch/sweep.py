@@ -6,9 +6,9 @@ from torch import Tensor
 
 from ..._physics.law import SHARE
 from ..._support.tensors import upload
-from ..basis import basis, grouped_gram
-from ..potential import DAMPING, before_collision, correction_weight, strength
-from ..problem import (
+from ..adjoint.basis import basis, grouped_gram
+from ..adjoint.potential import DAMPING, before_collision, correction_weight, strength
+from ..run.problem import (
     BASELINE_MEMORY,
     CAUTION,
     CELL,

@@ -5,7 +5,7 @@ local equilibrium. There, c is the thermal velocity over its spread, and `rotati
 are those energies less their means, over their spreads.
 """
 
-from .._physics.collision import Scalar, Vector, dot, minus, times
+from ..._physics.collision import Scalar, Vector, dot, minus, times
 
 # The conserved terms are the first of the leading ones. Atoms leave two of them at 0. A basis is
 # the leading terms, then those of molecules, and then perhaps the rich or the steady ones.

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.warnings import GradientWarning
-from .census import Census
-from .faces import ACCOMMODATION, DENSITY, DRIFT, PERIODIC, VARIANCE, inward_normals
-from .grid import AXES
-from .plan import Plan
-from .problem import State
+from ..._support.warnings import GradientWarning
+from ..geometry.faces import ACCOMMODATION, DENSITY, DRIFT, PERIODIC, VARIANCE, inward_normals
+from ..grid import AXES
+from ..run.census import Census
+from ..run.plan import Plan
+from ..run.problem import State
 
 # With fewer collisions than this, the figures below are mostly noise.
 _LEAST_COLLISIONS = 50

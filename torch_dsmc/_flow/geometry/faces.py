@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support import checks
-from .boundaries import CercignaniLampis, GasState, Surroundings, Wall
-from .gas import Gas, Reader
-from .grid import AXES, Grid
+from ..._support import checks
+from ..boundaries import CercignaniLampis, GasState, Surroundings, Wall
+from ..grid import AXES, Grid
+from ..run.gas import Gas, Reader
 
 PERIODIC, SOLID, OPEN = range(3)
 

@@ -6,9 +6,9 @@ At a wall, g jumps between arriving and leaving particles, so the gas's own fit 
 import torch
 from torch import Tensor
 
+from ...run.problem import STEP_SHIFT
 from .. import potential
 from ..basis import basis, grouped_gram
-from ..problem import STEP_SHIFT
 
 # A face's fit is made anew for each stretch of time with about so many hits.
 _HITS_IN_STRETCH = 3000

@@ -8,12 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._physics.likelihoods import log_flux, log_maxwellian
-from ..._physics.molecules import Traits, log_partition
-from ..._support.tensors import components
-from ..faces import COLUMNS, DENSITY, NORMAL, OPEN, TANGENTIAL, THERMAL, VARIANCE, inward_normals
-from ..plan import Plan
-from ..problem import CELL, ENTERED, HIT_STATES, KIND, REEMITTED, SPECIES, Log
+from ...._physics.likelihoods import log_flux, log_maxwellian
+from ...._physics.molecules import Traits, log_partition
+from ...._support.tensors import components
+from ...geometry.faces import (
+    COLUMNS,
+    DENSITY,
+    NORMAL,
+    OPEN,
+    TANGENTIAL,
+    THERMAL,
+    VARIANCE,
+    inward_normals,
+)
+from ...run.plan import Plan
+from ...run.problem import CELL, ENTERED, HIT_STATES, KIND, REEMITTED, SPECIES, Log
 
 
 class ThermalScores:

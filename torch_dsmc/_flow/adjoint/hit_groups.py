@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._physics.likelihoods import chance_of_fresh_start
-from .._support.tensors import components, upload
-from .census import Census
-from .faces import COLUMNS, DRIFT, NORMAL, TANGENTIAL, VARIANCE, inward_normals
-from .plan import Plan
-from .problem import CELL, HIT_STATES, KIND, REEMITTED, SPECIES, TIME_LEFT, Groups, Log
+from ..._physics.likelihoods import chance_of_fresh_start
+from ..._support.tensors import components, upload
+from ..geometry.faces import COLUMNS, DRIFT, NORMAL, TANGENTIAL, VARIANCE, inward_normals
+from ..run.census import Census
+from ..run.plan import Plan
+from ..run.problem import CELL, HIT_STATES, KIND, REEMITTED, SPECIES, TIME_LEFT, Groups, Log
 
 # A face is cut into at least so many pieces along an axis, however coarse the grid is.
 _PIECES = {2: 32, 3: 12}

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._physics.molecules import ROTATION, VIBRATION
-from .._support import checks
+from ..._physics.molecules import ROTATION, VIBRATION
+from ..._support import checks
+from ..checks.weighted_use import is_trained
+from ..grid import AXES, Grid
+from ..particles import Particles, check_shape, require_weight_fits
 from .gas import Gas, plain
-from .grid import AXES, Grid
-from .particles import Particles, check_shape, require_weight_fits
 from .plan import MAX_SPEED, MIN_SPEED
 from .problem import State
-from .weighted_use import is_trained
 
 # Relative to the box or the weight. It covers values that have been through float32.
 _ROUNDING = 1e-6

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.base import Kernel
-from .._physics.law import Table, channels_of
-from .._physics.molecules import POOLS, VIBRATION, Molecules, pool_nodes
-from .._support import checks
-from .._support.physical import BOLTZMANN, on_host
-from .boundaries import Surroundings, shape_of
+from ..._kernels.base import Kernel
+from ..._physics.law import Table, channels_of
+from ..._physics.molecules import POOLS, VIBRATION, Molecules, pool_nodes
+from ..._support import checks
+from ..._support.physical import BOLTZMANN, on_host
+from ..boundaries import Surroundings, shape_of
 
 NO_VMAP = "vmap cannot map over a Flow. Run the flows in a loop, and stack the results."
 

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._physics.molecules import Molecules
-from .._physics.packing import Tables
-from .faces import Faces
+from ..._physics.molecules import Molecules
+from ..._physics.packing import Tables
+from ..geometry.faces import Faces
 
 # The rounds of collisions in a step, and the faces that one particle may meet in it.
 MAX_ROUNDS = 10_000

@@ -4,7 +4,7 @@ All outputs are functions of these sums, so a loss's gradient by them says what 
 Masses stay outside, with the species. Both backends run these formulas.
 """
 
-from .._physics.collision import Scalar, Vector, dot
+from ..._physics.collision import Scalar, Vector, dot
 
 # A cell's terms, of c = v less a fixed velocity. The last five are for molecules only.
 COUNT, MOMENTUM, PRODUCTS, CUBIC, INTERNAL, INTERNAL_FLUX = 0, 1, 4, 10, 13, 15

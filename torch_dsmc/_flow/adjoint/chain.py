@@ -11,14 +11,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from torch import Tensor
 
-from .._support.functions import backward_pass
-from .._support.graph import in_forward_order, notes_at
-from .._support.warnings import GradientWarning
-from .advice import Growth
-from .census import Census
+from ..._support.functions import backward_pass
+from ..._support.graph import in_forward_order, notes_at
+from ..._support.warnings import GradientWarning
+from ..checks.advice import Growth
+from ..run.census import Census
+from ..run.plan import Plan, Windows
+from ..run.problem import Fits, Probing, State
 from .fitting import is_transient, lay_out
-from .plan import Plan, Windows
-from .problem import Fits, Probing, State
 
 # A key of a node's metadata: a run's `Link` at its weights, and None at its other results.
 _LINK = "torch_dsmc.link"

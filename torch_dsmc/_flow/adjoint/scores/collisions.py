@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._physics import tables
-from ..._physics.collision import AT_REST
-from ..._physics.law import BETA, KAPPA, LOG_RATE
-from ..._physics.packing import Values
-from ..plan import Numbers, Plan
-from ..problem import (
+from ...._physics import tables
+from ...._physics.collision import AT_REST
+from ...._physics.law import BETA, KAPPA, LOG_RATE
+from ...._physics.packing import Values
+from ...run.plan import Numbers, Plan
+from ...run.problem import (
     COLLISION_STATES,
     DEFLECTING,
     LEAST_SPEED,

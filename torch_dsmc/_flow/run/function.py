@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._compile.fallback import Backends
-from .._support.functions import FirstOrderFunction, readable, slices, stack_results
-from .advice import advise
-from .backward import run_backward
+from ..._compile.fallback import Backends
+from ..._support.functions import FirstOrderFunction, readable, slices, stack_results
+from ..adjoint.chain import Link, with_link
+from ..adjoint.loop import run_backward
+from ..adjoint.scores.exchange import warn_if_frozen
+from ..checks.advice import advise
 from .census import Census
-from .chain import Link, with_link
 from .forward import Checkpoint, Outcome, Reporter, run_forward
 from .gas import NO_VMAP
 from .plan import Numbers, Plan
 from .problem import Backend, Counts, State, Tallies
-from .scores.exchange import warn_if_frozen
 
 
 @dataclass

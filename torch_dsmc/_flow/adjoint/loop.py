@@ -7,16 +7,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.tensors import upload
-from .advice import LeadIn
-from .census import Census
+from ..._support.tensors import upload
+from ..checks.advice import LeadIn
+from ..events.rounds import is_tallied_late
+from ..geometry.faces import OPEN, VARIANCE
+from ..run.census import Census
+from ..run.forward import BUDGET, Checkpoint
+from ..run.plan import Numbers, Plan
+from ..run.problem import (
+    EARNED,
+    KIND,
+    LEFT,
+    Backend,
+    Counts,
+    Log,
+    State,
+    Tallies,
+    Weights,
+    log_widths,
+)
 from .chain import Baton, Link
-from .faces import OPEN, VARIANCE
-from .forward import BUDGET, Checkpoint
 from .hit_groups import HitGroups
-from .plan import Numbers, Plan
-from .problem import EARNED, KIND, LEFT, Backend, Counts, Log, State, Tallies, Weights, log_widths
-from .rounds import is_tallied_late
 from .scores import Scores
 
 

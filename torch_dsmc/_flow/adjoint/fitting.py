@@ -5,15 +5,15 @@ import math
 import numpy as np
 import torch
 
-from .._support.tensors import upload
+from ..._support.tensors import upload
+from ..events.rounds import rounds_in_layer
+from ..geometry.faces import OPEN, PERIODIC
+from ..run.census import Census, variance
+from ..run.plan import Plan
+from ..run.problem import Fits, Probing, State
+from ..run.tallies import COUNT, INTERNAL, MOMENTUM
 from . import potential, tails
-from .census import Census, variance
-from .faces import OPEN, PERIODIC
-from .plan import Plan
 from .potential import CONSERVED_TERMS, LEADING_TERMS, RICH_TERMS, STEADY_TERMS
-from .problem import Fits, Probing, State
-from .rounds import rounds_in_layer
-from .tallies import COUNT, INTERNAL, MOMENTUM
 
 # Cells join into patches of so many particles, while a patch stays below a share of the mean free
 # path and of the box.

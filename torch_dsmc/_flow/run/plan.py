@@ -9,15 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._physics.law import LOG_RATE, SHARE, channel_matrix
-from .._physics.packing import Tables, flat_values, pack
-from .._physics.walls import candidate_flux
-from .._support import memory
-from .._support.random import member_keys
-from .boundaries import Surroundings
-from .faces import DENSITY, DRIFT, OPEN, VARIANCE, Faces, Tracked, inward_normals, read_faces
+from ..._physics.law import LOG_RATE, SHARE, channel_matrix
+from ..._physics.packing import Tables, flat_values, pack
+from ..._physics.walls import candidate_flux
+from ..._support import memory
+from ..._support.random import member_keys
+from ..boundaries import Surroundings
+from ..geometry.faces import (
+    DENSITY,
+    DRIFT,
+    OPEN,
+    VARIANCE,
+    Faces,
+    Tracked,
+    inward_normals,
+    read_faces,
+)
+from ..grid import Grid
 from .gas import Gas, plain
-from .grid import Grid
 from .problem import Model, Tallies, numpy_kind
 from .tallies import ATOM_TERMS, FACE_TERMS, MOLECULE_TERMS
 

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._physics.molecules import ROTATION, VIBRATION, Traits, by_mode, thermalise
-from .._support import checks, memory
-from .._support.warnings import GradientWarning
-from .boundaries import GasState
+from ..._physics.molecules import ROTATION, VIBRATION, Traits, by_mode, thermalise
+from ..._support import checks, memory
+from ..._support.warnings import GradientWarning
+from ..boundaries import GasState
+from ..grid import Grid
+from ..particles import Particles, from_state, require_weight_fits
 from .gas import Gas, Reader, plain
-from .grid import Grid
-from .particles import Particles, from_state, require_weight_fits
 from .plan import MAX_COUNT
 from .problem import State
 

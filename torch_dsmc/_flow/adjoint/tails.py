@@ -7,11 +7,11 @@ shape (patches, S, degrees), and estimate a term's mean square.
 import numpy as np
 import torch
 
-from .census import variance
-from .plan import Plan
+from ..run.census import variance
+from ..run.plan import Plan
+from ..run.problem import State
+from ..run.tallies import COUNT, MOMENTUM
 from .potential import CENTRE, INVERSE_SPREAD
-from .problem import State
-from .tallies import COUNT, MOMENTUM
 
 # The means of |c|^(2·degree) in equilibrium.
 _MAXWELLIAN = np.array([1, 3, 15, 105, 945])

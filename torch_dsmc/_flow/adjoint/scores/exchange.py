@@ -10,17 +10,17 @@ import warnings
 import torch
 from torch import Tensor
 
-from ..._physics.collision import AT_REST, collide, deflect, dot, minus
-from ..._physics.exchange import order_of, stretched
-from ..._physics.law import BETA
-from ..._physics.molecules import VIBRATION, Traits, by_mode, probability_at, share_anew
-from ..._support.tensors import components
-from ..._support.warnings import GradientWarning
+from ...._physics.collision import AT_REST, collide, deflect, dot, minus
+from ...._physics.exchange import order_of, stretched
+from ...._physics.law import BETA
+from ...._physics.molecules import VIBRATION, Traits, by_mode, probability_at, share_anew
+from ...._support.tensors import components
+from ...._support.warnings import GradientWarning
+from ...run.census import Census
+from ...run.plan import Numbers, Plan
+from ...run.problem import CELL, COLLISION_STATES, PARTNER_SPECIES, SPECIES, TURNED, Fits, Log
+from ...run.tallies import COUNT, INTERNAL, earning
 from ..basis import basis_terms
-from ..census import Census
-from ..plan import Numbers, Plan
-from ..problem import CELL, COLLISION_STATES, PARTNER_SPECIES, SPECIES, TURNED, Fits, Log
-from ..tallies import COUNT, INTERNAL, earning
 
 # The collisions that are played again: so many, and one in so many of the rest.
 _LEAST, _ONE_IN = 20_000, 128

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._physics.law import channels_of
-from .._physics.tables import warn_if_outside
-from .._support import memory
+from ..._physics.law import channels_of
+from ..._physics.tables import warn_if_outside
+from ..._support import memory
 from .census import Census
 from .plan import Plan
 from .problem import Backend, Counts, State, Stepper, Tallies

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._physics import likelihoods, walls
-from ..._physics.molecules import ROTATION, VIBRATION, Traits, thermalise
-from ..._support.tensors import components
-from ..._support.warnings import GradientWarning
-from ..faces import (
+from ...._physics import likelihoods, walls
+from ...._physics.molecules import ROTATION, VIBRATION, Traits, thermalise
+from ...._support.tensors import components
+from ...._support.warnings import GradientWarning
+from ...geometry.faces import (
     ACCOMMODATION,
     COLUMNS,
     NORMAL,
@@ -24,8 +24,8 @@ from ..faces import (
     VARIANCE,
     inward_normals,
 )
-from ..plan import Numbers, Plan
-from ..problem import CELL, HIT_STATES, KIND, LEFT, REEMITTED, SPECIES, SPECULAR, Log
+from ...run.plan import Numbers, Plan
+from ...run.problem import CELL, HIT_STATES, KIND, LEFT, REEMITTED, SPECIES, SPECULAR, Log
 from .thermal import ThermalScores
 from .wall_fit import WallFit
 

@@ -5,9 +5,9 @@ This runs in float64 on the host, for both backends.
 
 import torch
 
-from ..census import Census
-from ..plan import Numbers, Plan
-from ..problem import Fits, Log, Record, Weights
+from ...run.census import Census
+from ...run.plan import Numbers, Plan
+from ...run.problem import Fits, Log, Record, Weights
 from .collisions import add_rate_and_angle_scores
 from .exchange import ExchangeScores
 from .faces import FaceScores

@@ -1,0 +1,1 @@
+"""Advice on a run, and guards against a silently wrong gradient."""

@@ -1,0 +1,1 @@
+"""Where the gas is: the cells that hold it, and the surfaces that bound it."""

@@ -1,0 +1,1 @@
+"""A run: its constants, the forward loop, and what that sums."""

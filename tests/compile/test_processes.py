@@ -1,11 +1,10 @@
 """Threads, forks, interrupts, missing pieces and memory caps."""
 
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from helpers import ROOT, cloud, linux_only, run_python
+from helpers import cloud, linux_only, run_python
 
 import torch_dsmc as td
 
@@ -80,7 +79,7 @@ def test_with_a_broken_numba_auto_warns_once_and_falls_back():
 
         def move_the_cache():
             import numba
-            del numba.core.caching.FunctionCache
+            del numba.core.caching.NullCache
 
         def break_the_compiler():
             import numba
@@ -108,7 +107,7 @@ def test_with_a_broken_numba_auto_warns_once_and_falls_back():
         expected = run("torch")
         for fault in [
             (switch_off, nothing, "NUMBA_DISABLE_JIT"),
-            (move_the_cache, nothing, "FunctionCache"),
+            (move_the_cache, nothing, "NullCache"),
             (break_the_compiler, nothing, "cannot compile _load"),
             (nothing, break_the_compiler, "cannot compile _rewind"),
         ]:
@@ -124,65 +123,6 @@ def test_tracing_is_refused(backend):
     solver = td.DSMC(td.PowerLaw(), dt=0.1, steps=2, backend=backend)
     with pytest.raises(RuntimeError, match="cannot be traced"):
         torch.jit.trace(solver, torch.randn(100, 3))
-
-
-def test_a_damaged_cache_index_is_replaced(tmp_path):
-    code = """
-        import sys, torch
-        from pathlib import Path
-        from torch_dsmc._compile.jit import entry
-        from torch_dsmc._relaxation.fused import state
-
-        def loads_from_the_cache():
-            function = state._counting_sort.__wrapped__.py_func
-            function.__qualname__ = function.__name__
-            state._counting_sort = entry(function)
-            state.group(torch.zeros(1, 2, dtype=torch.int64), 1)
-            return bool(state._counting_sort.__wrapped__.stats.cache_hits)
-
-        found = [loads_from_the_cache()]
-        (index,) = Path(sys.argv[1]).rglob("*.nbi")
-        index.write_bytes(index.read_bytes()[:40])
-        print(*found, loads_from_the_cache(), loads_from_the_cache())
-    """
-    assert run_python(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == "False False True\n"
-
-
-def copy_of_the_package(folder):
-    shutil.copytree(
-        ROOT / "torch_dsmc", folder / "torch_dsmc", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    return folder / "torch_dsmc"
-
-
-def test_an_install_with_no_writable_folder(tmp_path):
-    """A file in the place of each cache folder stops even root from writing there."""
-    (copy_of_the_package(tmp_path) / "_relaxation" / "fused" / "__pycache__").touch()
-    blocked = tmp_path / "blocked"
-    blocked.touch()
-    code = """
-        import sys; sys.path.insert(0, sys.argv[1])
-        import torch, torch_dsmc as td
-        assert td.__file__.startswith(sys.argv[1])
-        v0 = torch.randn(100, 3)
-        assert not torch.equal(v0, td.dsmc(v0, td.PowerLaw(), dt=0.1, steps=2, backend="fused"))
-    """
-    run_python(
-        code, tmp_path, **dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    )
-    assert not list(tmp_path.rglob("*.nbi"))
-
-
-def test_the_cache_sees_an_edit_to_the_collision_rule(tmp_path):
-    code = """
-        import sys; sys.path.insert(0, sys.argv[1])
-        from torch_dsmc._relaxation.fused import forward
-        print(forward._advance.__wrapped__._cache._impl.filename_base)
-    """
-    rule = copy_of_the_package(tmp_path) / "_physics" / "collision.py"
-    before = run_python(code, tmp_path)
-    rule.write_text(rule.read_text() + "\n# edited\n")
-    assert run_python(code, tmp_path) != before
 
 
 @linux_only

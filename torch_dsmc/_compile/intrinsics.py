@@ -1,6 +1,6 @@
 """Memory access that Numba lacks or compiles slowly: atomics, prefetching, whole vectors.
 
-Arrays are contiguous, and no index is checked or counted from the end.
+Arrays are contiguous, and no index is counted from the end. NUMBA_BOUNDSCHECK=1 checks them all.
 """
 
 import ctypes
@@ -35,10 +35,20 @@ def addresses_of(
     context: Any, builder: Any, call: Any, args: Any, stride: int = 1, offsets: Any = (0,)
 ) -> list[Any]:
     """Of the elements stride·args[1] + offset of the array args[0], read as flat."""
-    position = context.data_model_manager[call.args[0]].get_field_position("data")
-    index = builder.mul(context.cast(builder, args[1], call.args[1], types.int64), _I64(stride))
-    first = builder.gep(builder.extract_value(args[0], position), [index], inbounds=True)
+    first = address_of(context, builder, call, args, stride, count=max(offsets, default=-1) + 1)
     return [builder.gep(first, [_I64(offset)], inbounds=True) for offset in offsets]
+
+
+def address_of(
+    context: Any, builder: Any, call: Any, args: Any, stride: int = 1, count: int = 1
+) -> Any:
+    """Of the element stride·args[1], from which on `count` elements will be touched."""
+    field = context.data_model_manager[call.args[0]].get_field_position
+    index = builder.mul(context.cast(builder, args[1], call.args[1], types.int64), _I64(stride))
+    if context.enable_boundscheck and count:
+        size = builder.extract_value(args[0], field("nitems"))
+        cgutils.do_boundscheck(context, builder, index, builder.sub(size, _I64(count - 1)))
+    return builder.gep(builder.extract_value(args[0], field("data")), [index], inbounds=True)
 
 
 def _loader(stride: int, offsets: Any) -> Any:
@@ -86,11 +96,14 @@ def prefetch(_: Any, state: Any, index: Any) -> Any:
     """Ask for row `index` of an (n, 3) array, or for element `index` of a flat one."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-        layout = (3, (0, 2)) if state.ndim == 2 else (1, (0,))  # A row may span two cache lines.
+        # A row may span two cache lines.
+        stride, offsets = (3, (0, 2)) if state.ndim == 2 else (1, (0,))
+        first = address_of(context, builder, call, args, stride, count=0)  # A hint cannot fault.
         pointer = ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        for address in addresses_of(context, builder, call, args, *layout):
+        for offset in offsets:
+            address = builder.gep(first, [_I64(offset)], inbounds=True)
             builder.call(function, [builder.bitcast(address, pointer), _I32(0), _I32(3), _I32(1)])
 
     return types.void(state, index), generate
@@ -104,7 +117,7 @@ def subtract_twelve(_: Any, matrix: Any, target: Any, source: Any, factor: Any) 
         vector = ir.VectorType(ir.DoubleType(), 12)
         to, of = (
             builder.bitcast(
-                addresses_of(context, builder, call, (args[0], at))[0], vector.as_pointer()
+                address_of(context, builder, call, (args[0], at), count=12), vector.as_pointer()
             )
             for at in args[1:3]
         )
@@ -202,6 +215,10 @@ def copy_rows(_: Any, target: Any, to: Any, source: Any, begin: Any, count: Any)
     def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
         arrays = [context.make_array(target)(context, builder, args[k]) for k in (0, 2)]
         row = builder.extract_value(arrays[0].strides, 0)
+        if context.enable_boundscheck:
+            for array, first in zip(arrays, args[1::2], strict=True):
+                spare = builder.sub(builder.extract_value(array.shape, 0), args[4])
+                cgutils.do_boundscheck(context, builder, first, builder.add(spare, _I64(1)))
         ends = (
             cgutils.pointer_add(builder, array.data, builder.mul(row, first))
             for array, first in zip(arrays, args[1::2], strict=True)

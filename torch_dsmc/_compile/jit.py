@@ -1,23 +1,25 @@
-"""How functions are compiled and cached, and the scratch memory they work in."""
+"""How functions are compiled, and the scratch memory they work in.
+
+With NUMBA_BOUNDSCHECK=1 an index out of bounds raises IndexError, also in the intrinsics. Use one
+thread then: the others would wait for the ticket of the one that raised.
+"""
 
 import gc
-import hashlib
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, wraps
-from pathlib import Path
+from functools import wraps
 from types import ModuleType
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import caching
 from numba.extending import register_jitable
 
 from .._physics import collision
 from .._support import random
+from .cache import DiskCache
 from .fallback import CompileError, summary
+from .lanes import LanesModel
 from .tracing import traced
 
 # Nothing compiled here allocates, so reference counting, which makes threads contend, is off.
@@ -27,28 +29,30 @@ _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 Compiled = Callable[..., Any]
 
 
+def _compiled(function: Compiled, **options: Any) -> Any:
+    dispatcher = numba.njit(**options)(function)
+    dispatcher._cache = DiskCache(dispatcher, tools=(traced, share_rules, LanesModel))
+    return dispatcher
+
+
 def stage(function: Compiled) -> Compiled:
     """A function that only compiled code calls."""
-    return numba.njit(**_INTERNAL)(function)
+    return _compiled(function, **_INTERNAL)
 
 
 def summing_stage(function: Compiled) -> Compiled:
     """A stage whose sums may be reordered, which lets them use vector instructions."""
-    return numba.njit(**_INTERNAL | {"fastmath": {"contract", "reassoc", "nsz"}})(function)
+    return _compiled(function, **_INTERNAL | {"fastmath": {"contract", "reassoc", "nsz"}})
 
 
 def inline(function: Compiled) -> Compiled:
     """A function that becomes part of its caller's loop."""
-    return numba.njit(forceinline=True, **_INTERNAL)(function)
+    return _compiled(function, forceinline=True, **_INTERNAL)
 
 
 def entry(function: Compiled) -> Compiled:
-    """A function that Python calls: it releases the GIL, and is cached on disk where possible."""
-    # Numba looks for edits in the function's own file only, so the name covers the others.
-    function.__qualname__ += f"_{_source_digest(function.__module__.split('.')[1])}"
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # No folder is writable: compile in every process.
-        dispatcher._cache = _OptionalCache(function)
+    """A function that Python calls. It releases the GIL."""
+    dispatcher = _compiled(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
     compile_signature = dispatcher.compile
 
     def compile_without_gc(signature: Any) -> Any:
@@ -67,30 +71,15 @@ def entry(function: Compiled) -> Compiled:
     def call(*args: Any) -> Any:
         try:
             return dispatcher(*args)
-        except Exception as error:  # Compiled code raises nothing, so it was never reached.
+        except Exception as error:
+            if numba.config.BOUNDSCHECK and isinstance(error, IndexError):
+                raise
+            # Compiled code raises nothing else, so it was never reached.
             raise CompileError(
                 f"Numba {numba.__version__} cannot compile {function.__name__} ({summary(error)})"
             ) from error
 
     return call
-
-
-class _OptionalCache(caching.FunctionCache):
-    """A full disk or a damaged file costs one compilation, not the run."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        # The inherited method first imports all of Numba's library, which loading does not need.
-        load: Any = getattr(self, "_load_overload", super().load_overload)
-        with suppress(Exception):
-            return load(signature, context)
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        try:
-            super().save_overload(signature, compiled)
-        except Exception:  # Saving reads the index first, so a damaged one would stay for good.
-            with suppress(Exception):
-                self.flush()
-                super().save_overload(signature, compiled)
 
 
 def scratch(kind: np.dtype, count: int = 1) -> np.ndarray:
@@ -114,15 +103,6 @@ def share_rules(*functions: Compiled) -> None:
     """Let compiled code call plain functions of integers."""
     for function in functions:
         register_jitable(forceinline=True, **_OPTIONS)(function)
-
-
-@cache
-def _source_digest(engine: str) -> str:
-    package = Path(__file__).parents[1]
-    folders = (engine, "_physics", "_compile")
-    files = [file for folder in folders for file in sorted((package / folder).rglob("*.py"))]
-    files.append(Path(inspect.getfile(random)))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 
 share_formulas(collision)

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from .intrinsics import HAS_WIDE_VECTORS, addresses_of
+from .intrinsics import HAS_WIDE_VECTORS, address_of, addresses_of
 
 LANES = 16
 
@@ -24,15 +24,16 @@ class Lanes(types.Type):
 
 
 @register_model(Lanes)
-class _Model(models.PrimitiveModel):
+class LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, LANES))
 
 
-def _pointer(context: Any, builder: Any, call: Any, args: Any) -> Any:
+def _pointer(context: Any, builder: Any, call: Any, args: Any, rows: int = 1) -> Any:
     vector = context.get_value_type(Lanes(call.args[0].dtype))
-    return builder.bitcast(addresses_of(context, builder, call, args)[0], vector.as_pointer())
+    first = address_of(context, builder, call, args, count=rows * LANES)
+    return builder.bitcast(first, vector.as_pointer())
 
 
 def _spread(builder: Any, number: Any) -> Any:
@@ -59,7 +60,7 @@ def store_all(_: Any, array: Any, index: Any, rows: Any) -> Any:
     """A tuple of lanes, one after the other."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-        first = _pointer(context, builder, call, args)
+        first = _pointer(context, builder, call, args, len(rows))
         for k in range(len(rows)):
             builder.store(builder.extract_value(args[2], k), builder.gep(first, [_I32(k)]), align=4)
 
@@ -72,7 +73,7 @@ def lanes_getter(count: int) -> Any:
 
     def load_all(_: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-            first = _pointer(context, builder, call, args)
+            first = _pointer(context, builder, call, args, count)
             rows = [builder.load(builder.gep(first, [_I32(k)]), align=4) for k in range(count)]
             return context.make_tuple(builder, call.return_type, rows)
 

@@ -151,6 +151,8 @@ def traced(formula: Callable[..., Any]) -> Callable[..., Any]:
         result = formula(*(_stand_in(builder, *pair) for pair in zip(call.args, args, strict=True)))
         return _value_of(context, builder, result)
 
+    # The cache must tell a traced formula from one that Numba compiles: they round differently.
+    vars(formula)["is_traced"] = True
     return formula
 
 

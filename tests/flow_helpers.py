@@ -103,5 +103,5 @@ def assert_near(found, expected, tolerance):
         for pair in zip(found, expected, strict=True):
             assert_near(*pair, tolerance)
         return
-    scale = float(expected.detach().abs().max())
+    scale = float(expected.detach().abs().max()) if expected.numel() else 0.0
     torch.testing.assert_close(found.double(), expected.double(), rtol=0, atol=tolerance * scale)

@@ -1,15 +1,16 @@
-"""What users stored with version 0.1.0 opens whole, and gives the same results."""
+"""Stored modules of the first release's classes open whole, and give the same results."""
 
 import copy
 
 import pytest
 import torch
-from released import write
+from released import first, second
 
 import torch_dsmc as td
 
-RESULTS = torch.load(write.FOLDER / "results.pt")
-STATE_DICTS = torch.load(write.FOLDER / "state_dicts.pt")
+RESULTS = torch.load(first.FOLDER / "results.pt")
+PICKLES = [first.FOLDER / "modules.pt", second.FOLDER / "first_modules.pt"]
+STATE_DICTS = torch.load(first.FOLDER / "state_dicts.pt")
 
 
 @pytest.fixture(autouse=True)
@@ -19,15 +20,16 @@ def elsewhere(tmp_path, monkeypatch):
 
 def assert_is_the_stored_one(module, name):
     torch.testing.assert_close(module.state_dict(), STATE_DICTS[name], rtol=0, atol=0)
-    found = write.results(module)
+    found = first.results(module)
     assert found.keys() == RESULTS[name].keys()
     for key, expected in RESULTS[name].items():
         torch.testing.assert_close(found[key], expected, rtol=0, atol=1e-4 * expected.abs().max())
 
 
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: path.parent.name)
 @pytest.mark.parametrize("name", RESULTS)
-def test_pickled_modules(name):
-    module = torch.load(write.FOLDER / "modules.pt", weights_only=False)[name]
+def test_pickled_modules(name, path):
+    module = torch.load(path, weights_only=False)[name]
     assert_is_the_stored_one(module, name)
     assert_is_the_stored_one(copy.deepcopy(module).to("cpu"), name)
     assert type(module).__name__ in repr(module)
@@ -37,12 +39,12 @@ def test_pickled_modules(name):
 
 @pytest.mark.parametrize("name", RESULTS)
 def test_state_dicts(name):
-    module = write.modules(scale=0.9)[name]
+    module = first.modules(scale=0.9)[name]
     module.load_state_dict(STATE_DICTS[name])
     assert_is_the_stored_one(module, name)
 
 
 def test_gas_files():
-    gas = td.read_sparta(write.FOLDER / "gas.species", write.FOLDER / "gas.vss", ["He", "Ar"])
+    gas = td.read_sparta(first.FOLDER / "gas.species", first.FOLDER / "gas.vss", ["He", "Ar"])
     expected = RESULTS["learned mixture"]["output"]
-    torch.testing.assert_close(write.results(gas)["output"], expected, rtol=0, atol=0.01)
+    torch.testing.assert_close(first.results(gas)["output"], expected, rtol=0, atol=0.01)

@@ -1,4 +1,4 @@
-"""The modules that are stored here, and what is computed from each. See README.md."""
+"""The modules of the first release, and what is computed from each. See README.md."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from torch import nn
 
 import torch_dsmc as td
 
-FOLDER = Path(__file__).parent
+FOLDER = Path(__file__).with_name("bf8aa16")
 
 
 def modules(scale=1.0):

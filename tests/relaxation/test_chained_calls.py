@@ -47,6 +47,34 @@ def test_it_would_not_without_generations(monkeypatch):
     assert_mean_differs(excess_temperature(BETWEEN["shear"], seed=9), 0)
 
 
+X = torch.tensor([1.0, 0, 0])
+
+HIDING = {
+    "noise along x": lambda v: v * (1 - 0.2 * X) + X * torch.randn_like(v),
+    "x drawn anew": lambda v: v * (1 - X) + 3 * X * torch.randn_like(v),
+    "noise along all": lambda v: 0.8 * v + 0.6 * torch.randn_like(v),
+    "a third drawn anew": lambda v: 1.01 * v.where(torch.rand(len(v), 1) > 0.3, cloud(len(v))),
+    "nonlinear": lambda v: v + torch.sin(5 * v.roll(1, 1)),
+}
+
+
+@pytest.mark.parametrize("between", HIDING)
+def test_a_loop_that_hides_its_collisions_warns(between):
+    lineage._families.clear()
+    step = td.DSMC(td.PowerLaw(kappa=100, epsilon=0.2), dt=0.05, steps=1, seed=1)
+    with pytest.warns(UserWarning, match="cannot tell.*torch.Generator"):
+        chain(step, cloud(5000), 10, HIDING[between])
+
+
+@pytest.mark.filterwarnings("error")
+def test_training_with_a_fixed_seed_does_not_warn():
+    v0 = cloud(2000)
+    for iteration in range(20):
+        stepper(11)(cloud(2000))
+        stepper(12)(v0 + 0.01 * cloud(2000))
+        chain(stepper(13), (1 + 0.01 * iteration) * v0, 10, BETWEEN["thermostat"])
+
+
 def test_a_chain_repeats_on_either_backend_and_for_nearby_input():
     v0 = cloud(2000)
     first = chain(stepper(2), v0, 10)

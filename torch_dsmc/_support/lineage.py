@@ -10,13 +10,18 @@ force between the calls. A few of the particles that collided are the witnesses.
 from a call if an affine map of their velocities after it fits much better than one of those before.
 Failing that, it does if it holds those very velocities in other places. A false yes only gives
 other random numbers.
+
+Noise between the calls can hide the collisions. The input then resembles the witnesses before and
+after alike. A repeat cannot be told from a continuation, so the solver warns.
+
+This state belongs to the process. It exists because released programs loop with an integer seed.
 """
 
 import math
 import threading
 import warnings
 import weakref
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -26,7 +31,7 @@ from torch import Tensor
 
 from .random import word
 
-Rows = Any  # particles (n, 3): an array on the CPU, else a tensor
+Rows = Any  # particles (n, d): an array on the CPU, else a tensor
 
 _WITNESSES, _OF_WHICH_COLLIDED = 64, 48
 _RUNS, _RUN = 32, 64  # They are first sought in so many runs of so many particles.
@@ -37,10 +42,19 @@ _SEEDS, _CALLS, _CHECKSUMS = 32, 256, 2**17
 # Unrelated input passes for a descendant with a chance of about exp(-1.5 times this).
 _EVIDENCE = 20
 
+# Unrelated input exceeds this χ² of nine degrees of freedom with a chance of 1e-6.
+_RESEMBLANCE = 45
+
 _IDLE_CALLS_TO_WARN = 20
+_DOUBTS_TO_WARN, _AMONG_CALLS = 3, 8
+
+_REMEDY = (
+    "If each call is to continue the last, pass seed=torch.Generator().manual_seed(...), which "
+    "advances, or give each call its own seed."
+)
 
 _lock = threading.Lock()
-_families: OrderedDict[tuple[int, int], "_Family"] = OrderedDict()
+_families: OrderedDict[tuple[int, ...], "_Family"] = OrderedDict()
 
 # By seed, size and checksum: the generation of a call on that very input.
 _generations: OrderedDict[tuple[int, ...], int] = OrderedDict()
@@ -55,8 +69,8 @@ class Lineage:
     """Of one call. `seed` is the one to run with."""
 
     def __init__(self, seed: int, v0: Tensor) -> None:
-        self._v0 = _whole(v0).reshape(-1, 3)
-        name = (seed, min(len(self._v0), _WITNESSES))
+        self._v0 = _whole(v0).reshape(-1, v0.shape[-1])
+        name = (seed, min(len(self._v0), _WITNESSES), v0.shape[-1])
         self._key, memory = _key_of(seed, self._v0), v0.untyped_storage()
         with _lock:
             self._family = family = _families[name] = _families.get(name) or _Family()
@@ -68,10 +82,20 @@ class Lineage:
                 generation = family.generation_of(self._v0, memory) if known is None else known
                 _generations[self._key] = generation
                 _trim(_generations, _CHECKSUMS)
+            is_in_doubt = sum(family.doubts) >= _DOUBTS_TO_WARN
+            if is_in_doubt:
+                family.doubts.clear()
         self._generation, self.seed = generation, _seed_of_generation(seed, generation)
+        if is_in_doubt:
+            warnings.warn(
+                f"Calls with seed={seed} draw the same collisions again, on input that resembles "
+                "an earlier call's. The solver cannot tell whether they repeat that call or "
+                f"continue it; a loop that continues it does not relax properly. {_REMEDY}",
+                stacklevel=2,
+            )
 
     def remember(self, result: Tensor) -> None:
-        """Note the call's result, shape (n, 3)."""
+        """Note the call's result, shape (n, d)."""
         v = _whole(result)
         witnesses = _choose_witnesses(self._v0, v)
         if witnesses is None:
@@ -91,15 +115,14 @@ class Lineage:
         if family.idle_calls == _IDLE_CALLS_TO_WARN:
             warnings.warn(
                 f"{_IDLE_CALLS_TO_WARN} calls in a row with seed={self._key[0]} drew the same "
-                "pairs, and none collided. If each call is to continue the last, pass "
-                "seed=torch.Generator().manual_seed(...), which advances.",
+                f"pairs, and none collided. {_REMEDY}",
                 stacklevel=2,
             )
 
 
 class _Call(NamedTuple):
     witnesses: np.ndarray  # (K,)
-    before: np.ndarray  # (K, 3) their velocities
+    before: np.ndarray  # (K, d) their velocities
     after: np.ndarray
     generation: int
     memory: weakref.ref[Any]  # of its result
@@ -113,17 +136,27 @@ class _Call(NamedTuple):
         )
 
 
+class _Fits(NamedTuple):
+    """How affine maps of some calls' witnesses fit an input. Each has one entry for a call."""
+
+    slots: np.ndarray
+    misfit: np.ndarray  # the share of the input's variance that the better of the two maps leaves
+    is_parent: np.ndarray
+    is_undecided: np.ndarray
+
+
 class _Family:
     """The latest calls with one seed and one number of witnesses."""
 
     def __init__(self) -> None:
         self.idle, self.idle_calls = -1, 0  # the last call's generation, if nothing collided in it
+        self.doubts: deque[bool] = deque(maxlen=_AMONG_CALLS)  # of the latest searches
         self._count = self._clock = 0
         self._last: _Call | None = None
         self._unfiled: dict[int, _Call] = {}  # by slot; only a search needs the arrays below
         self._generation, self._used = np.zeros((2, _CALLS), np.int64)
         self._witnesses: Any = None  # (calls, K)
-        self._bases: Any = None  # (calls, 2, 3, K) orthonormal, of the velocities before and after
+        self._bases: Any = None  # (calls, 2, d, K) orthonormal, of the velocities before and after
 
     def add(self, call: _Call) -> None:
         slot = self._count if self._count < _CALLS else int(self._used.argmin())
@@ -139,36 +172,53 @@ class _Family:
         while self._unfiled:
             self._file(*self._unfiled.popitem())
         deepest = int(self._generation[: self._count].argmax())
-        parents = self._parents(v0, slice(deepest, deepest + 1))
-        if not len(parents) and self._count > 1:
-            parents = self._parents(v0, slice(0, self._count))
+        fits = self._fits(v0, slice(deepest, deepest + 1))
+        if not fits.is_parent.any() and self._count > 1:
+            fits = self._fits(v0, slice(0, self._count))
         generation = 0
-        if len(parents):
+        if fits.is_parent.any():
+            parents = fits.slots[fits.is_parent]
             parent = parents[self._generation[parents].argmax()]
             self._used[parent] = self._clock
             generation = max(int(self._generation[parent]), self.idle) + 1
         _, before, after, latest, _ = self._last
         if generation <= latest and _holds_any(v0, after[(after != before).any(1)][:3]):
-            return latest + 1
+            generation = latest + 1
+        closest = fits.misfit.argmin()
+        may_replay = generation <= self._generation[fits.slots[closest]]
+        self.doubts.append(bool(may_replay and fits.is_undecided[closest]))
         return generation
 
     def _file(self, slot: int, call: _Call) -> None:
         if self._witnesses is None:
             self._witnesses = np.empty((_CALLS, len(call.witnesses)), np.int64)
-            self._bases = np.empty((_CALLS, 2, 3, len(call.witnesses)))
+            self._bases = np.empty((_CALLS, 2, *call.after.T.shape))
         _, sizes, bases = np.linalg.svd(_centred(np.array([call.before, call.after])), False)
         self._witnesses[slot], self._bases[slot] = call.witnesses, 0
         self._bases[slot, :, : sizes.shape[1]] = bases * (sizes > 1e-6 * sizes[:, :1])[..., None]
 
-    def _parents(self, v0: Rows, calls: slice) -> np.ndarray:
+    def _fits(self, v0: Rows, calls: slice) -> _Fits:
         with np.errstate(all="ignore"):  # Input that is not finite is refused later.
             x = _centred(_rows(v0, np.minimum(self._witnesses[calls], len(v0) - 1)))
-            total, count = np.einsum("cxk,cxk->c", x, x), x.shape[2]
-            shares = self._bases[calls].reshape(-1, 6, count) @ x.swapaxes(1, 2)
-            fitted = np.square(shares).reshape(-1, 2, 9).sum(2)
-            before, after = np.maximum(total - fitted.T, 1e-13 * total)
-            ratio = max(math.exp(-_EVIDENCE / max(count - 4, 1)), 1e-4)
-            return calls.start + np.flatnonzero(after < ratio * before)
+            _, axes, count = x.shape
+            freedom = count - axes - 1
+            shares = self._bases[calls].reshape(-1, 2 * axes, count) @ x.swapaxes(1, 2)
+            fitted = np.square(shares).reshape(-1, 2, axes, axes).sum(2)  # (calls, 2, d)
+            squares = np.einsum("cxk,cxk->cx", x, x)
+            total = squares.sum(1)
+            before, after = np.maximum(total - fitted.sum(2).T, 1e-13 * total)
+            ratio = max(math.exp(-_EVIDENCE / max(freedom, 1)), 1e-4)
+            is_parent, is_repeat = after < ratio * before, before < ratio * after
+            # Axis by axis, since noise along one may drown what the others have kept.
+            unexplained = np.maximum(1 - fitted[:, 1] / squares, 1e-13)
+            chi_squared = -freedom * np.nansum(np.log(unexplained), 1)
+            resembles = chi_squared > _RESEMBLANCE + 2 * max(axes**2 - 9, 0)
+            return _Fits(
+                slots=np.arange(calls.start, calls.stop),
+                misfit=np.minimum(before, after) / total,
+                is_parent=is_parent,
+                is_undecided=resembles & ~is_parent & ~is_repeat,
+            )
 
 
 @lru_cache(maxsize=4 * _CALLS)
@@ -187,7 +237,7 @@ def _choose_witnesses(before: Rows, after: Rows) -> np.ndarray | None:
         run, place = _on_host(runs[0] != runs[1]).nonzero()
         collided = run * spacing + place
     if len(collided) < 8:
-        collided = np.unique(np.flatnonzero(_on_host(before != after)) // 3)
+        collided = np.unique(np.flatnonzero(_on_host(before != after)) // before.shape[1])
     if not len(collided):
         return None
     chosen = collided[:: -(-len(collided) // _OF_WHICH_COLLIDED)].tolist()
@@ -207,7 +257,7 @@ def _holds_any(v: Rows, velocities: np.ndarray) -> bool:
         found = v.reshape(-1) == float(velocity[0])
         if found.any():
             places = np.flatnonzero(_on_host(found))
-            if (_rows(v, places // 3) == velocity).all(1).any():
+            if (_rows(v, places // v.shape[1]) == velocity).all(1).any():
                 return True
     return False
 
@@ -225,11 +275,11 @@ def _rows(v: Rows, index: np.ndarray) -> np.ndarray:
     if isinstance(v, np.ndarray):
         return v.take(index, 0)
     rows = v.index_select(0, torch.from_numpy(index.ravel()).to(v.device))
-    return _on_host(rows).reshape(*index.shape, 3)
+    return _on_host(rows).reshape(*index.shape, -1)
 
 
 def _centred(rows: np.ndarray) -> np.ndarray:
-    """From (..., K, 3) to (..., 3, K) in float64, with a mean of 0."""
+    """From (..., K, d) to (..., d, K) in float64, with a mean of 0."""
     columns = rows.swapaxes(-1, -2).astype(np.float64, order="C")
     columns -= np.einsum("...k->...", columns)[..., None] / columns.shape[-1]
     return columns

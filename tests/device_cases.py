@@ -20,6 +20,7 @@ import torch
 from emulated_device import emulate
 from flow_helpers import assert_near, helium_and_nitrogen, outputs
 from helpers import ROOT, noble_gases
+from torch.utils.checkpoint import checkpoint
 
 import torch_dsmc as td
 from torch_dsmc._relaxation import solver
@@ -93,6 +94,17 @@ def samplers(device):
     mean = torch.tensor([1.0, 0, 0], device="gpu")
     for gas in (td.Maxwellian(1.0, mean=mean), td.GaussianMixture(mean[None], [1.0])):
         assert gas(10, seed=1).device.type == "gpu"
+
+
+def checkpointed_samplers(device):
+    """No argument is on the device, so `checkpoint` rewinds only the host's generator."""
+    for gas in (td.Maxwellian(1.0), td.GaussianMixture(torch.eye(3), [1.0] * 3)):
+        gas, gradients = gas.to("gpu"), []
+        for sample in (gas, partial(checkpoint, gas, use_reentrant=False)):
+            torch.manual_seed(1)
+            gradients.append(torch.autograd.grad(sample(200).pow(4).mean(), gas.parameters()))
+        assert_near(*([x.cpu() for x in each] for each in gradients), 1e-6)
+        assert not torch.equal(gas(10), gas(10))
 
 
 def gradient_check(device):
@@ -176,6 +188,7 @@ def _short_runs():
 
 # Unless named for it, these run without float64, as on Apple's GPUs.
 CASES = [the_device_keeps_its_rules, power_law, cold_beams_under_tf32, mixture, samplers]
+CASES += [checkpointed_samplers]
 CASES += [table, coulomb, gradient_check, flow, flow_in_float64]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [case.__name__ for case in CASES] + [path.name for path in PAGES]

@@ -33,6 +33,8 @@ _FREE = {
 }
 _PRODUCTS = {"mm", "bmm", "addmm", "baddbmm"}
 
+_generator = torch.Generator()
+
 
 def run_on_device(code, **rules):
     """Run a script inside `emulate(**rules)`, which it sees as `device`. Returns its output."""
@@ -150,7 +152,8 @@ class Device(TorchDispatchMode):
             host_kwargs["device"] = torch.device("cpu")
         if name in _PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
             host_args = (*host_args[:-2], *map(_rounded_to_tf32, host_args[-2:]))
-        result = operation(*host_args, **host_kwargs)
+        with _own_random_numbers(operation):
+            result = operation(*host_args, **host_kwargs)
 
         changes_shape = torch.Tag.inplace_view in operation.tags
         if operation._schema.is_mutable and not changes_shape:
@@ -171,6 +174,18 @@ class Device(TorchDispatchMode):
             self.counts["waits"] += 1
         elif not (operation.is_view or name in _FREE or torch.Tag.inplace_view in operation.tags):
             self.counts["kernels"] += 1
+
+
+@contextmanager
+def _own_random_numbers(operation):
+    """The device's global generator stands in for the host's during one operation."""
+    if torch.Tag.nondeterministic_seeded not in operation.tags:
+        yield
+        return
+    with torch.random.fork_rng(devices=[]):
+        torch.set_rng_state(_generator.get_state())
+        yield
+        _generator.set_state(torch.get_rng_state())
 
 
 def _check_mixing(operation, name, args, on_host):
@@ -232,7 +247,7 @@ class _EveryGenerator(type):
 
 
 class _HostGenerator(metaclass=_EveryGenerator):
-    """Stands for `torch.Generator`: the device's random numbers are the host's."""
+    """Stands for `torch.Generator`: one that is made for the device runs on the host."""
 
 
 class _BackendModule(backend_registration._DummyBackendModule):
@@ -240,10 +255,13 @@ class _BackendModule(backend_registration._DummyBackendModule):
         return [torch.float16, torch.bfloat16]
 
     def get_rng_state(self, *_):
-        return torch.get_rng_state()
+        return _generator.get_state()
 
-    def set_rng_state(self, *_):
-        pass
+    def set_rng_state(self, state, *_):
+        _generator.set_state(state)
+
+    def manual_seed_all(self, seed):
+        _generator.manual_seed(seed ^ 0x5EED)  # Not the host's numbers.
 
 
 @cache

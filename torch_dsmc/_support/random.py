@@ -91,7 +91,7 @@ def seed_of(seed: int | torch.Generator | None) -> Tensor:
 
 
 def generator_for(seed: Seed, device: torch.device) -> torch.Generator | None:
-    """None, for torch's global generator, unless a seed or a rank asks for another stream."""
+    """A sampler's generator. None stands for the global one, where that is safe to use."""
     if isinstance(seed, torch.Generator):
         seed = int(seed_of(seed))
     elif seed is not None:
@@ -99,8 +99,14 @@ def generator_for(seed: Seed, device: torch.device) -> torch.Generator | None:
     elif torch.distributed.is_available() and torch.distributed.is_initialized():
         # The CPU generator reads only the low 32 bits of a seed.
         seed = int(draw_seed()) + 0x9E3779B9 * rank()
-    else:
+    elif device.type in ("cpu", "meta"):
         return None
+    else:
+        # `checkpoint` rewinds a device's generator only if one of its arguments is on that device.
+        drawn = draw_seed()
+        if checks.values_of(drawn).ndim:  # vmap wants other numbers in each slice.
+            return None
+        seed = int(drawn)
     return torch.Generator(device).manual_seed(seed % 2**64)
 
 

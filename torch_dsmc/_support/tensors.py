@@ -1,6 +1,7 @@
 """Small tensor helpers that never make the host wait for the device."""
 
 import copy
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,6 +15,8 @@ from .._physics.collision import Vector
 
 _constants: ContextVar[dict[Any, Tensor] | None] = ContextVar("constants", default=None)
 _MOST_CONSTANTS = 256
+
+_BACKENDS = ("cuda", "mkldnn")  # that may round the factors of a float32 product
 
 
 def upload(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -57,21 +60,34 @@ def full_precision() -> Iterator[None]:
     if level == "highest":
         yield
         return
-    owners = (
-        getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)
-    )
-    settings: Any = [(x, x.fp32_precision) for x in owners if x and hasattr(x, "fp32_precision")]
-    if level:
-        torch.set_float32_matmul_precision("highest")
-    for owner, _ in settings:
-        owner.fp32_precision = "ieee"
+    with _own_precisions_kept():
+        if level:
+            torch.set_float32_matmul_precision("highest")
+        for backend in _BACKENDS:
+            torch._C._set_fp32_precision_setter(backend, "matmul", "ieee")
+        try:
+            yield
+        finally:
+            if level:
+                torch.set_float32_matmul_precision(level)
+
+
+@contextmanager
+def _own_precisions_kept() -> Iterator[None]:
+    """Restore each setting, also that it was inherited.
+
+    Torch reports the inherited value for one that is unset, so each is read with its parents unset.
+    """
+    parents_first = [("generic", "all"), *itertools.product(_BACKENDS, ("all", "matmul"))]
+    own = {}
+    for setting in parents_first:
+        own[setting] = torch._C._get_fp32_precision_getter(*setting)
+        torch._C._set_fp32_precision_setter(*setting, "none")
     try:
         yield
     finally:
-        if level:
-            torch.set_float32_matmul_precision(level)
-        for owner, precision in settings:
-            owner.fp32_precision = precision
+        for setting, precision in own.items():
+            torch._C._set_fp32_precision_setter(*setting, precision)
 
 
 def download(*tensors: Tensor) -> list[np.ndarray]:

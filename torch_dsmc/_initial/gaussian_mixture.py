@@ -1,9 +1,11 @@
 """A mixture of Gaussians, whose weights get gradients too."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,11 +16,13 @@ from .._support.physical import LOG_LIMIT, Physical
 from .._support.random import Seed, generator_for
 from .._support.tensors import full_precision
 from .mixture_weights import attach_weight_gradient
-from .noise import as_numbers, device_of, is_tracked, standard_normal, whiten
+from .noise import as_numbers, device_of, is_tracked, require_memory, standard_normal, whiten
+
+_FEWEST_TO_MATCH = 8  # particles in a component
 
 
 class GaussianMixture(Physical):
-    """K Gaussians, such as beams. `forward(n)` samples n particles, shape (n, 3).
+    """K Gaussians, such as beams. `forward(n)` samples n particles, shape (..., n, 3).
 
     Numbers become the parameters `means`, `log_cholesky` and `logits`, so that covariances stay
     positive definite and weights positive. A tensor that needs a gradient is used as it is.
@@ -28,9 +32,11 @@ class GaussianMixture(Physical):
     components, to probe the loss there. Freeze the weights, or use `torch.no_grad`, for none.
 
     Args:
-        means: Shape (K, 3).
-        covariances: Shape (K, 3, 3); or variances, (K, 3) for each axis or (K,) for all axes.
-        weights: Shape (K,), positive; they are divided by their sum. Equal by default.
+        means: Shape (..., K, 3). The leading dimensions of the three arguments broadcast, and give
+            a batch of independent samples.
+        covariances: Shape (..., K, 3, 3); or variances, (..., K, 3) for each axis or (..., K) for
+            all axes. A shape that fits two of these has as many leading dimensions as `means`.
+        weights: Shape (..., K), positive; they are divided by their sum. Equal by default.
         moment_matching: Give each component exactly its share, mean and covariance.
 
     >>> beams = td.GaussianMixture([[0, 0, 1], [0, 0, -1]], [0.5, 0.5], weights=[0.7, 0.3])
@@ -54,21 +60,16 @@ class GaussianMixture(Physical):
         device = device_of(means, covariances, weights)
         centres = as_numbers("means", means, device)
         spreads = as_numbers("covariances", covariances, device)
-        if centres.ndim != 2 or centres.shape[1] != 3 or not len(centres):
-            raise ValueError(f"means must have shape (K, 3), got {tuple(centres.shape)}.")
-        count = len(centres)
-        weights = centres.new_ones(count) if weights is None else weights
+        if centres.ndim < 2 or centres.shape[-1] != 3 or not centres.numel():
+            raise ValueError(f"means must have shape (..., K, 3), got {tuple(centres.shape)}.")
+        weights = centres.new_ones(centres.shape[-2]) if weights is None else weights
         shares = as_numbers("weights", weights, device)
-        if spreads.shape not in ((count,), (count, 3), (count, 3, 3)) or shares.shape != (count,):
-            raise ValueError(
-                f"For {count} means, covariances must have shape ({count},), ({count}, 3) or "
-                f"({count}, 3, 3) and weights ({count},), got {tuple(spreads.shape)} and "
-                f"{tuple(shares.shape)}."
-            )
+        factors = _cholesky(spreads.detach(), _rank_of_covariances(centres, spreads))
+        _batch_shape(centres, factors, shares)
         FINITE.check("means", centres)
         POSITIVE.check("weights", shares)
         self._keep("means", centres, "means", centres)
-        self._keep("given_covariances", spreads, "log_cholesky", _log_cholesky(spreads.detach()))
+        self._keep("given_covariances", spreads, "log_cholesky", _with_log_diagonal(factors))
         self._keep("given_weights", shares, "logits", shares.log())
         self.moment_matching = moment_matching
 
@@ -81,10 +82,11 @@ class GaussianMixture(Physical):
     def _factors(self) -> Tensor:
         readings.write_back(self, "covariances")
         if self._has("given_covariances"):
-            return _cholesky(self._tensor("given_covariances"))
+            given = self._tensor("given_covariances")
+            return _cholesky(given, _rank_of_covariances(self._tensor("means"), given))
         stored = self._tensor("log_cholesky")
         FINITE.check("log_cholesky", stored)
-        diagonal = stored.diagonal(dim1=1, dim2=2).clamp(-LOG_LIMIT / 2, LOG_LIMIT / 2).exp()
+        diagonal = stored.diagonal(dim1=-2, dim2=-1).clamp(-LOG_LIMIT / 2, LOG_LIMIT / 2).exp()
         return stored.tril(-1) + diagonal.diag_embed()
 
     def _tensor(self, name: str) -> Tensor:
@@ -106,13 +108,13 @@ class GaussianMixture(Physical):
         if self._has("given_weights"):
             given = self._tensor("given_weights")
             POSITIVE.check("weights", given)
-            total = given.sum()
+            total = given.sum(-1, keepdim=True)
             return readings.remember(self, "weights", given / total, given, total.detach().mul)
         logits = self._tensor("logits")
         FINITE.check("logits", logits)
-        log_total = logits.detach().logsumexp(0)
+        log_total = logits.detach().logsumexp(-1, keepdim=True)
         return readings.remember(
-            self, "weights", logits.softmax(0), logits, lambda weights: weights.log() + log_total
+            self, "weights", logits.softmax(-1), logits, lambda weights: weights.log() + log_total
         )
 
     def _needs_probes(self, weights: Tensor) -> bool:
@@ -130,52 +132,117 @@ class GaussianMixture(Physical):
         FINITE.check("means", self.means)
         parts = self._tensor("means"), self._factors(), self.weights
         dtype = reduce(torch.promote_types, (part.dtype for part in parts))
-        means, factors, weights = (part.to(device_of(*parts), dtype) for part in parts)
+        batch, device = _batch_shape(*parts), device_of(*parts)
+        means, factors, weights = (
+            _by_member(part.to(device, dtype), batch, rank)
+            for part, rank in zip(parts, (2, 3, 1), strict=True)
+        )
+        members, count = weights.shape
+        # Autograd keeps a mask for each component.
+        require_memory((*batch, n), means, copies=6 + count / 12)
 
         generator = generator_for(seed, means.device)
-        noise = standard_normal((n,), means, generator)
-        uniform = torch.rand(n + 2, dtype=dtype, device=means.device, generator=generator)
-        uniform, spare = uniform.split([n, 2])
+        noise = standard_normal((members, n), means, generator)
+        uniform = torch.rand((members, n + 2), dtype=dtype, device=device, generator=generator)
+        uniform, spare = uniform.split([n, 2], 1)
         if self.moment_matching:  # One in each n-th of the interval, in random order.
-            uniform = (torch.randperm(n, device=means.device, generator=generator) + uniform[0]) / n
-        component = torch.searchsorted(weights.detach().cumsum(0)[:-1], uniform, right=True)
+            orders = [torch.randperm(n, device=device, generator=generator) for _ in uniform]
+            uniform = (torch.stack(orders) + uniform[:, :1]) / n
+        limits = weights.detach().cumsum(1)[:, :-1]
+        component = torch.searchsorted(limits.contiguous(), uniform.contiguous(), right=True)
+        if self.moment_matching:
+            members_noise = zip(noise, component, strict=True)
+            noise = torch.stack([_whiten_components(*each, count) for each in members_noise])
 
         v = torch.zeros_like(noise)
         with torch.autocast(means.device.type, enabled=False), full_precision():
-            for k in range(len(means)):
-                own = component == k
-                if self.moment_matching and own.sum() >= 8:
-                    noise = noise.index_put((own,), whiten(noise[own]))
-                v = torch.where(own[:, None], torch.addmm(means[k], noise, factors[k].mT), v)
-        if not self._needs_probes(weights) or len(weights) == 1:
-            return v
-        if any(checks.values_of(part).ndim > part.ndim for part in (*parts, uniform)):
-            raise NotImplementedError(
-                "vmap cannot map over a GaussianMixture whose weights need a gradient. Sample in "
-                "a loop, and stack the samples."
+            for k in range(count):
+                drawn = torch.baddbmm(means[:, k, None], noise, factors[:, k].mT)
+                v = torch.where(component[..., None] == k, drawn, v)
+        if self._needs_probes(weights) and count > 1:
+            if any(checks.values_of(part).ndim > part.ndim for part in (*parts, uniform)):
+                raise NotImplementedError(
+                    "vmap cannot map over a GaussianMixture whose weights need a gradient. Sample "
+                    "in a loop, or give its arguments a leading dimension."
+                )
+            v = torch.stack(
+                list(map(attach_weight_gradient, v, noise, spare, weights, means, factors))
             )
-        return attach_weight_gradient(v, noise, spare, weights, means, factors)
+        return v.reshape(*batch, n, 3)
 
     def extra_repr(self) -> str:
-        return f"components={len(self._tensor('means'))}"
+        return f"components={self._tensor('means').shape[-2]}"
+
+
+def _rank_of_covariances(means: Tensor, covariances: Tensor) -> int:
+    """How many last dimensions describe one mixture: 1 or 2 for variances, 3 for matrices."""
+    count, shape = means.shape[-2], tuple(covariances.shape)
+    ranks = [rank for rank in (1, 2, 3) if shape[-rank:] == (count, 3, 3)[:rank]]
+    if len(ranks) == 1:
+        return ranks[0]
+    if (like_means := len(shape) - len(means.shape[:-2])) in ranks:
+        return like_means
+    if ranks:
+        raise ValueError(
+            f"covariances of shape {shape} could be matrices or variances for a batch. Give them "
+            f"as many leading dimensions as means has, whose shape is {tuple(means.shape)}."
+        )
+    raise ValueError(
+        f"For {count} means, covariances must have shape (..., {count}), (..., {count}, 3) or "
+        f"(..., {count}, 3, 3), got {shape}."
+    )
+
+
+def _batch_shape(means: Tensor, factors: Tensor, weights: Tensor) -> tuple[int, ...]:
+    count = means.shape[-2]
+    if weights.shape[-1:] != (count,):
+        raise ValueError(
+            f"For {count} means, weights must have shape (..., {count}), got "
+            f"{tuple(weights.shape)}."
+        )
+    shapes = tuple(means.shape[:-2]), tuple(factors.shape[:-3]), tuple(weights.shape[:-1])
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(
+            "The leading dimensions of means, covariances and weights must broadcast, got "
+            f"{shapes[0]}, {shapes[1]} and {shapes[2]}."
+        ) from None
+
+
+def _by_member(part: Tensor, batch: tuple[int, ...], rank: int) -> Tensor:
+    own_shape = part.shape[-rank:]
+    return part.expand(*batch, *own_shape).reshape(math.prod(batch), *own_shape)
+
+
+def _whiten_components(noise: Tensor, component: Tensor, count: int) -> Tensor:
+    for k in range(count):
+        own = component == k
+        if own.sum() >= _FEWEST_TO_MATCH:
+            noise = noise.index_put((own,), whiten(noise[own]))
+    return noise
 
 
 def _log_cholesky(covariances: Tensor) -> Tensor:
-    factors = _cholesky(covariances)
-    return factors.tril(-1) + factors.diagonal(dim1=1, dim2=2).log().diag_embed()
+    return _with_log_diagonal(_cholesky(covariances, rank=3))
 
 
-def _cholesky(covariances: Tensor) -> Tensor:
-    if covariances.ndim < 3:
+def _with_log_diagonal(factors: Tensor) -> Tensor:
+    return factors.tril(-1) + factors.diagonal(dim1=-2, dim2=-1).log().diag_embed()
+
+
+def _cholesky(covariances: Tensor, rank: int) -> Tensor:
+    if rank < 3:
         POSITIVE.check("covariances", covariances)
-        return covariances.sqrt().reshape(len(covariances), -1).expand(-1, 3).diag_embed()
+        spreads = covariances.sqrt() if rank == 2 else covariances.sqrt()[..., None]
+        return spreads.expand(*spreads.shape[:-1], 3).diag_embed()
     FINITE.check("covariances", covariances)
     factors, failures = torch.linalg.cholesky_ex((covariances + covariances.mT) / 2)
     values = checks.values_of(covariances)
     skew = (values - values.mT).abs().max() > 1e-4 * values.abs().max()
     if checks.values_of(failures).any() or (skew and not covariances.requires_grad):
         raise ValueError(
-            f"covariances must be symmetric and positive definite, got {values.tolist()}. For a "
-            "cold direction, use a small positive variance."
+            f"covariances must be symmetric and positive definite, got {values.tolist()!s:.400}. "
+            "For a cold direction, use a small positive variance."
         )
     return factors

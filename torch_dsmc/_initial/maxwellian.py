@@ -14,7 +14,7 @@ from .._support.eager import eager
 from .._support.physical import BOLTZMANN, Physical
 from .._support.random import Seed
 from .._support.warnings import GradientWarning
-from .noise import as_numbers, device_of, is_tracked, normal_particles, whiten
+from .noise import as_numbers, device_of, is_tracked, normal_particles, require_memory, whiten
 
 
 class Maxwellian(Physical):
@@ -81,6 +81,9 @@ class Maxwellian(Physical):
         )
         spread = _root(temperature.to(torch.promote_types(temperature.dtype, mean.dtype)))
         spread, shape = spread.expand(*spread.shape[:-1], 3), (*spread.shape[:-1], n)
+        # The noise and the result, and a product in each step between them.
+        has_masses = isinstance(self.mass, Tensor) and self.mass.shape[-1:] == (n,)
+        require_memory(shape, spread, copies=2 + self.moment_matching + 3 * has_masses)
         v = normal_particles(shape, spread, seed)
         if self.moment_matching:
             v = whiten(v)

@@ -10,10 +10,22 @@ import torch
 from torch import Tensor
 
 from .._compile.fallback import CompileError, import_fused
+from .._support import memory
 from .._support.random import Seed, draw_seed, generator_for
 from .._support.tensors import full_precision, long_product, tensors_in
 
 _COMPILED_FROM = 2**18  # particles
+
+
+def require_memory(shape: tuple[int, ...], like: Tensor, copies: float) -> None:
+    """Refuse a sample (..., n) unless so many copies of its velocities fit."""
+    particles = math.prod(shape)
+    memory.require(
+        copies * particles * 3 * like.element_size(),
+        like.device,
+        f"A sample of {particles} particles",
+        "Use a smaller n, or a smaller batch.",
+    )
 
 
 def standard_normal(

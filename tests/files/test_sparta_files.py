@@ -1,3 +1,4 @@
+import itertools
 import re
 
 import pytest
@@ -294,3 +295,38 @@ def test_what_sparta_cannot_hold_is_not_written(rotation, vibration, files, mess
     with pytest.raises(ValueError, match=message):
         td.write_sparta(td.Molecule(4.65e-26, 4e-10, 0.74, **modes), *paths, name="X")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "CO2 3 1918.6 0.05 1 3382 0.05 1 959 0.05 2",
+        "CO2 4 1918.6 0.05 1 3382 0.05 1 959 0.05 2",
+        "CO2 4 1918.6 0.05 1 3382 0.05 1 959 0.05 1 959 0.05 1",
+    ],
+)
+def test_each_form_of_a_degenerate_mode_is_read_and_one_is_written(line, read_molecules, tmp_path):
+    gas = read_molecules(ladders=line)
+    assert gas["CO2"].vibration.temperature == (1918.6, 3382, 959, 959)
+    td.write_sparta(gas, tmp_path / "a.vss", tmp_path / "a.species", vibration_file=tmp_path / "a")
+    assert (tmp_path / "a").read_text().splitlines()[1:] == [
+        "CO2 4 1918.6 0.05 1 3382.0 0.05 1 959.0 0.05 1 959.0 0.05 1"
+    ]
+
+
+def test_a_degeneracy_that_the_species_file_has_no_room_for(read_molecules):
+    with pytest.warns(td.InternalEnergyWarning, match="each mode counts once.* write 8 dof"):
+        gas = read_molecules(ladders=LADDERS.replace("2 4", "2 3"), replace=("0.3 8", "0.3 6"))
+    assert gas["CO2"].vibration.temperature == (1918.6, 3382, 959)
+
+
+@pytest.mark.parametrize("loaded", ["3He", "4He", "Ar"])
+def test_sparta_finds_each_species_own_numbers_when_it_is_loaded_alone(loaded, tmp_path):
+    diameters = {"3He": 2e-10, "Ar": 4e-10, "4He": 3e-10}
+    cross = {pair: {"omega": 0.7} for pair in itertools.combinations(diameters, 2)}
+    gas = td.Mixture({name: td.VSS(1e-26, d, 0.6) for name, d in diameters.items()}, cross)
+    td.write_sparta(gas, tmp_path / "out.vss")
+    lines = [line.split() for line in (tmp_path / "out.vss").read_text().splitlines()]
+    # SPARTA keeps the last of the species' lines whose second word begins as a number.
+    read = [words[1] for words in lines if words[0] == loaded and words[1][0].isdigit()]
+    assert read[-1] == repr(diameters[loaded])

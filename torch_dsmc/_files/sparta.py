@@ -189,21 +189,34 @@ def _vibration(
 
 
 def _ladders(name: str, vibrations: Lines, count: int) -> tuple[Row, list[float], list[float]]:
-    """A line holds N, then a temperature, a probability and a degeneracy for each distinct mode."""
+    """A line holds N, then a temperature, a probability and a degeneracy for each mode.
+
+    By the version of SPARTA, N counts the listed modes or their ladders.
+    """
     lines = vibrations.fields.get((name,), [])
     longest = max((len(fields) for _, fields in lines), default=0)
     modes = range(1, max((longest + 1) // 3, 1) + 1)
     columns = [f"{word} {k}" for k in modes for word in ("temperature", "relaxation", "degeneracy")]
     row = vibrations.row((name,), ["N", *columns])
     total, *triples = row.values.values()
-    degeneracies = triples[2::3]
-    if not total == sum(degeneracies) == count or any(g < 1 or g % 1 for g in degeneracies):
-        raise ValueError(
-            f"{row.where}: N is {total:g}, and the degeneracies are {degeneracies}. They must be "
-            f"whole and add up to N, and N must be {count}: half of {name}'s vibrational dof."
+    temperatures, probabilities, degeneracies = triples[::3], triples[1::3], triples[2::3]
+    are_whole = all(each >= 1 and each % 1 == 0 for each in degeneracies)
+    if are_whole and sum(degeneracies) == count and total in (count, len(degeneracies)):
+        pairs = zip(temperatures, degeneracies, strict=True)
+        return row, [each for each, times in pairs for _ in range(int(times))], probabilities
+    if are_whole and total == len(degeneracies) == count:
+        warnings.warn(
+            f"{row.where}: the degeneracies add up to {sum(degeneracies):g}, but {name} has "
+            f"{2 * count} vibrational dof. As in SPARTA up to 2025, each mode counts once. For the "
+            f"degeneracies to count, write {2 * sum(degeneracies):g} dof in the species file.",
+            InternalEnergyWarning,
+            stacklevel=4,
         )
-    ladders = [t for t, g in zip(triples[::3], degeneracies, strict=True) for _ in range(int(g))]
-    return row, ladders, triples[1::3]
+        return row, temperatures, probabilities
+    raise ValueError(
+        f"{row.where}: N is {total:g}, and the degeneracies are {degeneracies}. They must be "
+        f"whole and add up to N, and N must be {count}: half of {name}'s vibrational dof."
+    )
 
 
 def _refuse_misspelt_pairs(collisions: Lines, wanted: list[str]) -> None:

@@ -11,6 +11,7 @@ from .._kernels.modes import InternalMode, MillikanWhite, Parker, Rotation, Vibr
 from .._kernels.vss import PAIR_RANGES, VSS
 from .._support.checks import Number
 from .._support.physical import on_host
+from .._support.whole_files import replace_files
 from .sparta_lines import ATOMIC_MASS, SPECIES_COLUMNS
 from .text import FilePath, to_number
 
@@ -57,15 +58,14 @@ def write_sparta(
     for name, each in species.items():
         columns = _species_columns(each)
         masses.append(_line(name, *(columns[column] for column in SPECIES_COLUMNS)))
-        if name in vibrations:
+        if name in vibrations and len(vibrations[name].temperature) > 1:  # SPARTA may refuse N = 1.
             ladders.append(_ladder_line(name, vibrations[name], columns["vibrational relaxation"]))
 
     files = [(collision_file, collisions), (species_file, masses), (vibration_file, ladders)]
-    paths = {Path(path).resolve(): lines for path, lines in files if path is not None}
-    if len(paths) < sum(path is not None for path, _ in files):
+    texts = [(path, "\n".join([*lines, ""]).encode()) for path, lines in files if path is not None]
+    if len({Path(path).resolve() for path, _ in texts}) < len(texts):
         raise ValueError("Two of the files have the same path. Give each its own.")
-    for path, lines in paths.items():
-        path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    replace_files(texts)
 
 
 def _checked(gas: Any, name: str | None) -> Mixture:
@@ -130,22 +130,24 @@ def _commands(vibrations: dict[str, Vibration], variable: bool, has_file: bool) 
 def _collision_lines(gas: Mixture, variable: bool) -> list[str]:
     header = "# ID diameter(m) omega tref(K) alpha"
     lines = [f"{header} Zrotinf T*(K) C1 C2" if variable else header]
-    for name in gas.names:
-        forms = _forms(name, gas[name]) if variable else []
-        lines.append(_line(name, *gas.pair(name, name).values(), *forms))
+    # SPARTA takes a second ID like 4He for a diameter, unless that species is in use. The cross
+    # lines come first, so that the first species' own line then replaces what was misread.
     mean_forms = [-1, -1, -1, -1] if variable else []
     for pair in itertools.combinations(gas.names, 2):
         if any(map(gas[pair]._has, PAIR_RANGES)):
-            # SPARTA takes a second ID like 3He for a diameter, unless that species is in use.
             ids = " ".join(sorted(pair, key=lambda name: not name[0].isdigit()))
             lines.append(_line(ids, *gas.pair(*pair).values(), *mean_forms))
+    for name in gas.names:
+        forms = _forms(name, gas[name]) if variable else []
+        lines.append(_line(name, *gas.pair(name, name).values(), *forms))
     return lines
 
 
 def _ladder_line(name: str, vibration: Vibration, probability: Number) -> str:
+    """A degenerate mode is repeated. That is the one form that all versions of SPARTA accept."""
     numbers: list[Number] = [len(vibration.temperature)]
-    for temperature, degenerate in itertools.groupby(vibration.temperature):
-        numbers += [temperature, probability, len(list(degenerate))]
+    for temperature in vibration.temperature:
+        numbers += [temperature, probability, 1]
     return _line(name, *numbers)
 
 

@@ -1,5 +1,6 @@
 """A flow's fields in VTK's legacy format, which ParaView, VisIt, PyVista and meshio read."""
 
+import itertools
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,7 @@ from torch import Tensor
 from .._flow.fields import Fields
 from .._flow.grid import Grid
 from .._flow.result import FlowResult
+from .._support.whole_files import replace_files
 from .text import FilePath
 
 _MOMENTS = ("density", "velocity", "temperature", "stress", "heat_flux")
@@ -47,17 +49,22 @@ def write_vtk(run: FlowResult, path: FilePath) -> Path:
     path, plan = path.with_suffix(".vtk"), run._means.plan
     arrays = {name: values.detach().cpu().numpy() for name, values in _arrays(run)}
     if np.ndim(run._slots) == 0:
-        _write(path, run.grid, arrays)
+        replace_files([(path, _contents(run.grid, arrays))])
         return path
 
-    files, digits = [], len(str(plan.steps))
     steps, rows = np.unique(plan.windows.ends[run._slots], return_index=True)
-    for step, row in zip(steps, rows, strict=True):
-        name = f"{path.stem}_{step:0{digits}d}.vtk"
-        _write(path.with_name(name), run.grid, {key: x[row] for key, x in arrays.items()})
-        files.append({"name": name, "time": float(step * plan.model.dt)})
+    names = [f"{path.stem}_{step:0{len(str(plan.steps))}d}.vtk" for step in steps]
+    snapshots = (
+        (path.with_name(name), _contents(run.grid, {key: x[row] for key, x in arrays.items()}))
+        for name, row in zip(names, rows, strict=True)
+    )
+    files = [
+        {"name": name, "time": float(step * plan.model.dt)}
+        for name, step in zip(names, steps, strict=True)
+    ]
     series = path.with_suffix(".vtk.series")
-    series.write_text(json.dumps({"file-series-version": "1.0", "files": files}, indent=1))
+    listing = json.dumps({"file-series-version": "1.0", "files": files}, indent=1)
+    replace_files(itertools.chain(snapshots, [(series, listing.encode())]))
     return series
 
 
@@ -76,7 +83,7 @@ def _arrays(run: FlowResult) -> Iterator[tuple[str, Tensor]]:
                 yield prefix + "mean_temperature", fields.temperature.mean(-1)
 
 
-def _write(path: Path, grid: Grid, arrays: dict[str, np.ndarray]) -> None:
+def _contents(grid: Grid, arrays: dict[str, np.ndarray]) -> bytes:
     axes, count = len(grid.cells), int(np.prod(grid.cells))
     # VTK always has three axes. A missing one is flat, but a uniform gas is a unit cube.
     padding = [1] * (3 - axes)
@@ -92,11 +99,11 @@ def _write(path: Path, grid: Grid, arrays: dict[str, np.ndarray]) -> None:
         f"CELL_DATA {count}",
         f"FIELD fields {len(arrays)}\n",
     ]
-    with path.open("wb") as file:
-        file.write("\n".join(header).encode())
-        for name, values in arrays.items():
-            # In VTK, x runs fastest, and numbers are big-endian.
-            rows = np.moveaxis(values, range(axes), range(axes)[::-1]).reshape(count, -1)
-            kind = "float" if values.dtype == np.float32 else "double"
-            file.write(f"{quote(name, safe='+()')} {rows.shape[1]} {count} {kind}\n".encode())
-            file.write(rows.astype(rows.dtype.newbyteorder(">")).tobytes() + b"\n")
+    parts = ["\n".join(header).encode()]
+    for name, values in arrays.items():
+        # In VTK, x runs fastest, and numbers are big-endian.
+        rows = np.moveaxis(values, range(axes), range(axes)[::-1]).reshape(count, -1)
+        kind = "float" if values.dtype == np.float32 else "double"
+        parts.append(f"{quote(name, safe='+()')} {rows.shape[1]} {count} {kind}\n".encode())
+        parts.append(rows.astype(rows.dtype.newbyteorder(">")).tobytes() + b"\n")
+    return b"".join(parts)

@@ -1,5 +1,6 @@
 """What every kernel tells the solver."""
 
+import warnings
 from functools import partial
 from typing import ClassVar
 
@@ -16,6 +17,8 @@ from .transport import Equilibrium, Rates
 # LOG_RATE (for unit density and dt), BETA, KAPPA and SHARE: float64 on the host, shape (..., C).
 Coefficients = tuple[Tensor, Tensor, Tensor, Tensor]
 
+_FOR_A_NEW_LAW = "For a law of your own, use td.CustomKernel(q, bound) or td.SeparableKernel."
+
 
 class Kernel(Physical):
     """The base class of all kernels, for type annotations. `CustomKernel` takes new laws.
@@ -25,6 +28,16 @@ class Kernel(Physical):
     """
 
     _built_in: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # It may be a model around the kernel, so this is no error.
+        if "forward" in vars(cls) and cls._built_in and cls._coefficients != Kernel._coefficients:
+            warnings.warn(
+                f"The solver does not call {cls.__name__}.forward, and uses the law of "
+                f"{cls.__base__.__name__}. {_FOR_A_NEW_LAW}",  # type: ignore[union-attr]
+                stacklevel=2,
+            )
 
     def viscosity(self, temperature: Number) -> Tensor:
         """In the first Chapman-Enskog approximation."""
@@ -75,8 +88,10 @@ class Kernel(Physical):
         return 1
 
     def _coefficients(self) -> Coefficients:
-        zero = on_host(0.0)[None]
-        return zero, zero, zero, zero + 0.5
+        raise TypeError(
+            f"{type(self).__name__} has no collision law: td.Kernel is only the base class of the "
+            f"kernels, and the solver calls no forward. {_FOR_A_NEW_LAW}"
+        )
 
     def _masses(self) -> Tensor | None:
         """Each species' in kg, shape (..., S); None for a kernel without units."""
@@ -97,6 +112,22 @@ class Kernel(Physical):
     def _law(self, like: Tensor) -> tuple[LawFactory | None, tuple[Tensor, ...]]:
         """For a kernel made of functions: the tensors they read, and how to get a Law of those."""
         return None, ()
+
+
+class TableKernel(Kernel):
+    """A kernel whose law is one table, with an optional mass."""
+
+    def _coefficients(self) -> Coefficients:
+        return unit_coefficients()
+
+    def _masses(self) -> Tensor | None:
+        return None if self.mass is None else on_host(self.mass)[..., None]
+
+
+def unit_coefficients() -> Coefficients:
+    """For equal masses, and a table or a function that gives the whole rate."""
+    zero = on_host(0.0)[None]
+    return zero, zero, zero, zero + 0.5
 
 
 def _held_rates(numbers: list[Tensor], speed: Tensor) -> Rates:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._physics.law import LawFactory
 from .._support.checks import Number, values_of
 from .._support.physical import on_host
-from .base import Kernel
+from .base import Coefficients, Kernel, unit_coefficients
 from .function_cells import Functions, integrate
 from .function_checks import evaluate, trial_points
 from .laws import RejectionLaw, SeparableLaw, one_number
@@ -60,6 +60,9 @@ class _FunctionKernel(Kernel):
 
     def _functions(self) -> Functions:
         raise NotImplementedError
+
+    def _coefficients(self) -> Coefficients:
+        return unit_coefficients()
 
     def _law(self, like: Tensor) -> tuple[LawFactory, tuple[Tensor, ...]]:
         options: dict[str, Any] = {"dtype": like.dtype, "device": like.device}

@@ -10,18 +10,14 @@ from torch import Tensor, nn
 from .._physics.law import Modes, Table, channels_of
 from .._support.checks import Number, Range, values_of
 from .._support.eager import eager
-from .._support.host_tensor import for_any_index
 from .._support.physical import Physical, describe, on_host
-from .base import Coefficients, Kernel
-from .tabulated import TabulatedKernel
-from .tabulation import Tabulation
+from .base import Coefficients, Kernel, TableKernel
+from .masses import read_only
 from .transport import check_fractions
 from .vss import PAIR_RANGES, VSS, least_speed, vss_coefficients
 
 Key = str | int
 Fractions = Sequence[Number] | Tensor | None
-
-_TABLES = (TabulatedKernel, Tabulation)
 
 
 class _CrossPair(Physical):
@@ -77,7 +73,7 @@ class Mixture(Kernel):
         for key, law in (cross or {}).items():
             s, t = self._indices(key)
             are_numbers = isinstance(law, Mapping) and not law.keys() - PAIR_RANGES and s != t
-            if (s, t) in given or not (are_numbers or isinstance(law, _TABLES)):
+            if (s, t) in given or not (are_numbers or isinstance(law, TableKernel)):
                 raise ValueError(
                     f"cross has the entry {key!r}: {law!r}. Name each pair at most once, with a "
                     f"table or (if unlike) with a dict of any of: {', '.join(PAIR_RANGES)}."
@@ -146,13 +142,14 @@ class Mixture(Kernel):
     def mass(self) -> Tensor:
         """The species' masses in kg, as a float64 tensor of shape (..., S) on the CPU.
 
-        `mixture.mass[species]` is on the device of `species`.
+        `mixture.mass[species]` is on the device of `species`. To change a mass, set that of the
+        species: `mixture["Ar"].mass`.
         """
-        return for_any_index(self._masses())
+        return read_only(self._masses())
 
     def pair(self, first: Key, second: Key) -> dict[str, Number]:
         """The diameter, omega, t_ref and alpha that collisions of these two species use."""
-        if isinstance(self[first, second], _TABLES):
+        if isinstance(self[first, second], TableKernel):
             raise ValueError(
                 f"The pair {first!r}, {second!r} is a table, and has no VSS numbers. The table is "
                 f"mixture[{first!r}, {second!r}]."
@@ -240,7 +237,7 @@ class Mixture(Kernel):
     def _tabulated(self) -> dict[int, Kernel]:
         """The table of each channel that has one."""
         laws = {(s, s): gas for s, gas in enumerate(self)} | self._own_pairs()
-        return {self._channel(*pair): x for pair, x in laws.items() if isinstance(x, _TABLES)}
+        return {self._channel(*pair): x for pair, x in laws.items() if isinstance(x, TableKernel)}
 
     def _tables(self) -> dict[int, Table]:
         return {channel: kernel._tables()[0] for channel, kernel in self._tabulated().items()}
@@ -273,7 +270,7 @@ class Mixture(Kernel):
         molecules = [s for s, each in enumerate(modes) if any(each)]
         for s, t in itertools.product(molecules, range(len(self))):
             # The share of the energy that a mode takes follows from the pair's omega.
-            if isinstance(self[s, t], _TABLES):
+            if isinstance(self[s, t], TableKernel):
                 raise ValueError(
                     f"The pair {self.names[s]}, {self.names[t]} is a table, but the exchange of "
                     f"{self.names[s]}'s internal energy needs an omega. Give the pair VSS numbers."
@@ -289,7 +286,7 @@ class Mixture(Kernel):
         tables = [s for s, gas in enumerate(self) if not isinstance(gas, VSS)]
         for s, t in itertools.product(tables, range(len(self))):
             own = self[s, t]
-            if not (isinstance(own, _TABLES) or all(map(own._has, PAIR_RANGES))):
+            if not (isinstance(own, TableKernel) or all(map(own._has, PAIR_RANGES))):
                 raise ValueError(
                     f"{self.names[s]} is a table, so the pair {self.names[s]}, {self.names[t]} has "
                     "no mean to fall back on. In cross, give it a table, or all of: "
@@ -301,7 +298,7 @@ class Mixture(Kernel):
 
 
 def _is_gas(kernel: Any) -> bool:
-    return isinstance(kernel, (VSS, *_TABLES)) and kernel._masses() is not None
+    return isinstance(kernel, VSS | TableKernel) and kernel._masses() is not None
 
 
 def _overwrite(column: Tensor, by_channel: Mapping[int, Number]) -> Tensor:

@@ -1,6 +1,7 @@
 """A molecule's internal modes, and the chance that a collision exchanges their energy."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -8,8 +9,17 @@ from typing import Any, ClassVar, Self
 from torch import Tensor, nn
 
 from .._physics.law import Mode
-from .._support.checks import NON_NEGATIVE, POSITIVE, Number, Range, needs_gradient, whole_number
+from .._support.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Number,
+    Range,
+    needs_gradient,
+    values_of,
+    whole_number,
+)
 from .._support.physical import BOLTZMANN, Physical, on_host
+from .._support.warnings import GradientWarning
 from .mode_function import tabulate
 from .tabulated import ELEMENTARY_CHARGE
 
@@ -42,9 +52,22 @@ class Parker(Physical):
 
     def _at(self, energy: Tensor, omega: Tensor, freedom: int) -> Tensor:
         temperature = (energy / (BOLTZMANN * (2.5 - omega + freedom / 2))).clamp_min(_COLDEST)
-        root = _one_value(self, "t_star").sqrt() / temperature.sqrt()
+        root = _root_of_depth(_one_value(self, "t_star")) / temperature.sqrt()
         attraction = math.pi**1.5 / 2 * root + (math.pi + math.pi**2 / 4) * root**2
         return (1 + attraction) / _one_value(self, "z_inf")
+
+
+def _root_of_depth(t_star: Tensor) -> Tensor:
+    """√t_star. At 0 it has a finite slope, so that an optimiser can leave that limit."""
+    is_zero = (t_star == 0).double()
+    if needs_gradient(t_star) and values_of(is_zero).any():
+        warnings.warn(
+            "Parker's t_star is 0, where the derivative by it is infinite. The gradient has the "
+            "right sign, but takes the slope of √t_star at 1 K. Keep t_star above 0.",
+            GradientWarning,
+            stacklevel=2,
+        )
+    return (t_star + is_zero).sqrt() - is_zero
 
 
 class MillikanWhite(Physical):

@@ -20,7 +20,7 @@ from .._support.checks import (
 )
 from .._support.physical import as_array, on_host
 from .._support.warnings import GradientWarning
-from .base import Kernel
+from .base import TableKernel
 from .interpolation import table_of
 from .transport import Rates
 
@@ -29,7 +29,7 @@ ELEMENTARY_CHARGE = 1.602176634e-19  # C, and J per eV; exact in the SI
 _GRIDS = {"speed", "angle"}
 
 
-class TabulatedKernel(Kernel):
+class TabulatedKernel(TableKernel):
     """A total cross-section at given relative speeds, with an optional table of angles.
 
     Values are interpolated in log-log, and linearly next to a zero. Beyond the ends, the values at
@@ -175,9 +175,6 @@ class TabulatedKernel(Kernel):
                 "itself. Ask the Mixture that holds it; or make it with mass=."
             )
         return super()._thermal_means(thermal_speed)
-
-    def _masses(self) -> Tensor | None:
-        return None if self.mass is None else on_host(self.mass)[..., None]
 
     def extra_repr(self) -> str:
         low, high = (float(x) for x in self.speed[[0, -1]])

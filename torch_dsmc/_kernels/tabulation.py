@@ -10,15 +10,15 @@ from torch import Tensor
 from .._physics.law import Table
 from .._support.checks import POSITIVE, Number, Range, whole_number
 from .._support.eager import eager
-from .._support.physical import describe, on_host
-from .base import Kernel
+from .._support.physical import describe
+from .base import Kernel, TableKernel
 from .function_cells import Cells, integrate
 from .interpolation import rows_at, table_of
 from .transport import rates_of_cells, rates_of_table
 from .user_functions import transform_level
 
 
-class Tabulation(Kernel):
+class Tabulation(TableKernel):
     """What `tabulate` returns: a table that is filled anew from `kernel` at every use."""
 
     _ranges: ClassVar[dict[str, Range]] = {"mass": POSITIVE}
@@ -98,9 +98,6 @@ class Tabulation(Kernel):
                     stacklevel=2,
                 )
         return {0: table}
-
-    def _masses(self) -> Tensor | None:
-        return None if self.mass is None else on_host(self.mass)[..., None]
 
     def extra_repr(self) -> str:
         units = "" if self.mass is None else f", mass={describe(self.mass)}"

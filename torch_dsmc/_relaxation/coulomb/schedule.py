@@ -100,11 +100,11 @@ class Schedule:
         """Of n substeps, whose lengths (n, B) are in dt."""
         self._since_look += len(steps)
         members, channels = self._slow.shape
-        first_clock = steps * ROUNDS_PER_STEP + substeps * channels
+        first_clock = steps.astype(np.int64) * ROUNDS_PER_STEP + substeps * channels
         slow = np.cbrt(lengths)[:, None] * self._slow.T
         thermal_s = np.minimum((lengths * self._thermal_s.max(1)).max(1), LARGEST_S)
         return Rounds(
-            clock=(first_clock[:, None] + np.arange(channels)).ravel().astype(np.int64),
+            clock=(first_clock[:, None] + np.arange(channels)).ravel(),
             channel=np.tile(np.arange(channels, dtype=np.int64), len(steps)),
             pairs=np.ascontiguousarray(self._pairs.T * (slow > 0)).reshape(-1, members),
             slow=np.ascontiguousarray(np.minimum(slow, 1e10)).reshape(-1, members),

@@ -2,8 +2,10 @@
 
 import pytest
 import torch
-from helpers import assert_mean, linux_only, run_two_ranks
+from helpers import assert_mean, linux_only, run_python, run_two_ranks
 from reference.table import CASES
+
+import torch_dsmc as td
 
 pytestmark = linux_only
 
@@ -104,3 +106,16 @@ def test_ranks_run_replicas_of_a_flow_and_average_them(tmp_path):
         torch.testing.assert_close(rank["gradient"], 2 * mean("own") * mean("own_gradient"))
         # Two independent replicas have 1/√2 of the error; this is a mean over 60 outputs.
         assert (rank["error"] / mean("own_error")).mean() == pytest.approx(0.5**0.5, abs=0.1)
+
+
+def test_the_import_installs_no_hook_and_a_loaded_module_does(tmp_path):
+    torch.save(td.PowerLaw(torch.tensor(1.0)), tmp_path / "kernel.pt")
+    code = """
+        import sys, torch, torch_dsmc
+        from torch.nn.modules.module import _global_module_registration_hooks as hooks
+        print(len(hooks))
+        for _ in range(2):
+            torch.load(sys.argv[1], weights_only=False)
+        print(len(hooks))
+    """
+    assert run_python(code, tmp_path / "kernel.pt").split() == ["0", "1"]

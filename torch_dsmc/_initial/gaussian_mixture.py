@@ -139,7 +139,7 @@ class GaussianMixture(Physical):
         )
         members, count = weights.shape
         # Autograd keeps a mask for each component.
-        require_memory((*batch, n), means, copies=6 + count / 12)
+        require_memory((*batch, n), means, copies=7 + 2 * self.moment_matching + count / 12)
 
         generator = generator_for(seed, means.device)
         noise = standard_normal((members, n), means, generator)

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.weak import WeakIdKeyDictionary
 
 from . import readings
 from .checks import Number, Range, values_of, warn_if_stale
@@ -22,9 +21,6 @@ BOLTZMANN = 1.380649e-23  # J/K, exact in the SI
 # exp of a logarithm within these limits is positive and finite in float32.
 LOG_LIMIT = 85.0
 
-# For the value of a learned number, the logarithm it was computed from.
-_logarithms = WeakIdKeyDictionary()
-
 
 @eager
 def on_host(value: Number) -> Tensor:
@@ -33,7 +29,7 @@ def on_host(value: Number) -> Tensor:
         return torch.tensor(value, dtype=torch.float64, device="cpu")
     if value.dtype == torch.float64:
         return value.cpu()
-    if (logarithm := _logarithms.get(value)) is not None:
+    if (logarithm := readings.logarithms.get(value)) is not None:
         # In SI units the derivative by the value may not fit float32. That by its logarithm does.
         logarithm = logarithm.cpu().double()
         return value.detach().cpu().double() * (logarithm - logarithm.detach()).exp()
@@ -85,7 +81,7 @@ def describe(value: Number) -> str:
     return f"{float(value):g}"
 
 
-class Physical(PerRank):
+class Physical(PerRank, readings.WritesBack):
     """Holds the numbers named in `_ranges`. Those in `_optional` may be None.
 
     A float is a plain attribute, and a Parameter is registered. A positive number that is being
@@ -141,8 +137,6 @@ class Physical(PerRank):
     def __getattr__(self, name: str) -> Any:
         if name in self._ranges and name not in self._parameters:
             return self._read(name)
-        if name.startswith("log_") and name[4:] in self._ranges:
-            readings.write_back(self, name[4:])
         return super().__getattr__(name)
 
     @eager
@@ -157,11 +151,11 @@ class Physical(PerRank):
         if self._is_parametrized(name):  # Its AttributeError led here; let it be seen.
             return self.get_submodule("parametrizations").get_submodule(name)()
         if not self._has(name):
-            return super().__getattr__(name)  # type: ignore[return-value]
+            return super().__getattr__(name)
         source = getattr(self, f"log_{name}")
         logarithm = source.clamp(-LOG_LIMIT, LOG_LIMIT)
         value = logarithm.exp()
-        _logarithms[value] = logarithm
+        readings.logarithms[value] = logarithm
         return readings.remember(self, name, value, source, partial(_logarithm, name))
 
     def _wanted_format(self, name: str) -> Tensor | None:
@@ -263,7 +257,6 @@ class Physical(PerRank):
         return {*self._buffers, *numbers, *originals} - dict(self.named_parameters()).keys()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        readings.write_back(self)
         self._format = fn(self._like())
         unconverted: dict[str, tuple[Tensor, Tensor]] = {}
         for name, tensor in self._buffers.items():
@@ -281,18 +274,9 @@ class Physical(PerRank):
             self._buffers.update({name: tensor for name, (tensor, _) in unconverted.items()})
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        readings.write_back(self)
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name, (_, wanted) in self._unconverted.items():
             destination[prefix + name] = destination[prefix + name].to(wanted)
-
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        readings.write_back(self)
-        super()._load_from_state_dict(*arguments, **options)
-
-    def __getstate__(self) -> dict[str, Any]:
-        readings.write_back(self)
-        return super().__getstate__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_format": None, "_unconverted": {}} | state)  # 0.1.0 had neither.

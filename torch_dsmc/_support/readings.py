@@ -1,22 +1,54 @@
 """Attributes that are computed from a stored tensor, such as `diameter` from `log_diameter`.
 
-Each read gives a new plain tensor. The latest are remembered, so that a change made to one in
-place, as by `gas.diameter.clamp_(...)`, reaches the stored tensor before that is used again.
+Each read gives a new plain tensor. Released programs change it in place, as in
+`gas.diameter.clamp_(...)`, and torch has no hook for that. So a module remembers its latest
+readings, and passes such a change on to the stored tensor before that is used again. Only then
+does a read write anything, and all the state for it is in this file.
 """
 
 import warnings
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .eager import eager
 from .warnings import GradientWarning
 
 _REMEMBERED = 8
+
+# For the value of a learned number, the logarithm it was computed from.
+logarithms = WeakIdKeyDictionary()
+
+
+class WritesBack(nn.Module):
+    """Passes changes on before its stored tensors are handed out, converted, saved or loaded."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("log_"):
+            write_back(self, name.removeprefix("log_"))
+        return super().__getattr__(name)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        write_back(self)
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, *arguments: Any, **options: Any) -> None:
+        write_back(self)
+        super()._save_to_state_dict(*arguments, **options)
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        write_back(self)
+        super()._load_from_state_dict(*arguments, **options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        write_back(self)
+        return super().__getstate__()
 
 
 @dataclass

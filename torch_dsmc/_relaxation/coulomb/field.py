@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._physics.coulomb import FIELD_SIZE
+from ..._support.least_squares import solve_normal_equations
 from ..._support.tensors import upload
 from ..potential.quartic import LEAST_SCALE, SLOPES
 from ..problem import Problem
@@ -75,10 +76,12 @@ def _least_squares(
     terms: np.ndarray, values: np.ndarray, kept: np.ndarray, count: np.ndarray
 ) -> np.ndarray:
     """By torch, since NumPy's threads would fight with torch's for the cores."""
-    left, right, mask = map(torch.from_numpy, (terms, values, kept[..., None]))
-    normal = left @ left.mT * (mask & mask.mT)
-    normal += torch.from_numpy(_RIDGE * np.maximum(count, 1) * np.eye(40))
-    return torch.linalg.solve_ex(normal, left @ right.mT * mask)[0].mT.numpy()
+    left, right, mask, ridge = map(
+        torch.from_numpy, (terms, values, kept.astype(float), _RIDGE * np.maximum(count[..., 0], 1))
+    )
+    return solve_normal_equations(
+        left @ left.mT, left @ right.mT, ridge=ridge, kept=mask
+    ).mT.numpy()
 
 
 def _monomials(points: np.ndarray, out: np.ndarray) -> None:

@@ -147,6 +147,15 @@ def flow(device):
         uniform(start, steps=1, backend="fused")
 
 
+def chained_flows(device):
+    with torch.device("gpu"):
+        state = td.GasState(1.0, 1.0).learn("density")
+        flow = td.Flow(td.PowerLaw(), td.Grid([1.0], [2]), dt=0.1)
+        run = flow(flow(flow.fill(state, 200), steps=1).particles, steps=1)
+        run.density.mean().backward()
+    assert_near(state.log_density.grad.cpu(), torch.tensor(1.0), 1e-3)
+
+
 def flow_in_float64(device):
     assert_near(_flow_on("gpu", torch.float64), _flow_on("cpu", torch.float64), 1e-8)
 
@@ -189,7 +198,7 @@ def _short_runs():
 # Unless named for it, these run without float64, as on Apple's GPUs.
 CASES = [the_device_keeps_its_rules, power_law, cold_beams_under_tf32, mixture, samplers]
 CASES += [checkpointed_samplers]
-CASES += [table, coulomb, gradient_check, flow, flow_in_float64]
+CASES += [table, coulomb, gradient_check, flow, chained_flows, flow_in_float64]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [case.__name__ for case in CASES] + [path.name for path in PAGES]
 

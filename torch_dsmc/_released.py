@@ -3,15 +3,16 @@
 import importlib
 import sys
 
+from ._flow import released, result
 from ._kernels import mixture, vss
 
 _MOVED = {
     "_call": "_relaxation.call",
     "_distributed": "_support.ranks",
     "_flow.advice": "_flow.checks.advice",
-    "_flow.faces": "_flow.geometry.faces",
-    "_flow.plan": "_flow.run.plan",
-    "_flow.problem": "_flow.run.problem",
+    "_flow.faces": "_flow.released",
+    "_flow.plan": "_flow.released",
+    "_flow.problem": "_flow.released",
     "_gradient_check": "_observe.gradient_check",
     "_moments": "_observe.moments",
     "_monitors": "_observe.monitors",
@@ -22,6 +23,9 @@ _MOVED = {
 
 for _old, _new in _MOVED.items():
     sys.modules[f"{__package__}.{_old}"] = importlib.import_module(f".{_new}", __package__)
+
+for _name in ("_Cast", "_Spread"):
+    setattr(result, _name, released.Finish)
 
 for _name in ("Mixture", "_CrossPair"):
     setattr(vss, _name, getattr(mixture, _name))

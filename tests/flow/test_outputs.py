@@ -51,14 +51,15 @@ def by_definition(p, chosen, volume):
     rotation, vibration = p.rotational_energy[chosen], p.vibrational_energy[chosen].sum(1)
     density, velocity = p.weight[chosen].sum() / volume, m @ v / m.sum()
     c = v - velocity
-    energy = m * c.square().sum(1) / 2 + rotation + vibration
+    n = len(c)  # Moments are the unbiased estimators.
+    energy = m * c.square().sum(1) / 2 * n / (n - 2) + rotation + vibration
     molecules = max(p.species[chosen].count_nonzero(), 1)
     return {
         "density": density,
         "velocity": velocity,
-        "temperature": (m[:, None] * c * c).mean(0) / BOLTZMANN,
-        "stress": density * (m[:, None, None] * c[:, :, None] * c[:, None]).mean(0),
-        "heat_flux": density * (energy[:, None] * c).mean(0),
+        "temperature": (m[:, None] * c * c).sum(0) / (n - 1) / BOLTZMANN,
+        "stress": density * (m[:, None, None] * c[:, :, None] * c[:, None]).sum(0) / (n - 1),
+        "heat_flux": density * (energy[:, None] * c).sum(0) / (n - 1),
         "rotational_energy": rotation.mean(),
         "vibrational_energy": vibration.mean(),
         "rotational_temperature": rotation.sum() / BOLTZMANN / molecules,
@@ -145,11 +146,10 @@ def test_a_short_window_is_the_plain_mean_wherever_it_ends(steps):
     start = start_of(flow)
     each = flow(start, steps=steps, save_at=[steps - 1, steps], seed=1)
     both = flow(start, steps=steps, average=2, seed=1)
-    assert_near(second_moments(both), second_moments(each).mean(0), 1e-12)
-
-
-def second_moments(run):
-    return run.density[..., None] * (run.temperature + run.velocity.square())
+    # Each step's variance counts with its degrees of freedom.
+    freedom = each.density / 4 / start.weight[0] - 1
+    expected = (freedom * each.temperature.mean(-1)).sum(0) / freedom.sum(0)
+    assert_near(both.temperature.mean(-1), expected, 1e-12)
 
 
 def test_the_turns_of_a_long_window_do_not_pass_for_noise():

@@ -2,7 +2,7 @@
 
 Where torch runs on OpenMP, the threads are torch's own. They spin for milliseconds after each
 tensor operation, so a second pool would have to fight them for the cores. Elsewhere, and after a
-fork, which OpenMP does not survive, a plain pool serves.
+fork, which not every OpenMP survives, a plain pool serves.
 """
 
 import ctypes
@@ -16,6 +16,8 @@ from typing import Any
 import torch
 
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+_PAUSE_SOFT = 1
 
 _forked = False
 
@@ -72,6 +74,12 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(os.cpu_count() or 1, 64), thread_name_prefix="torch_dsmc")
 
 
+def _before_fork() -> None:
+    """End OpenMP's idle threads: the child lacks them, and its tensor operations would hang."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(str(torch._C.__file__)).omp_pause_resource_all(_PAUSE_SOFT)
+
+
 def _after_fork() -> None:
     global _forked
     _forked = True
@@ -79,4 +87,4 @@ def _after_fork() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork)

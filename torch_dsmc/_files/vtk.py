@@ -46,20 +46,20 @@ def write_vtk(run: FlowResult, path: FilePath) -> Path:
             f"path must name a .vtk file, got {str(path)!r}. ParaView goes by the suffix, so use "
             "one such as 'flow.vtk'."
         )
-    path, plan = path.with_suffix(".vtk"), run._means.plan
+    path, setting = path.with_suffix(".vtk"), run._means.setting
     arrays = {name: values.detach().cpu().numpy() for name, values in _arrays(run)}
     if np.ndim(run._slots) == 0:
         replace_files([(path, _contents(run.grid, arrays))])
         return path
 
-    steps, rows = np.unique(plan.windows.ends[run._slots], return_index=True)
-    names = [f"{path.stem}_{step:0{len(str(plan.steps))}d}.vtk" for step in steps]
+    steps, rows = np.unique(np.array(setting.window_ends)[run._slots], return_index=True)
+    names = [f"{path.stem}_{step:0{len(str(setting.steps))}d}.vtk" for step in steps]
     snapshots = (
         (path.with_name(name), _contents(run.grid, {key: x[row] for key, x in arrays.items()}))
         for name, row in zip(names, rows, strict=True)
     )
     files = [
-        {"name": name, "time": float(step * plan.model.dt)}
+        {"name": name, "time": float(step * setting.dt)}
         for name, step in zip(names, steps, strict=True)
     ]
     series = path.with_suffix(".vtk.series")
@@ -69,13 +69,13 @@ def write_vtk(run: FlowResult, path: FilePath) -> Path:
 
 
 def _arrays(run: FlowResult) -> Iterator[tuple[str, Tensor]]:
-    plan = run._means.plan
-    names = _MOMENTS + (_INTERNAL if plan.model.molecules.columns else ())
+    setting = run._means.setting
+    names = _MOMENTS + (_INTERNAL if setting.has_molecules else ())
     kinds: dict[str, Fields] = {"": run}
-    if plan.windows.length > 1:
+    if setting.window_length > 1:
         kinds["_error"] = run.error
     for suffix, whole in kinds.items():
-        parts = {f"{name}_": each for name, each in whole.species.items() if len(plan.names) > 1}
+        parts = {f"{name}_": each for name, each in whole.species.items() if len(setting.names) > 1}
         for prefix, fields in ({"": whole} | parts).items():
             yield from ((prefix + name + suffix, getattr(fields, name)) for name in names)
             if not suffix:

@@ -1,32 +1,18 @@
 """A flow's outputs: functions of the tallies, formed in float64 when they are asked for."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._physics.molecules import ROTATION, VIBRATION, equilibrium_thermal
-from .geometry.faces import PERIODIC
+from .means import Means, Outputs
 from .run import tallies
-from .run.plan import Plan
 
 # Where each entry of a symmetric matrix is among the six tallied products.
 _SYMMETRIC = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
-
-
-@dataclass(frozen=True)
-class Means:
-    """Tallies per step, times the weight. Leading dimensions come before cells and species."""
-
-    plan: Plan
-    cells: Tensor  # (..., K, terms)
-    faces: Tensor  # (..., F·S, terms)
-    masses: Tensor
-    finish: Callable[[Tensor], Tensor]  # the last thing done to each output
-    species: slice = field(default_factory=lambda: slice(None))
 
 
 class _Moments(NamedTuple):
@@ -47,7 +33,7 @@ def _over(top: Tensor, bottom: Tensor) -> Tensor:
     return top / bottom.where(bottom > 0, math.inf)
 
 
-class FaceFluxes:
+class FaceFluxes(Outputs):
     """Per area and time, for each cell of a face, in the grid's frame.
 
     Attributes:
@@ -58,17 +44,16 @@ class FaceFluxes:
     """
 
     def __init__(self, means: Means, face: str) -> None:
-        self._means, self._face = means, face
+        super().__init__(means)
+        self._face = face
 
     def _sum(self, term: int | slice, by_mass: bool) -> Tensor:
-        means, grid = self._means, self._means.plan.grid
-        index, first = grid.faces.index(self._face), means.plan.model.faces.first
+        means = self._means
+        first, shape = means.setting.walls[self._face]
         terms = means.faces.unflatten(-2, (-1, len(means.masses)))
-        terms = terms[..., first[index] : first[index + 1], means.species, :]
+        terms = terms[..., first : first + math.prod(shape), means.species, :]
         total = (terms * means.masses[means.species, None] if by_mass else terms).sum(-2)
-        area = grid.cell_volume / grid.spacing[index // 2]
-        shape = (*total.shape[:-2], *grid.face_cells(self._face), -1)
-        return total.reshape(shape)[..., term] / (area * means.plan.model.dt)
+        return total.reshape(*total.shape[:-2], *shape, -1)[..., term]
 
     @property
     def force(self) -> Tensor:
@@ -88,10 +73,12 @@ class FaceFluxes:
         return self._means.finish(self._sum(tallies.ARRIVALS, by_mass=False))
 
 
-class Fields:
+class Fields(Outputs):
     """The moments in each cell, shaped (*cells, ...). In an empty cell they are 0.
 
-    c is the velocity less that of the mass centre, and means are over molecules.
+    c is the velocity less that of the mass centre, and means are over molecules. Temperature,
+    stress and heat flux allow for c being taken from a sample's own mean. So the first two need two
+    particles in a cell, and the heat flux three.
 
     Attributes:
         density: Molecules per volume.
@@ -106,26 +93,20 @@ class Fields:
         species: `Fields` of each species alone, by name.
     """
 
-    def __init__(self, means: Means) -> None:
-        self._means = means
-
     @property
     def walls(self) -> dict[str, FaceFluxes]:
-        plan = self._means.plan
-        named = zip(plan.grid.faces, plan.model.faces.kinds, strict=True)
-        return {face: FaceFluxes(self._means, face) for face, kind in named if kind != PERIODIC}
+        return {face: FaceFluxes(self._means, face) for face in self._means.setting.walls}
 
     @property
     def species(self) -> dict[str, "Fields"]:
-        names = list(enumerate(self._means.plan.names))[self._means.species]
-        return {name: Fields(replace(self._means, species=slice(k, k + 1))) for k, name in names}
+        names = list(enumerate(self._means.setting.names))[self._means.species]
+        return {name: Fields(replace(self._means, only=k)) for k, name in names}
 
     def _terms(self) -> Tensor:
         """Per volume, shape (..., *cells, species, terms)."""
-        means, grid = self._means, self._means.plan.grid
-        terms = means.cells.unflatten(-2, (*grid.cells, len(means.masses)))[..., means.species, :]
-        missing = tallies.MOLECULE_TERMS - terms.shape[-1]
-        return torch.nn.functional.pad(terms, (0, missing)) / grid.cell_volume
+        means = self._means
+        terms = means.cells.unflatten(-2, (*means.setting.cells, -1))[..., means.species, :]
+        return torch.nn.functional.pad(terms, (0, tallies.MOLECULE_TERMS - terms.shape[-1]))
 
     def _moments(self) -> _Moments:
         terms = self._terms()
@@ -136,37 +117,62 @@ class Fields:
         stress = products - momentum[..., None] * mean[..., None, :]
         return _Moments(terms.sum(-2), by_mass, mean, stress)
 
+    @torch.no_grad()
+    def _lost(self, moments: _Moments) -> Tensor:
+        """The share of the thermal motion that passes for mean motion, shape (..., *cells, 1).
+
+        That is 1/N for N independent samples. A window's steps are not independent, but each step
+        alone has an unbiased variance, and the window's falls short of those by this share.
+        """
+        means = self._means
+        crowds = means.crowds.unflatten(-2, (*means.setting.cells, -1))
+        own = crowds[..., -1 if means.only is None else means.only, :]
+        samples, occupied, bulk = own.unbind(-1)
+        kept = _over(samples - occupied, samples)  # by a single step
+        about_window = moments.stress.diagonal(dim1=-2, dim2=-1).sum(-1)
+        squares = moments.by_mass[..., tallies.SQUARES].sum(-1)
+        about_steps = squares - means.masses[0] * _over(bulk, samples) * moments.density[..., 0]
+        ratio = _over(about_steps, about_window).clamp_max(1)
+        # In a nearly empty cell the steps say little, and in a changing flow their means differ
+        # by more than noise.
+        is_telling = (kept > 2 / 3) & (ratio > kept**3)
+        return torch.where(is_telling, 1 - kept / ratio, _over(samples.sign(), samples))[..., None]
+
     @property
     def density(self) -> Tensor:
         return self._means.finish(self._terms()[..., tallies.COUNT].sum(-1))
 
     @property
     def velocity(self) -> Tensor:
-        moments, centre = self._moments(), torch.from_numpy(self._means.plan.model.centre)
-        return self._means.finish(moments.mean + centre * (moments.density > 0))
+        moments = self._moments()
+        return self._means.finish(moments.mean + self._means.setting.centre * (moments.density > 0))
 
     @property
     def temperature(self) -> Tensor:
         moments = self._moments()
         pressure = moments.stress.diagonal(dim1=-2, dim2=-1).clamp_min(0)
-        return self._means.finish(_over(pressure, moments.density * self._means.plan.boltzmann))
+        density = moments.density * (1 - self._lost(moments))
+        return self._means.finish(_over(pressure, density * self._means.setting.boltzmann))
 
     @property
     def stress(self) -> Tensor:
-        return self._means.finish(self._moments().stress)
+        moments = self._moments()
+        return self._means.finish(_over(moments.stress, 1 - self._lost(moments)[..., None]))
 
     @property
     def heat_flux(self) -> Tensor:
         """The flux of energy, less what the mean motion carries and less the stress's work."""
-        by_number, by_mass, mean, stress = self._moments()
+        by_number, by_mass, mean, stress = moments = self._moments()
         thermal = stress.diagonal(dim1=-2, dim2=-1).sum(-1) / 2
         of_mean = by_mass[..., tallies.COUNT] * mean.square().sum(-1) / 2
-        internal = by_number[..., tallies.INTERNAL : tallies.INTERNAL_FLUX].sum(-1)
-        carried = (thermal + of_mean + internal)[..., None] * mean
         work = (stress * mean[..., None, :]).sum(-1)
-        kinetic_flux = by_mass[..., tallies.CUBIC : tallies.INTERNAL] / 2
-        internal_flux = by_number[..., tallies.INTERNAL_FLUX :]
-        return self._means.finish(kinetic_flux + internal_flux - carried - work)
+        kinetic = by_mass[..., tallies.CUBIC : tallies.INTERNAL] / 2
+        kinetic = kinetic - (thermal + of_mean)[..., None] * mean - work
+        held = by_number[..., tallies.INTERNAL : tallies.INTERNAL_FLUX].sum(-1, keepdim=True)
+        internal = by_number[..., tallies.INTERNAL_FLUX :] - held * mean
+        # A sample's covariance is low by 1 - lost, and its third moment by 1 - 2·lost as well.
+        lost = self._lost(moments)
+        return self._means.finish(_over(_over(kinetic, 1 - 2 * lost) + internal, 1 - lost))
 
     def _energy(self, mode: int) -> tuple[Tensor, Tensor]:
         """Per molecule, and each species' share of the molecules."""
@@ -184,12 +190,10 @@ class Fields:
         return self._means.finish(self._energy(VIBRATION)[0])
 
     def _mode_temperature(self, mode: int) -> Tensor:
-        plan, own = self._means.plan, self._means.species
-        freedom = torch.from_numpy(plan.model.molecules.freedom[own, mode])
-        quanta = torch.from_numpy(plan.model.molecules.quanta[own] * (mode == VIBRATION))
-        energy, shares = self._energy(mode)
-        thermal = equilibrium_thermal(energy, shares, freedom, quanta)
-        return self._means.finish(thermal / plan.boltzmann)
+        setting, own = self._means.setting, self._means.species
+        freedom, quanta = setting.freedom[own, mode], setting.quanta[own] * (mode == VIBRATION)
+        thermal = equilibrium_thermal(*self._energy(mode), freedom, quanta)
+        return self._means.finish(thermal / setting.boltzmann)
 
     @property
     def rotational_temperature(self) -> Tensor:

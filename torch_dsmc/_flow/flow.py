@@ -211,4 +211,4 @@ def _windows(steps: int, average: Any, save_at: Any) -> tuple[Windows, Slots]:
             "longer."
         )
     ends, slots = np.unique(np.array(requested, np.int64), return_inverse=True)
-    return Windows(ends, length), 0 if save_at is None else slots
+    return Windows(ends, length), 0 if save_at is None else slots.tolist()

@@ -68,6 +68,9 @@ class Grid:
         return self.cells[:axis] + self.cells[axis + 1 :]
 
 
+torch.serialization.add_safe_globals([Grid])
+
+
 def constant(name: str, value: Any, allowed: checks.Range) -> float:
     """One number that no score reaches."""
     allowed.check(name, value)

@@ -14,6 +14,7 @@ from .._support.functions import FirstOrderFunction
 from .._support.physical import on_host
 from .._support.warnings import GradientWarning
 from .checks.weighted_use import guard
+from .run.gas import UNNAMED
 from .run.problem import State
 
 # Below this, float32 keeps less than two digits.
@@ -40,6 +41,8 @@ class Particles:
         vibrational_energy: Likewise; with several discrete modes, one column for each.
         step: Steps since the fill. Random numbers depend on it, so that with the same seed a
             resumed run is exactly the uninterrupted one. If None, they depend on the velocities.
+        species_names: What the indices stand for. A flow matches them to its own mixture's names,
+            in any order. If None, it takes the indices as they are.
 
     >>> own = td.Particles(torch.rand(100, 1), torch.randn(100, 3), weight=0.01)
     >>> len(own), own.weight.shape
@@ -53,6 +56,7 @@ class Particles:
     rotational_energy: Tensor | None = None
     vibrational_energy: Tensor | None = None
     step: int | None = None
+    species_names: tuple[str, ...] | None = field(default=None, kw_only=True)
     # The weight's value, which outlives the last particle.
     _value: float | None = field(default=None, repr=False)
     # `weight`, and the float64 tensor that it was cast from: in SI, its gradient needs the range.
@@ -160,7 +164,9 @@ def _warn_if_lost(molecules: float, gradient: Tensor | None) -> None:
         )
 
 
-def from_state(state: State, weight: Tensor, value: float, axes: int, species: int) -> Particles:
+def from_state(
+    state: State, weight: Tensor, value: float, axes: int, names: tuple[str, ...]
+) -> Particles:
     """`weight` is float64 on the host, and all its entries are `value`."""
     velocity, energies, position = state.rows.split([3, len(state.rows) - 3 - axes, axes])
     parts = [position.T, velocity.T]
@@ -168,10 +174,11 @@ def from_state(state: State, weight: Tensor, value: float, axes: int, species: i
         parts += [energies[0], energies[1:].T.squeeze(1)]
     weight, (position, velocity, *modes) = guard(weight, parts)
     rotation, vibration = modes or (None, None)
-    labels = state.species.long() if species > 1 else None
+    labels = state.species.long() if len(names) > 1 else None
     particles = Particles(
         position, velocity, weight, labels, rotation, vibration, state.step, value
     )
+    particles.species_names = None if names == UNNAMED else names
     particles._set_weight(weight)
     return particles
 

@@ -1,5 +1,6 @@
 """What a flow returns, and what it tells `on_step`."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,22 +12,23 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._support import checks
 from .._support.ranks import mean_across_ranks
-from .fields import Fields, Means
+from .fields import Fields
 from .grid import Grid
+from .means import Means, Setting
 from .particles import Particles, from_state
 from .run.plan import Plan, Windows
-from .run.problem import Counts, State, Tallies
+from .run.problem import Counts, State, Sums
 
 # Picks the requested windows out of the distinct ones: one, or those of `save_at`.
-Slots = int | np.ndarray
+Slots = int | list[int]
 
 
 class FlowResult(Fields):
     """What a `Flow` returns: its `Fields`, each a mean over the last `average` steps.
 
-    With `save_at`, every output has a first dimension of those steps.
+    With `save_at`, every output has a first dimension of those steps. `torch.save` keeps all
+    outputs, without their gradient.
 
     Attributes:
         particles: The final `Particles`.
@@ -36,17 +38,21 @@ class FlowResult(Fields):
             is too small if a block is shorter than the flow's memory.
     """
 
-    def __init__(self, means: Means, blocks: Tallies, slots: Slots, particles: Particles) -> None:
+    def __init__(
+        self, means: Means, blocks: dict[str, Tensor], slots: Slots, particles: Particles
+    ) -> None:
+        """`blocks` holds the `Sums` of each block of each distinct window."""
         super().__init__(means)
         self._blocks, self._slots, self.particles = blocks, slots, particles
 
     @property
     def grid(self) -> Grid:
-        return self._means.plan.grid
+        return Grid(self._means.setting.size, self._means.setting.cells)
 
     @property
     def error(self) -> Fields:
-        means, windows = self._means, self._means.plan.windows
+        setting = self._means.setting
+        windows = Windows(np.array(setting.window_ends), setting.window_length)
         lengths = np.diff(windows.edges[0])
         if len(lengths) < 2:
             raise ValueError(
@@ -54,15 +60,16 @@ class FlowResult(Fields):
                 "larger average, or repeat the run with several seeds."
             )
 
-        def without_each(blocks: np.ndarray) -> Tensor:
-            """The jackknife's means, each without one block, in a new first dimension."""
-            others = blocks.sum(1, keepdims=True) - blocks
-            others *= (means.plan.weight / (windows.length - lengths))[:, None, None]
-            others[windows.ends == 0] = 0  # The start is given, so it has no error.
-            return torch.from_numpy(np.moveaxis(others[self._slots], -3, 0))
+        def without_each(blocks: Tensor) -> Tensor:
+            """The sums without one block, for each of them in a new first dimension."""
+            others = blocks.sum(1, keepdim=True) - blocks
+            others[torch.from_numpy(windows.ends == 0)] = 0  # The start is given: it has no error.
+            return others.movedim(1, 0)
 
-        cells, faces = map(without_each, self._blocks)
-        return Fields(Means(means.plan, cells, faces, means.masses.detach(), _Spread(means.finish)))
+        sums = {name: without_each(blocks) for name, blocks in self._blocks.items()}
+        states = torch.from_numpy(windows.length - lengths)[:, None]
+        means = _means_of(setting, sums, states, self._slots, self._means.masses.detach())
+        return Fields(replace(means, is_error=True))
 
     def across_ranks(self, group: Any = None) -> "FlowResult":
         """The mean of all ranks' replicas, with its gradient and errors; every rank must call it.
@@ -71,75 +78,91 @@ class FlowResult(Fields):
         """
         if not (dist.is_available() and dist.is_initialized()):
             return self
-        means, weight = self._means, self._means.plan.weight
-        device = self.particles.velocity.device
+        means, device = self._means, self.particles.velocity.device
 
         def mean(values: Tensor) -> Tensor:
             sent = values.to(device) if device.type == "cuda" else values  # NCCL takes no other.
             return mean_across_ranks(sent, group=group).cpu()
 
-        blocks = [mean(torch.from_numpy(part * weight)).numpy() / weight for part in self._blocks]
+        ranks, scales = dist.get_world_size(group), _scales(means.setting)
+        blocks = {name: mean(self._blocks[name] * scale) / scale for name, scale in scales.items()}
+        blocks["crowds"] = ranks * mean(self._blocks["crowds"])
         own = torch.cat([means.cells.flatten(), means.faces.flatten()])
         shared = mean(own)
         is_same = torch.allclose(shared, own, rtol=1e-12, atol=0)
-        if is_same and dist.get_world_size(group) > 1 and means.plan.steps and own.any():
+        if is_same and ranks > 1 and means.setting.steps and own.any():
             warnings.warn(
                 "All ranks ran the same replica, so their mean is no better than one of them. "
                 "Leave seed out, or add the rank to it.",
                 stacklevel=2,
             )
         cells, faces = shared.split([means.cells.numel(), means.faces.numel()])
-        means = replace(means, cells=cells.view_as(means.cells), faces=faces.view_as(means.faces))
-        return FlowResult(means, Tallies(*blocks), self._slots, self.particles)
+        cells, faces = cells.view_as(means.cells), faces.view_as(means.faces)
+        means = replace(means, cells=cells, faces=faces, crowds=ranks * mean(means.crowds))
+        return FlowResult(means, blocks, self._slots, self.particles)
 
     def __repr__(self) -> str:
-        plan = self._means.plan
-        average = plan.windows.length
-        return f"FlowResult(cells={plan.grid.cells}, steps={plan.steps}, average={average})"
+        setting = self._means.setting
+        average = setting.window_length
+        return f"FlowResult(cells={setting.cells}, steps={setting.steps}, average={average})"
 
 
 def make_result(
     plan: Plan,
     sums: Sequence[Tensor],
-    blocks: Tallies,
+    blocks: Sums,
     slots: Slots,
     masses: Tensor,
     final: State,
     weight: Tensor,
 ) -> FlowResult:
     """`sums` are each window's over cells and over faces, and `weight` is that of `final`."""
-    states = np.where(plan.windows.ends == 0, 1, plan.windows.length)
-    factor = torch.from_numpy(plan.weight / states)[:, None, None]
-    chosen = slots if isinstance(slots, int) else torch.from_numpy(slots)
-    cells, faces = ((part * factor)[chosen] for part in sums)
-    means = Means(plan, cells, faces, masses, _Cast(final.rows.dtype, final.rows.device))
-    particles = from_state(final, weight, plan.weight, len(plan.grid.cells), len(plan.names))
-    return FlowResult(means, blocks, slots, particles)
+    by_block = {name: torch.from_numpy(part) for name, part in blocks._asdict().items()}
+    by_window = {"cells": sums[0], "faces": sums[1], "crowds": by_block["crowds"].sum(1)}
+    states = torch.from_numpy(np.where(plan.windows.ends == 0, 1, plan.windows.length))
+    means = _means_of(_setting_of(plan, final.rows), by_window, states, slots, masses)
+    particles = from_state(final, weight, plan.weight, len(plan.grid.cells), plan.names)
+    return FlowResult(means, by_block, slots, particles)
 
 
-@dataclass(frozen=True)
-class _Cast:
-    dtype: torch.dtype
-    device: torch.device
+def _setting_of(plan: Plan, like: Tensor) -> Setting:
+    grid, model, faces = plan.grid, plan.model, plan.model.faces
+    density = plan.weight / grid.cell_volume
+    named = [(index, face) for index, face in enumerate(grid.faces) if faces.kinds[index]]
+    return Setting(
+        size=grid.size,
+        cells=grid.cells,
+        walls={face: (int(faces.first[index]), grid.face_cells(face)) for index, face in named},
+        density=torch.from_numpy(np.full(math.prod(grid.cells), density)),
+        flux=torch.from_numpy(density * np.array(grid.spacing)[faces.face_of // 2] / model.dt),
+        dt=model.dt,
+        steps=plan.steps,
+        window_ends=plan.windows.ends.tolist(),
+        window_length=plan.windows.length,
+        names=plan.names,
+        boltzmann=plan.boltzmann,
+        freedom=torch.from_numpy(model.molecules.freedom),
+        quanta=torch.from_numpy(model.molecules.quanta),
+        centre=torch.from_numpy(model.centre),
+        like=like.new_empty(0),
+    )
 
-    def __call__(self, values: Tensor) -> Tensor:
-        largest = float(checks.values_of(values).abs().max())
-        if largest > torch.finfo(self.dtype).max:
-            raise OverflowError(
-                f"This output reaches {largest:.3g}, which {self.dtype} cannot hold. Use float64, "
-                "as by flow.double(), or other units."
-            )
-        return values.to(self.dtype).to(self.device)
+
+def _scales(setting: Setting) -> dict[str, Tensor]:
+    """What one particle in each step is worth, in each row of the sums."""
+    scales = {"cells": setting.density, "faces": setting.flux}
+    return {name: x.repeat_interleave(len(setting.names))[:, None] for name, x in scales.items()}
 
 
-@dataclass(frozen=True)
-class _Spread:
-    """The standard error, from the jackknife's values in the first dimension."""
-
-    then: Callable[[Tensor], Tensor]
-
-    def __call__(self, values: Tensor) -> Tensor:
-        return self.then(((len(values) - 1) * values.var(0, correction=0)).sqrt())
+def _means_of(
+    setting: Setting, sums: dict[str, Tensor], states: Tensor, slots: Slots, masses: Tensor
+) -> Means:
+    """From the sums (..., W, rows, terms) of windows that hold so many `states` (..., W)."""
+    steps = states[..., None, None]
+    means = {name: sums[name] * (scale / steps) for name, scale in _scales(setting).items()}
+    chosen = slots if isinstance(slots, int) else torch.tensor(slots, device="cpu")
+    cells, faces, crowds = (x[..., chosen, :, :] for x in (*means.values(), sums["crowds"]))
+    return Means(setting, cells, faces, crowds, masses)
 
 
 @dataclass(frozen=True)
@@ -162,12 +185,19 @@ class FlowStep:
     virtual_collisions: int
     real_collisions: int
     particle_count: int
-    _sums: Tallies = field(repr=False)
+    _sums: Sums = field(repr=False)
     _make_result: Callable[[], FlowResult] = field(repr=False)
 
     @cached_property
     def result(self) -> FlowResult:
         return self._make_result()
+
+    def _fields_of(self, sums: Sums, steps: int) -> Fields:
+        """Of the added `_sums` of so many steps, in float64 on the host."""
+        means, host = self.result._means, torch.from_numpy(np.empty(0))
+        window = {name: torch.from_numpy(part[None]) for name, part in sums._asdict().items()}
+        setting, states = replace(means.setting, like=host), host.new_tensor([steps])
+        return Fields(_means_of(setting, window, states, 0, means.masses))
 
 
 Observer = Callable[[FlowStep], object]
@@ -180,7 +210,7 @@ class StepReporter:
     plan: Plan
     observers: Sequence[Observer]
 
-    def __call__(self, step: int, counts: Counts, sums: Tallies, state: State) -> None:
+    def __call__(self, step: int, counts: Counts, sums: Sums, state: State) -> None:
         info = FlowStep(
             step=step,
             steps=self.plan.steps,
@@ -194,10 +224,10 @@ class StepReporter:
         for observer in self.observers:
             observer(info)
 
-    def _result(self, step: int, sums: Tallies, state: State) -> FlowResult:
+    def _result(self, step: int, sums: Sums, state: State) -> FlowResult:
         plan = replace(self.plan, steps=step, windows=Windows(np.array([step]), 1))
-        window = [torch.from_numpy(part[None]) for part in sums]
-        blocks = Tallies(sums.cells[None, None], sums.faces[None, None])
+        window = [torch.from_numpy(part[None]) for part in sums[:2]]
+        blocks = Sums(*(part[None, None] for part in sums))
         weight = torch.from_numpy(np.full(len(state.species), plan.weight))
         return make_result(
             plan, window, blocks, 0, torch.from_numpy(plan.values.masses), state, weight

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._flow.fields import Fields
 from .._flow.result import FlowStep
+from .._flow.run.problem import Sums
 
 
 class _Stretch:
@@ -30,13 +29,10 @@ class _Stretch:
         return self.steps == self._length or info.step == info.steps
 
     def fields(self, info: FlowStep) -> Fields:
-        means = info.result._means
-        share = means.plan.weight / self.steps
-        cells, faces = (torch.from_numpy(share * total) for total in self._sums[:2])
-        return Fields(replace(means, cells=cells, faces=faces, finish=lambda x: x))
+        return info._fields_of(Sums(*self._sums[:-2]), self.steps)
 
     def collisions(self) -> Iterator[tuple[str, float]]:
-        real, virtual = self._sums[2:]
+        real, virtual = self._sums[-2:]
         yield "collisions/real", real / self.steps
         yield "collisions/acceptance_rate", real / max(virtual, 1)
 
@@ -62,17 +58,17 @@ class FlowLog:
 
 def _quantities(fields: Fields) -> dict[str, dict[str, Tensor]]:
     """One value for each cell, in groups that share a unit."""
-    plan, temperature = fields._means.plan, fields.temperature
+    setting, temperature = fields._means.setting, fields.temperature
     groups = {
         "density": {"all": fields.density},
         "velocity": _by_axis(fields.velocity),
         "temperature": {"translation": temperature.mean(-1)},
         "heat_flux": _by_axis(fields.heat_flux),
     }
-    if plan.model.molecules.columns:
+    if setting.has_molecules:
         groups["temperature"]["rotation"] = fields.rotational_temperature
         groups["temperature"]["vibration"] = fields.vibrational_temperature
-    if len(plan.names) > 1:
+    if len(setting.names) > 1:
         for name, species in fields.species.items():
             groups["density"][name] = species.density
             groups["temperature"][name] = species.temperature.mean(-1)
@@ -103,12 +99,12 @@ def _scalars(fields: Fields) -> Iterator[tuple[str, Tensor]]:
 def _images(fields: Fields) -> Iterator[tuple[str, np.ndarray]]:
     from . import pictures
 
-    grid = fields._means.plan.grid
+    setting = fields._means.setting
     for group, parts in _quantities(fields).items():
         arrays = {name: values.numpy() for name, values in parts.items()}
-        if len(grid.cells) == 1:
-            yield f"profile/{group}", pictures.profile(arrays, grid.size[0])
+        if len(setting.cells) == 1:
+            yield f"profile/{group}", pictures.profile(arrays, setting.size[0])
             continue
         for name, values in arrays.items():
             middle = values[..., values.shape[2] // 2] if values.ndim == 3 else values
-            yield f"field/{group}_{name}", pictures.field(middle, grid.size[:2])
+            yield f"field/{group}_{name}", pictures.field(middle, setting.size[:2])

@@ -90,7 +90,7 @@ class Link:
         """Choosing among the particles leaves g as it is, and moving them far does not."""
         if len(start.species) != self._count or self._count <= _THINNING:
             return True
-        before, after = self._sample.rows.double(), start.rows[:, ::_THINNING].double()
+        before, after = (x.cpu().double() for x in (self._sample.rows, start.rows[:, ::_THINNING]))
         return bool(((after - before).square().mean(1) <= _SMALL_MAP**2 * before.var(1)).all())
 
     def _has_a_short_fit(self) -> bool:

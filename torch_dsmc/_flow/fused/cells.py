@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._compile.intrinsics import BLOCK, float_bits, get, getter, like, prefetch, put_all
+from ..._compile.intrinsics import BLOCK, float_bits, get, getter, like, prefetch, put, put_all
 from ..._compile.jit import inline, stage
 from ..._physics.collision import dot, minus, plus, times
 from ..run import tallies
-from ..run.tallies import ATOM_TERMS, INTERNAL, add_terms, atom_terms, earning
+from ..run.problem import Sums
+from ..run.tallies import ATOM_TERMS, INTERNAL, add_terms, atom_terms, crowd_terms, earning
 from .space import AHEAD, BUFFER, CACHED_PARTICLES, KINDS, NUMBERS, PARTICLES, Space, velocity
 
 _get_atom_terms, _get_molecule_terms = getter(ATOM_TERMS - 1), getter(5)
@@ -148,28 +149,54 @@ def _modes(rows: np.ndarray, particle: Any, internal: int) -> tuple[Any, Any]:
     return np.float64(rows[3, particle]), vibration
 
 
+@inline
+def _tally_key(space: Space, key: int, origin: Any, internal: int, sums: np.ndarray) -> Any:
+    """Returns the number of particles, and the sum of their velocities."""
+    rows, order, width = space.rows[space.status[BUFFER]], space.order, sums.shape[1]
+    begin, end = space.starts[np.uint64(key)], space.starts[np.uint64(key + 1)]
+    sums[np.uint64(key), 0] += end - begin
+    totals = earlier = _get_atom_terms(sums, key * width + 1)
+    for k in range(begin, end):
+        _ask_ahead(rows, order, k)
+        c = minus(like(sums, velocity(rows, order[k])), origin)
+        totals = add_terms(totals, atom_terms(c))
+    put_all(sums, key * width + 1, totals)
+    if internal:
+        more = _get_molecule_terms(sums, key * width + INTERNAL)
+        for k in range(begin, end):
+            c = minus(like(sums, velocity(rows, order[k])), origin)
+            more = add_terms(more, tallies.molecule_terms(c, *_modes(rows, order[k], internal)))
+        put_all(sums, key * width + INTERNAL, more)
+    return np.float64(end - begin), minus(totals[:3], earlier[:3])
+
+
+@inline
+def _tally_crowd(crowds: np.ndarray, row: int, count: float, mass: float, momentum: Any) -> None:
+    put(crowds, row, add_terms(get(crowds, row), crowd_terms(count, mass, momentum)))
+
+
 @stage
 def tally(
-    space: Space, first: int, last: int, centre: np.ndarray, internal: int, sums: np.ndarray
+    space: Space,
+    first: int,
+    last: int,
+    centre: np.ndarray,
+    masses: np.ndarray,
+    internal: int,
+    sums: Sums,
 ) -> None:
-    """Add the terms of the particles with keys from `first` to `last`."""
-    rows, order, starts = space.rows[space.status[BUFFER]], space.order, space.starts
-    origin, width = get(centre, 0), sums.shape[1]
-    for key in range(first, last):
-        begin, end = starts[np.uint64(key)], starts[np.uint64(key + 1)]
-        sums[np.uint64(key), 0] += end - begin
-        totals = _get_atom_terms(sums, key * width + 1)
-        for k in range(begin, end):
-            _ask_ahead(rows, order, k)
-            c = minus(like(sums, velocity(rows, order[k])), origin)
-            totals = add_terms(totals, atom_terms(c))
-        put_all(sums, key * width + 1, totals)
-        if internal:
-            more = _get_molecule_terms(sums, key * width + INTERNAL)
-            for k in range(begin, end):
-                c = minus(like(sums, velocity(rows, order[k])), origin)
-                more = add_terms(more, tallies.molecule_terms(c, *_modes(rows, order[k], internal)))
-            put_all(sums, key * width + INTERNAL, more)
+    """Add the terms of the particles in these cells."""
+    origin, species = get(centre, 0), len(masses)
+    for cell in range(first, last):
+        row, count, mass, momentum = cell * (species + (species > 1)), 0.0, 0.0, (0.0, 0.0, 0.0)
+        for kind in range(species):
+            own, velocities = _tally_key(space, cell * species + kind, origin, internal, sums.cells)
+            share = masses[kind] / masses[0]
+            _tally_crowd(sums.crowds, row + kind, own, share * own, times(share, velocities))
+            count, mass = count + own, mass + share * own
+            momentum = plus(momentum, times(share, velocities))
+        if species > 1:
+            _tally_crowd(sums.crowds, row + species, count, mass, momentum)
 
 
 @stage

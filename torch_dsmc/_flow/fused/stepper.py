@@ -10,6 +10,7 @@ from ..._physics.packing import Tables
 from ..._support import memory
 from ..geometry.faces import OPEN
 from ..run.problem import (
+    NO_SUMS,
     NONE,
     Counts,
     Log,
@@ -17,6 +18,7 @@ from ..run.problem import (
     Probing,
     Record,
     State,
+    Sums,
     Tallies,
     log_widths,
     too_many_collisions,
@@ -95,7 +97,7 @@ class Stepper:
         now, count = self._space.status[[BUFFER, PARTICLES]]
         return self._space.rows[now, :, :count], self._space.labels[now, :, :count]
 
-    def advance(self, steps: int, sums: Tallies = NONE, prices: Tallies = NONE) -> Counts:
+    def advance(self, steps: int, sums: Sums = NO_SUMS, prices: Tallies = NONE) -> Counts:
         if not self._probing and self._step - self._start.step >= _MOST_REPEATED:
             self._start, self._jobs = self.state(), []
         in_record = self._step - self._start.step if self._probing else -1
@@ -109,7 +111,7 @@ class Stepper:
                 waiting = [*earlier, job]
                 for array in job.sums:
                     array[:] = 0
-        self._jobs, self._step = [*earlier, job._replace(sums=NONE)], job.step + steps
+        self._jobs, self._step = [*earlier, job._replace(sums=NO_SUMS)], job.step + steps
         self.coverage += self._space.coverage.sum(0)
         return Counts(*self._space.progress[:, DRAWN : DRAWN + 3].sum(0).tolist())
 

@@ -25,6 +25,7 @@ from ..run.problem import (
     Log,
     Model,
     Probing,
+    Sums,
     Tallies,
 )
 from . import cells, move
@@ -64,7 +65,7 @@ class Job(NamedTuple):
     steps: int
     step_in_record: int  # negative without a record
     probing: Probing
-    sums: Tallies
+    sums: Sums
     prices: Tallies
 
 
@@ -126,7 +127,7 @@ def run_steps(
                 is_late = job.steps > 0 and is_tallied_late(step, model.takes_turns)
                 is_due = done < max(job.steps, 1) and len(job.sums.cells) + len(job.prices.cells)
                 if is_due and not is_late:
-                    _tally_cells(space, first * species, last * species, model.centre, state, job)
+                    _tally_cells(space, first, last, model, state, job)
                 if done < job.steps:
                     streams = (
                         stream(model.key, step, np.int64(PAIRS), np.int64(0)),
@@ -139,7 +140,7 @@ def run_steps(
                 if is_due and is_late:
                     if species > 1:
                         cells.regroup(space, part, first, last, species)
-                    _tally_cells(space, first * species, last * species, model.centre, state, job)
+                    _tally_cells(space, first, last, model, state, job)
             elif now == _MOVE:
                 move.move(work, space, part, model, flight, drafts[HIT_LOG])
             elif now == _CLOSE and not part:
@@ -148,13 +149,12 @@ def run_steps(
 
 
 @inline
-def _tally_cells(
-    space: Space, first: int, last: int, centre: np.ndarray, state: int, job: Job
-) -> None:
+def _tally_cells(space: Space, first: int, last: int, model: Model, state: int, job: Job) -> None:
     if len(job.sums.cells):
-        cells.tally(space, first, last, centre, state - 3, job.sums.cells)
+        cells.tally(space, first, last, model.centre, model.masses, state - 3, job.sums)
     if len(job.prices.cells):
-        cells.earn(space, first, last, centre, state - 3, job.prices.cells)
+        first, last = first * len(model.masses), last * len(model.masses)
+        cells.earn(space, first, last, model.centre, state - 3, job.prices.cells)
 
 
 @inline

@@ -6,21 +6,19 @@ import numpy as np
 
 from .plan import Plan
 from .problem import Counts, Stepper
-from .tallies import COUNT, MOMENTUM, PRODUCTS
-
-_SQUARES = PRODUCTS + np.array([0, 3, 5])
+from .tallies import COUNT, MOMENTUM, SQUARES
 
 
 class Census:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self.sums, self.states, self.counts = plan.tallies().cells, 0, Counts()
+        self.sums, self.states, self.counts = plan.sums().cells, 0, Counts()
         # Summed over cells and states: particles, ordered pairs and ordered triples in a cell.
         self._tuples = np.zeros(3)
         self._scatter = np.zeros(2)  # of velocities within their cell, and its degrees of freedom
 
     def take(self, stepper: Stepper) -> None:
-        sums = self._plan.tallies()
+        sums = self._plan.sums()
         stepper.advance(0, sums)
         self.sums += sums.cells
         self.states += 1
@@ -36,7 +34,7 @@ class Census:
         count, momentum = sums[:, COUNT, None], sums[:, MOMENTUM : MOMENTUM + 3]
         self.sums += sums
         self.sums[:, MOMENTUM : MOMENTUM + 3] += shift * count
-        self.sums[:, _SQUARES] += shift * (2 * momentum + shift * count)
+        self.sums[:, SQUARES] += shift * (2 * momentum + shift * count)
         self.states += other.states
         self.counts = self.counts.plus(other.counts)
         self._tuples += other._tuples
@@ -83,4 +81,4 @@ def variance(sums: np.ndarray) -> np.ndarray:
     """Along one axis, of the velocities in each row of tallies."""
     count = sums[..., COUNT].clip(1e-300)
     mean = sums[..., MOMENTUM : MOMENTUM + 3] / count[..., None]
-    return ((sums[..., _SQUARES].sum(-1) / count - (mean * mean).sum(-1)) / 3).clip(0)
+    return ((sums[..., SQUARES].sum(-1) / count - (mean * mean).sum(-1)) / 3).clip(0)

@@ -74,7 +74,7 @@ def fill(
 
     rows = torch.cat([column.T.to(like.dtype) for column in columns])
     start = State(0, rows.to(like.device), kind.int().to(like.device))
-    return from_state(start, value * (1 + score), value, len(grid.cells), species)
+    return from_state(start, value * (1 + score), value, len(grid.cells), gas.names)
 
 
 def _require_room(count: int) -> None:

@@ -1,5 +1,6 @@
 """The forward run. It keeps no record, only states from which `backward` makes one."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from ..._physics.tables import warn_if_outside
 from ..._support import memory
 from .census import Census
 from .plan import Plan
-from .problem import Backend, Counts, State, Stepper, Tallies
+from .problem import NO_SUMS, Backend, Counts, State, Stepper, Sums
 
 # A backend returns to Python after about so many moves, so that Ctrl-C is heard.
 _MOVES_PER_CALL = 2**25
@@ -33,12 +34,12 @@ class Checkpoint(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    blocks: Tallies  # (W, blocks, ...)
+    blocks: Sums  # (W, blocks, ...)
     checkpoints: list[Checkpoint]  # the last is the final state
     census: Census
 
 
-Reporter = Callable[[int, Counts, Tallies, State], None]
+Reporter = Callable[[int, Counts, Sums, State], None]
 
 
 def run_forward(
@@ -46,7 +47,7 @@ def run_forward(
 ) -> Outcome:
     stepper = backend.Stepper(plan.model, plan.tables, start.rows, None)
     stepper.load(start)
-    sums, census = _Sums(plan, stepper, report), Census(plan)
+    sums, census = _Blocks(plan, stepper, report), Census(plan)
     count = len(start.species) + plan.model.candidates.sum() * min(plan.steps, 100)
     every, most = (
         _spacing(plan.steps, count),
@@ -58,7 +59,7 @@ def run_forward(
         _require_room_for_gradient(start, plan.steps // every + 1)
         census.take(stepper)
     if plan.windows.ends[0] == 0:
-        stepper.advance(0, Tallies(*(part[0, 0] for part in sums.blocks)))
+        stepper.advance(0, Sums(*(part[0, 0] for part in sums.blocks)))
 
     step = counted = 0
     while step < plan.steps:
@@ -80,14 +81,14 @@ def run_forward(
     return Outcome(sums.blocks, [*checkpoints, Checkpoint(stepper.state(), census.counts)], census)
 
 
-class _Sums:
+class _Blocks:
     """Of each block of each window. A state is tallied by the next step, or alone if it is last."""
 
     def __init__(self, plan: Plan, stepper: Stepper, report: Reporter | None) -> None:
         self._plan, self._stepper, self._report = plan, stepper, report
         self._edges = edges = plan.windows.edges
         self._cuts = np.unique(np.r_[edges.ravel(), edges[:, :-1].ravel() + 1, plan.steps])
-        self.blocks = plan.tallies(len(edges), edges.shape[1] - 1)
+        self.blocks = plan.sums(len(edges), edges.shape[1] - 1)
 
     def next_cut(self, step: int) -> int:
         return int(self._cuts[np.searchsorted(self._cuts, step, "right")])
@@ -96,27 +97,28 @@ class _Sums:
         """No cut lies between the two."""
         windows, numbers = self._plan.windows, range(len(self._edges))
         passing, holding = numbers[windows.passing(step)], numbers[windows.holding(stop)]
-        cells, faces = self._plan.tallies()
-        counts = self._stepper.advance(
-            stop - step,
-            Tallies(
-                cells if passing else cells[:0], faces if holding or self._report else faces[:0]
-            ),
+        sums = self._plan.sums()
+        wanted = Sums(
+            sums.cells if passing else NO_SUMS.cells,
+            sums.faces if holding or self._report else NO_SUMS.faces,
+            sums.crowds,
         )
-        self._add(self.blocks.cells, cells, passing, step)
-        self._add(self.blocks.faces, faces, holding, stop)
+        counts = self._stepper.advance(stop - step, wanted)
+        self._add(sums, ("cells", "crowds"), passing, step)
+        self._add(sums, ("faces",), holding, stop)
         ending = numbers[windows.ending(stop)]
         if ending or self._report:
-            last = self._plan.tallies()
+            last = self._plan.sums()
             self._stepper.advance(0, last)
-            self._add(self.blocks.cells, last.cells, ending, stop)
+            self._add(last, ("cells", "crowds"), ending, stop)
             if self._report:
-                self._report(stop, counts, last._replace(faces=faces), self._stepper.state())
+                self._report(stop, counts, last._replace(faces=sums.faces), self._stepper.state())
         return counts
 
-    def _add(self, blocks: np.ndarray, sums: np.ndarray, windows: range, step: int) -> None:
-        for window in windows:
-            blocks[window, np.searchsorted(self._edges[window], step) - 1] += sums
+    def _add(self, sums: Sums, parts: tuple[str, ...], windows: range, step: int) -> None:
+        for window, part in itertools.product(windows, parts):
+            block = np.searchsorted(self._edges[window], step) - 1
+            getattr(self.blocks, part)[window, block] += getattr(sums, part)
 
 
 def size_of(state: State) -> int:

@@ -17,7 +17,7 @@ from .census import Census
 from .forward import Checkpoint, Outcome, Reporter, run_forward
 from .gas import NO_VMAP
 from .plan import Numbers, Plan
-from .problem import Backend, Counts, State, Tallies
+from .problem import Backend, Counts, State, Sums, Tallies
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Call:
 
     # The forward run fills these in.
     backend: Backend = field(init=False)
-    blocks: Tallies = field(init=False)
+    blocks: Sums = field(init=False)
     census: Census = field(init=False)
     link: Link = field(init=False)  # only with `keep`
     marks: list[tuple[int, Counts]] = field(init=False)  # the step and counts of each checkpoint
@@ -69,7 +69,7 @@ class _Simulation(FirstOrderFunction):
             call.link = Link(call.plan, call.census, start, end, call.earlier)
         advise(call.plan, call.census)
 
-        cells, faces = (torch.from_numpy(blocks.sum(1)) for blocks in call.blocks)
+        cells, faces = (torch.from_numpy(blocks.sum(1)) for blocks in call.blocks[:2])
         later = outcome.checkpoints[1:] if call.keep else outcome.checkpoints  # The first is input.
         final_weight = weight.new_full((len(later[-1].state.species),), call.plan.weight)
         states = [tensor for state, _ in later for tensor in (state.rows, state.species)]
@@ -121,7 +121,7 @@ class _AdjointSimulation(FirstOrderFunction):
             Checkpoint(State(step, rows.detach(), species), counts)
             for (step, counts), rows, species in parts
         ]
-        prices = plan.tallies(len(plan.windows.ends))
+        prices = Tallies(*plan.sums(len(plan.windows.ends))[:2])
         for price, cotangent in zip(prices, (cells, faces), strict=True):
             if cotangent is not None:
                 price += readable(cotangent).numpy()

@@ -16,6 +16,9 @@ from ..boundaries import Surroundings, shape_of
 
 NO_VMAP = "vmap cannot map over a Flow. Run the flows in a loop, and stack the results."
 
+# The names of a single gas.
+UNNAMED = ("0",)
+
 
 class Gas(NamedTuple):
     """What a kernel says of its species. Without a mass, m = k = 1."""
@@ -62,7 +65,7 @@ def read_gas(kernel: Kernel) -> Gas:
     columns = [column.reshape(-1).expand(channels) for column in kernel._coefficients()]
     probability, molecules, vibrations_tracked = _read_modes(kernel)
     return Gas(
-        names=getattr(kernel, "names", ("0",)),
+        names=getattr(kernel, "names", UNNAMED),
         masses=on_host(1.0).expand(count) if masses is None else masses.reshape(count).clone(),
         boltzmann=1.0 if masses is None else BOLTZMANN,
         coefficients=torch.stack(columns, 1),

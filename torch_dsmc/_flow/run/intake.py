@@ -1,7 +1,9 @@
 """Check the particles that a run starts from, and lay them out for the engine."""
 
 import copy
+import warnings
 import zlib
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -12,7 +14,7 @@ from ..._support import checks
 from ..checks.weighted_use import is_trained
 from ..grid import AXES, Grid
 from ..particles import Particles, check_shape, require_weight_fits
-from .gas import Gas, plain
+from .gas import UNNAMED, Gas, plain
 from .plan import MAX_SPEED, MIN_SPEED
 from .problem import State
 
@@ -121,22 +123,54 @@ def _check_energy(name: str, energy: Tensor, present: np.ndarray, species: Tenso
 
 
 def _species(particles: Particles, gas: Gas) -> Tensor:
-    labels, count, device = particles.species, len(gas.names), particles.velocity.device
+    """Each particle's index into the gas's names."""
+    labels, device = particles.species, particles.velocity.device
+    names = _names(particles.species_names, gas)
     if labels is None:
-        if count > 1:
+        if len(names) > 1:
             raise ValueError(
-                f"The particles' species is None, but the kernel has {count} species. Give each "
+                f"The particles' species is None, but there are {len(names)} species. Give each "
                 "particle its index in the mixture."
             )
-        return torch.zeros(len(particles), dtype=torch.int32, device=device)
+        labels = torch.zeros(len(particles), dtype=torch.int32, device=device)
     check_shape("species", labels, (len(particles),))
     low, high = _extremes(labels)
-    if labels.is_floating_point() or low < 0 or high >= count:
+    if labels.is_floating_point() or low < 0 or high >= len(names):
         raise ValueError(
-            f"The particles' species must be integers from 0 to {count - 1}, got {labels.dtype} "
-            f"from {low:g} to {high:g}. Use each one's index in the mixture."
+            f"The particles' species must be integers from 0 to {len(names) - 1}, got "
+            f"{labels.dtype} from {low:g} to {high:g}. Use each one's index in the mixture."
         )
-    return labels.to(device, torch.int32, copy=True)
+    if names == gas.names:
+        return labels.to(device, torch.int32, copy=True)
+    for index, name in enumerate(names):
+        if name not in gas.names and _extremes((labels == index).int())[1]:
+            raise ValueError(
+                f"Some particles are of the species {name!r}, and the kernel has only: "
+                f"{', '.join(gas.names)}. Add it to the mixture, or remove those particles; or "
+                "rename it in particles.species_names."
+            )
+    indices = [gas.names.index(name) if name in gas.names else 0 for name in names]
+    return torch.tensor(indices, dtype=torch.int32, device=device)[labels.to(device).long()]
+
+
+def _names(given: Sequence[str] | None, gas: Gas) -> tuple[str, ...]:
+    """What the particles' indices stand for."""
+    if given is None or gas.names == UNNAMED:
+        return gas.names
+    if not isinstance(given, list | tuple) or not all(isinstance(name, str) for name in given):
+        raise TypeError(
+            f"The particles' species_names must list a name for each index, got {given!r}. Pass "
+            f"one such as {gas.names}, or None."
+        )
+    if len(given) == len(gas.names) and set(given).isdisjoint(gas.names):
+        warnings.warn(
+            f"The particles are of {', '.join(given)}, and the kernel has none of these. They are "
+            f"taken for {', '.join(gas.names)}, in this order. If that is meant, set "
+            "particles.species_names = None.",
+            stacklevel=6,
+        )
+        return gas.names
+    return tuple(given)
 
 
 def _step(step: int | None, velocity: Tensor) -> int:

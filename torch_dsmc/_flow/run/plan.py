@@ -27,8 +27,8 @@ from ..geometry.faces import (
 )
 from ..grid import Grid
 from .gas import Gas, plain
-from .problem import Model, Tallies, numpy_kind
-from .tallies import ATOM_TERMS, FACE_TERMS, MOLECULE_TERMS
+from .problem import Model, Sums, numpy_kind
+from .tallies import ATOM_TERMS, CROWD_TERMS, FACE_TERMS, MOLECULE_TERMS
 
 # Particles and keys are numbered in 32 bits, with one to spare for those that enter.
 MAX_COUNT = 2**30
@@ -97,12 +97,14 @@ class Plan:
     steps: int
     windows: Windows
 
-    def tallies(self, *leading: int) -> Tallies:
-        model, species = self.model, len(self.names)
+    def sums(self, *leading: int) -> Sums:
+        """Zeros."""
+        model, species, cells = self.model, len(self.names), math.prod(self.grid.cells)
         terms = MOLECULE_TERMS if model.molecules.columns else ATOM_TERMS
-        return Tallies(
-            np.zeros((*leading, math.prod(self.grid.cells) * species, terms)),
+        return Sums(
+            np.zeros((*leading, cells * species, terms)),
             np.zeros((*leading, len(model.surroundings) * species, FACE_TERMS)),
+            np.zeros((*leading, cells * (species + (species > 1)), CROWD_TERMS)),
         )
 
 
@@ -111,7 +113,8 @@ def require_room_for_cells(grid: Grid, species: int, windows: Windows | None = N
     copies = 4 + (0 if windows is None else windows.edges.size)
     what = f"Tallying cells={list(grid.cells)}"
     remedy = "Use fewer cells, or fewer steps in save_at."
-    memory.require(8 * MOLECULE_TERMS * keys * copies, torch.device("cpu"), what, remedy)
+    size = 8 * (MOLECULE_TERMS + CROWD_TERMS) * keys * copies
+    memory.require(size, torch.device("cpu"), what, remedy)
     if keys > MAX_COUNT:
         raise ValueError(f"{what} takes {keys} entries, and the limit is {MAX_COUNT}. {remedy}")
 

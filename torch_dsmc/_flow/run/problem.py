@@ -48,15 +48,23 @@ class State(NamedTuple):
     species: Tensor  # (N,) int32
 
 
-class Tallies(NamedTuple):
-    """Sums of the terms in `tallies`, or the loss's gradient by them; float64 on the host."""
+class Sums(NamedTuple):
+    """Of the terms in `tallies`, in float64 on the host."""
 
     cells: np.ndarray  # (..., K, terms)
     faces: np.ndarray  # (..., F·S, FACE_TERMS)
+    crowds: np.ndarray  # (..., rows, CROWD_TERMS) a cell's species, then a mixture as a whole
+
+
+class Tallies(NamedTuple):
+    """The loss's gradient by the first two of `Sums`: what each term earns a particle."""
+
+    cells: np.ndarray
+    faces: np.ndarray
 
 
 # An array without rows stands for none.
-NONE = Tallies(np.empty((0, 1)), np.empty((0, 1)))
+NO_SUMS, NONE = Sums(*np.empty((3, 0, 1))), Tallies(*np.empty((2, 0, 1)))
 
 
 class Counts(NamedTuple):
@@ -187,7 +195,7 @@ class Stepper(Protocol):
     def load(self, state: State, expected: tuple[int, int, int] = (0, 0, 0)) -> None:
         """`expected` is a hint at the events to come in each log."""
 
-    def advance(self, steps: int, sums: Tallies = NONE, prices: Tallies = NONE) -> Counts:
+    def advance(self, steps: int, sums: Sums = NO_SUMS, prices: Tallies = NONE) -> Counts:
         """Add each step's terms to the zeros in `sums`, or their `prices` to the earnings.
 
         A step tallies the cells before its flight, and its hits. Without any step, the present

@@ -9,9 +9,12 @@ from ..._physics.collision import Scalar, Vector, dot
 # A cell's terms, of c = v less a fixed velocity. The last five are for molecules only.
 COUNT, MOMENTUM, PRODUCTS, CUBIC, INTERNAL, INTERNAL_FLUX = 0, 1, 4, 10, 13, 15
 ATOM_TERMS, MOLECULE_TERMS = 13, 18
+SQUARES = [PRODUCTS, PRODUCTS + 3, PRODUCTS + 5]
 
 # A face cell's terms, for what arrives less what leaves. The last counts arrivals alone.
 KINETIC, CARRIED, ARRIVALS, FACE_TERMS = 4, 5, 6, 7
+
+CROWD_TERMS = 3
 
 
 def atom_terms(c: Vector) -> tuple[Scalar, ...]:
@@ -25,6 +28,14 @@ def atom_terms(c: Vector) -> tuple[Scalar, ...]:
 def molecule_terms(c: Vector, rotation: Scalar, vibration: Scalar) -> tuple[Scalar, ...]:
     both = rotation + vibration
     return rotation, vibration, both * c[0], both * c[1], both * c[2]
+
+
+def crowd_terms(count: Scalar, mass: Scalar, momentum: Vector) -> tuple[Scalar, ...]:
+    """Of a step's particles in a cell together, with masses in units of the first species'.
+
+    They tell how much of a window's mean motion is noise. No gradient passes through them.
+    """
+    return count, count.clamp(0, 1), dot(momentum, momentum) / mass.clamp_min(1e-30)
 
 
 def face_terms(v: Vector, internal: Scalar) -> tuple[Scalar, ...]:

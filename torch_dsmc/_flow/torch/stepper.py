@@ -18,6 +18,7 @@ from ..run.problem import (
     HIT_STATES,
     KIND,
     LEFT,
+    NO_SUMS,
     NONE,
     PAIRS,
     SLOT,
@@ -29,6 +30,7 @@ from ..run.problem import (
     Probing,
     Record,
     State,
+    Sums,
     Tallies,
     log_widths,
 )
@@ -60,7 +62,7 @@ class Stepper:
         self._crowd = Crowd(rows, torch.stack([state.species.long(), numbers]))
         self._logs: tuple[list[Log], ...] = [], [], []
 
-    def advance(self, steps: int, sums: Tallies = NONE, prices: Tallies = NONE) -> Counts:
+    def advance(self, steps: int, sums: Sums = NO_SUMS, prices: Tallies = NONE) -> Counts:
         like, counts = self._fixed.like, Counts()
         self._prices = [upload(part.T, like) if len(part) else None for part in prices]
         keys = self._fixed.cell_count * self._fixed.species
@@ -160,8 +162,21 @@ class Stepper:
             found += tallies.molecule_terms(c, rows[3], rows[4 : fixed.state_size].sum(0))
         key, terms = cell * fixed.species + labels[0], torch.stack(found)
         self._add(0, key, terms)
+        if self._sums[0] is not None:
+            self._tally_crowds(key, terms[:4])
         if prices is not None:
             rows[-1] += (prices[:, key] * terms).sum(0)
+
+    def _tally_crowds(self, key: Tensor, terms: Tensor) -> None:
+        fixed = self._fixed
+        sums = terms.new_zeros(4, fixed.cell_count * fixed.species).index_add_(1, key, terms)
+        sums = sums.unflatten(1, (-1, fixed.species))
+        crowds = torch.cat([sums[:1], sums * (fixed.masses / fixed.masses[0])])
+        if fixed.species > 1:
+            crowds = torch.cat([crowds, crowds.sum(2, keepdim=True)], 2)
+        count, mass, *momentum = crowds.flatten(1)
+        found = torch.stack(tallies.crowd_terms(count, mass, momentum))
+        self._add(2, torch.arange(len(count), device=key.device), found)
 
     def _tally_hits(self, hits: Log, number: int) -> None:
         size, prices = self._fixed.state_size, self._prices[1]

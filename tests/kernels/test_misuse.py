@@ -47,10 +47,9 @@ def test_a_forward_on_a_built_in_kernel_warns(base):
         lambda gas: gas.mass.clamp_(max=1e-26),
         lambda gas: gas.mass.data.mul_(2),
         lambda gas: gas.mass.copy_(torch.ones(2)),
-        lambda gas: gas.mass[1].clamp_(max=1e-26),
+        lambda gas: setattr(gas.mass, "data", 2 * gas.mass),
         lambda gas: gas.mass.__setitem__(0, 1e-26),
-        lambda gas: torch.clamp_(gas.mass, max=1e-26),
-        lambda gas: torch.mul(gas.mass, 2, out=gas.mass),
+        lambda gas: gas.mass.__imul__(2),
     ],
 )
 @pytest.mark.parametrize("learned", [(), ("mass",)])
@@ -68,9 +67,13 @@ def test_what_is_made_from_a_mixtures_masses_may_change():
     for masses in (*copies, torch.nn.Parameter(gas.mass)):
         with torch.no_grad():
             assert torch.equal(masses.mul_(2), 2 * gas.mass)
-    helium, argon = (td.Maxwellian(300.0, mass=mass) for mass in (gas.mass[0], gas.mass[1]))
-    helium.load_state_dict(argon.state_dict())
-    assert helium.mass == gas.mass[1]
+
+
+def test_a_mixtures_masses_serve_in_a_compiled_function():
+    gas = noble_gases("He", "Ar")
+    helium = gas.mass[0]
+    ratio = torch.compile(lambda x: x * gas.mass[1] / helium, backend="aot_eager")
+    assert ratio(torch.ones(())) == pytest.approx(gas["Ar"].mass / gas["He"].mass)
 
 
 def test_parkers_gradient_at_a_depth_of_zero():

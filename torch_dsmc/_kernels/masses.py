@@ -1,9 +1,15 @@
 """The tensor that `Mixture.mass` returns: on the host, read-only, and indexed from any device."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+
+_READ_ONLY = (
+    "mixture.mass is a copy of the species' masses, so changing it in place has no effect. Change "
+    "a species' own, mixture[name].mass, or work on a .clone()."
+)
 
 
 def read_only(masses: Tensor) -> Tensor:
@@ -17,32 +23,22 @@ def read_only(masses: Tensor) -> Tensor:
 class _Masses(Tensor):
     """Like a Parameter, it gives plain tensors in all operations. Its copies are plain too."""
 
+    # A __torch_function__ of its own would keep it out of `torch.compile`.
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
     is_read_only = False
 
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        guarded = [x for x in (*args, *kwargs.values()) if isinstance(x, cls) and x.is_read_only]
-        with torch._C.DisableTorchFunctionSubclass():
-            if func is Tensor.copy_ and not args[0].ndim:
-                guarded = []  # `load_state_dict` does this to a module that was given one mass.
-            before = [x.tolist() for x in guarded]
-            result = func(*args, **kwargs)
-            if before != [x.tolist() for x in guarded]:
-                raise RuntimeError(
-                    "mixture.mass is a copy of the species' masses, so changing it in place has no "
-                    "effect. Change a species' own, mixture[name].mass, or work on a .clone()."
-                )
-        return result
-
     @property
-    def data(self) -> Tensor:  # type: ignore[override]
-        return read_only(super().detach())
+    def data(self) -> Tensor:
+        return read_only(super().detach()) if self.is_read_only else super().detach()
+
+    @data.setter
+    def data(self, values: Tensor) -> None:
+        if self.is_read_only:
+            raise RuntimeError(_READ_ONLY)
+        Tensor.data.__set__(self, values)  # type: ignore[attr-defined]
 
     def __getitem__(self, index: Any) -> Tensor:
         parts = index if isinstance(index, tuple) else (index,)
-        if all(isinstance(part, int) for part in parts):
-            return read_only(super().__getitem__(index))
         devices = [part.device for part in parts if isinstance(part, Tensor) and not part.is_cpu]
         if not devices:
             return super().__getitem__(index)
@@ -70,3 +66,20 @@ class _Masses(Tensor):
 
     def __format__(self, specification: str) -> str:
         return format(self.view_as(self), specification)
+
+
+def _refusing_changes(method: Callable[..., Any]) -> Callable[..., Any]:
+    def guarded(self: _Masses, *args: Any, **kwargs: Any) -> Any:
+        before = Tensor.detach(self).clone()
+        result = method(self, *args, **kwargs)
+        if self.is_read_only and not torch.equal(self, before):
+            raise RuntimeError(_READ_ONLY)
+        return result
+
+    return guarded
+
+
+_IN_PLACE = [name for name in dir(Tensor) if name.endswith("_") and not name.startswith("_")]
+_IN_PLACE += ["__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"]
+for _name in _IN_PLACE:
+    setattr(_Masses, _name, _refusing_changes(getattr(Tensor, _name)))

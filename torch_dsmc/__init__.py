@@ -26,9 +26,10 @@ from ._kernels.molecule import Molecule
 from ._kernels.power_law import PowerLaw
 from ._kernels.tabulated import ELEMENTARY_CHARGE, TabulatedKernel
 from ._kernels.vss import VSS
-from ._observe.gradient_check import GradientCheck, check_gradient
+from ._observe.gradient_check import check_gradient
 from ._observe.moments import heat_flux, mean_velocity, moment, stress, temperature
 from ._observe.monitors import ProgressBar, TensorBoardMonitor
+from ._observe.verdict import GradientCheck
 from ._physics.tables import TableRangeWarning
 from ._relaxation.call import adjoint_terms
 from ._relaxation.problem import StepInfo

@@ -149,3 +149,38 @@ def test_check_gradient_on_large_tensors_at_the_ends_of_a_range(values):
     assert check
     assert all(name.startswith("input1") and name.endswith("0]") for name in check.skipped)
     assert td.check_gradient(lambda *x: within_range(*x, wrong=True), inputs).verdict == "disagree"
+
+
+def with_a_small_row(slope, true_slope, noise=0.0):
+    """The adjoint by x[1] is `slope`. The noise is in its differences only."""
+
+    def loss(x):
+        unseen = (true_slope - slope + noise * torch.randn(())) * x[1].detach()
+        return x[0] + slope * x[1] + unseen
+
+    return loss
+
+
+@pytest.mark.parametrize(
+    ("slope", "noise", "verdict", "undecided"),
+    [
+        (1e-3, 0, "agree", ()),
+        (1e-3, 1e-5, "agree", ()),
+        (-1e-3, 0, "disagree", ()),
+        (-1e-3, 1e-4, "disagree", ()),
+        (0.0, 0, "disagree", ()),
+        (2e-3, 1e-4, "disagree", ()),
+        (-2e-3, 2e-2, "inconclusive", ("input0[1]",)),
+    ],
+)
+def test_each_row_is_judged_by_its_own_error(slope, noise, verdict, undecided, dtype):
+    check = td.check_gradient(with_a_small_row(slope, 1e-3, noise), torch.ones(2, dtype=dtype))
+    assert (check.verdict, check.undecided) == (verdict, undecided)
+    assert ("undecided" in str(check)) == bool(undecided)
+
+
+def test_a_row_of_zero_is_not_blamed_for_curvature_or_rounding(dtype):
+    def loss(x):
+        return x[0].exp() + x[1] ** 3 + x[2] ** 5 + (x[3].sin().square() + x[3].cos().square())
+
+    assert td.check_gradient(loss, torch.tensor([1, 0, 0, 0.7], dtype=dtype)).verdict == "agree"

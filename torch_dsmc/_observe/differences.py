@@ -8,6 +8,7 @@ from torch import Tensor
 
 # A tensor with more entries than this is checked along two directions.
 _FEW = 8
+_RANDOM = " (random direction)"
 
 # All of second order: the weight of the loss after so many steps. What may fail comes first.
 _STENCILS = (
@@ -22,6 +23,10 @@ class Row(NamedTuple):
     name: str  # of the tensor
     move: Tensor  # one step
     stencil: dict[int, float]
+
+    @property
+    def is_random(self) -> bool:
+        return _RANDOM in self.label
 
 
 def choose_rows(
@@ -68,7 +73,7 @@ def _moves(name: str, values: Tensor, pilot: Tensor, step: float) -> list[tuple[
     if values.numel() > _FEW:
         typical = float(values.cpu().double().square().mean().sqrt())
         size = step * (1.0 if absolute else typical or 1.0)
-        moves = [(f"{name} (random direction)", size * torch.randn_like(values))]
+        moves = [(name + _RANDOM, size * torch.randn_like(values))]
         if pilot.any() and pilot.isfinite().all():
             scaled = pilot / pilot.abs().max()
             move = (size * scaled / scaled.square().mean().sqrt()).to(values.dtype)

@@ -1,75 +1,16 @@
 """Compare the adjoint gradient of a user's own loss with central differences."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._support import checks
 from .._support.physical import on_host
 from .differences import Row, choose_rows
-
-# The chance that a correct gradient is called wrong, over all rows.
-_LEVEL = 1e-3
-
-# "agree" means that an error of this share of the gradient's norm would have been noticed.
-_RESOLUTION = 0.15
-
-
-@dataclass(frozen=True)
-class GradientCheck:
-    """The result of `check_gradient`. Print it for a table; it is true if the verdict is "agree".
-
-    Attributes:
-        names: What each row differentiates by.
-        adjoint, finite_difference: Means over the runs.
-        adjoint_error, finite_difference_error, difference_error: Their standard errors.
-        tolerance: The largest difference that counts as agreement.
-        verdict: "agree", "disagree", or "inconclusive" if noise would hide an error of 15 %,
-            or if the loss does not depend on the inputs.
-        skipped: The entries that the loss lets move neither way, which were not checked.
-    """
-
-    names: tuple[str, ...]
-    adjoint: Tensor
-    adjoint_error: Tensor
-    finite_difference: Tensor
-    finite_difference_error: Tensor
-    difference_error: Tensor
-    tolerance: Tensor
-    verdict: str
-    skipped: tuple[str, ...] = ()
-
-    def __bool__(self) -> bool:
-        return self.verdict == "agree"
-
-    def __str__(self) -> str:
-        width = max(map(len, self.names))
-        lines = [f"{'':{width}}  {'adjoint':>21}  {'central difference':>21}"]
-        for k, name in enumerate(self.names):
-            close = abs(self.adjoint[k] - self.finite_difference[k]) <= self.tolerance[k]
-            lines.append(
-                f"{name:{width}}  {self.adjoint[k]:11.4g} ± {self.adjoint_error[k]:7.2g}  "
-                f"{self.finite_difference[k]:11.4g} ± {self.finite_difference_error[k]:7.2g}"
-                + ("" if close else "  differs")
-            )
-        advice = {
-            "disagree": ". If a smaller step changes the differences, they were the ones off.",
-            "inconclusive": ". Use more particles, more runs or a larger step.",
-        }
-        if not (self.adjoint.any() or self.finite_difference.any()):
-            advice["inconclusive"] = (
-                ". The loss does not depend on the inputs. Compute it from its own arguments, "
-                "not from the originals or from tensors made earlier."
-            )
-        if self.skipped:
-            lines.append(f"skipped, as they can move neither way: {', '.join(self.skipped)}")
-        return "\n".join([*lines, f"verdict: {self.verdict}{advice.get(self.verdict, '')}"])
+from .verdict import GradientCheck, judge
 
 
 def check_gradient(
@@ -95,7 +36,7 @@ def check_gradient(
         inputs: Float tensors, or a module whose trainable parameters are checked.
         runs: How many seeds to average over, at least 4.
         step: Relative to each number; absolute for a zero and for a `log_` parameter.
-        rtol: The share of the gradient's norm allowed for the differences' truncation error.
+        rtol: The share of each row's own size that is allowed beyond its noise.
         seed: The first seed.
 
     >>> def loss(temperature):
@@ -152,8 +93,19 @@ def check_gradient(
             adjoints = [float((found[row.name] * on_host(row.move)).sum()) for row in rows]
             changes = [difference(run, row) for row in rows] if run else first_differences
             table.append(list(zip(adjoints, changes, strict=True)))
-    lengths = [float(on_host(row.move).norm()) for row in rows]
-    return _judge(tuple(row.label for row in rows), table, lengths, rtol, skipped)
+        with torch.no_grad():
+            value = evaluate(runs)
+        adjoint, change = torch.tensor(table, dtype=torch.float64, device="cpu").unbind(-1)
+        precision = max(torch.finfo(x.dtype).eps for x in (value + 0.0, *leaves.values()))
+        return judge(
+            rows,
+            skipped,
+            adjoint,
+            change,
+            rtol=rtol,
+            rounding=4 * precision * (abs(float(value)) + float(change.mean(0).norm())),
+            mean_difference=lambda row: sum(difference(run, row) for run in range(runs)) / runs,
+        )
 
 
 def _leaves(inputs: Any) -> tuple[dict[str, Tensor], list[Any]]:
@@ -193,38 +145,3 @@ def _restoring(inputs: Any) -> Iterator[list[torch.Generator]]:
             buffer.data = values
         for generator, state in generators.items():
             generator.set_state(state)
-
-
-def _judge(
-    names: tuple[str, ...], table: list[Any], lengths: list[float], rtol: float, skipped: list[str]
-) -> GradientCheck:
-    """`table` holds changes of the loss, which unlike derivatives share one unit."""
-    adjoint, difference = torch.tensor(table, dtype=torch.float64, device="cpu").unbind(-1)
-    runs, length = len(table), adjoint.new_tensor(lengths)
-
-    def error(samples: Tensor) -> Tensor:
-        return samples.std(0) / math.sqrt(runs)
-
-    norm = difference.mean(0).norm()
-    noise = _student_quantile(_LEVEL / len(names), runs - 1) * error(adjoint - difference)
-    verdict = "agree" if norm > 0 and (noise <= _RESOLUTION * norm).all() else "inconclusive"
-    if not ((adjoint - difference).mean(0).abs() <= noise + rtol * norm).all():
-        verdict = "disagree"
-    return GradientCheck(
-        names=names,
-        adjoint=adjoint.mean(0) / length,
-        adjoint_error=error(adjoint) / length,
-        finite_difference=difference.mean(0) / length,
-        finite_difference_error=error(difference) / length,
-        difference_error=error(adjoint - difference) / length,
-        tolerance=(noise + rtol * norm) / length,
-        verdict=verdict,
-        skipped=tuple(skipped),
-    )
-
-
-def _student_quantile(level: float, freedom: int) -> float:
-    """Two-sided. With t = √freedom·tan θ, the density of θ goes as cos^(freedom - 1)."""
-    theta = np.linspace(np.pi / 2, 0, 20_000)
-    tail = (np.cos(theta) ** (freedom - 1)).cumsum()
-    return math.sqrt(freedom) * math.tan(np.interp(level, tail / tail[-1], theta))

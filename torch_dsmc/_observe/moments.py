@@ -1,4 +1,6 @@
-"""Moments of the particles (..., N, 3): differentiable, and batched over leading dimensions.
+"""Moments of the particles (..., N, d): differentiable, and batched over leading dimensions.
+
+A gas has d = 3; the states of an `Interaction` may have any d.
 
 Without `mass`, a particle has mass 1 and temperature is variance. With `mass` in kg, results are
 in SI units. `mass` is one number, or broadcasts to (..., N).
@@ -18,7 +20,7 @@ from .._support.physical import BOLTZMANN, on_host
 
 
 def mean_velocity(v: Tensor, mass: Number | None = None) -> Tensor:
-    """The velocity of the mass centre, shape (..., 3).
+    """The velocity of the mass centre, shape (..., d).
 
     >>> td.mean_velocity(torch.tensor([[1.0, 0.0, 2.0], [3.0, 0.0, 2.0]]))
     tensor([2., 0., 2.])
@@ -28,7 +30,7 @@ def mean_velocity(v: Tensor, mass: Number | None = None) -> Tensor:
 
 @eager
 def temperature(v: Tensor, mass: Number | None = None) -> Tensor:
-    """⟨c²⟩ along each axis, with c = v - mean velocity; with `mass`, ⟨m c²⟩/k in K. Shape (..., 3).
+    """⟨c²⟩ along each axis, with c = v - mean velocity; with `mass`, ⟨m c²⟩/k in K. Shape (..., d).
 
     >>> td.temperature(torch.tensor([[1.0, 0.0, 2.0], [3.0, 0.0, 2.0]]))
     tensor([1., 0., 0.])
@@ -39,19 +41,19 @@ def temperature(v: Tensor, mass: Number | None = None) -> Tensor:
 
 
 def stress(v: Tensor, mass: Number | None = None, density: Number = 1.0) -> Tensor:
-    """The pressure tensor density·⟨m c cᵀ⟩, pressure included, shape (..., 3, 3).
+    """The pressure tensor density·⟨m c cᵀ⟩, pressure included, shape (..., d, d).
 
     >>> td.stress(torch.tensor([[1.0, 1.0, 0.0], [-1.0, -1.0, 0.0]]))[0]
     tensor([1., 1., 0.])
     """
     mean_mass, weights = _weights(v, mass)
     c = _peculiar(v, weights)
-    rows = torch.stack([_mean(c * c[..., axis, None], weights) for axis in range(3)], -2)
+    rows = torch.stack([_mean(c * column, weights) for column in c.split(1, -1)], -2)
     return rows * _mass_density(mean_mass, density, v)[..., None, None]
 
 
 def heat_flux(v: Tensor, mass: Number | None = None, density: Number = 1.0) -> Tensor:
-    """density·⟨m |c|² c⟩/2, shape (..., 3).
+    """density·⟨m |c|² c⟩/2, shape (..., d).
 
     >>> td.heat_flux(torch.tensor([[2.0, 0.0, 0.0], [-1.0, 0.0, 0.0], [-1.0, 0.0, 0.0]]))
     tensor([1., 0., 0.])
@@ -68,9 +70,12 @@ def moment(v: Tensor, powers: Sequence[int], central: bool = False) -> Tensor:
     >>> td.moment(torch.tensor([[1.0, 0.0, 2.0], [3.0, 0.0, 2.0]]), (2, 0, 1))
     tensor(10.)
     """
-    checks.velocities("v", v)
-    if not isinstance(powers, Sequence) or len(powers) != 3:
-        raise ValueError(f"powers must be three exponents, such as (0, 4, 0), got {powers!r}.")
+    checks.states("v", v)
+    if not isinstance(powers, Sequence) or len(powers) != v.shape[-1]:
+        raise ValueError(
+            f"powers must hold an exponent for each of v's {v.shape[-1]} components, such as "
+            f"{(2,) + (0,) * (v.shape[-1] - 1)}, got {powers!r}."
+        )
     exponents = [checks.whole_number("Each of powers", power, least=0) for power in powers]
     columns = (_peculiar(v, None) if central else v).unbind(-1)
     product = columns[0] ** exponents[0]
@@ -122,7 +127,7 @@ def check_mass(mass: Number, particles: tuple[int, ...]) -> Tensor:
 
 def _weights(v: Tensor, mass: Number | None) -> tuple[Tensor, Tensor | None]:
     """The mean mass, and each particle's mass over it (..., N, 1) if they differ."""
-    checks.velocities("v", v)
+    checks.states("v", v)
     masses = torch.atleast_1d(check_mass(1.0 if mass is None else mass, v.shape[:-1]))
     mean = masses.mean(-1)
     return mean, None if masses.shape[-1] == 1 else _cast(masses / mean[..., None], v)[..., None]

@@ -1,19 +1,22 @@
 """Observers for `on_step`. They only watch: the run is the same without them."""
 
+import copy
 import math
 import os
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._flow.result import FlowStep
 from .._relaxation.problem import StepInfo
 from .._support import checks
 from .._support.checks import Number
-from . import moments
+from . import training_log
 from .flow_log import FlowLog
+from .relaxation_log import RelaxationLog
 
 
 class ProgressBar:
@@ -43,8 +46,28 @@ class ProgressBar:
         return "ProgressBar()"
 
 
+class _Clock:
+    """Physical time as TensorBoard's step, which is an integer: in units of a power of 1000."""
+
+    def __init__(self) -> None:
+        self.unit, self._start, self._now = 0.0, 0.0, 0.0
+
+    def advance(self, info: StepInfo | FlowStep) -> tuple[int, int]:
+        """The step's beginning and end. A second run continues the first."""
+        time = float(info.time.mean()) if isinstance(info.time, Tensor) else info.time
+        if not self.unit:  # The first step is at least 10 units.
+            self.unit = 1000.0 ** math.floor(math.log10(time or 1) / 3 - 0.333)
+        if info.step == 1:
+            self._start = self._now
+        before, self._now = self._now, self._start + time
+        return round(before / self.unit), round(self._now / self.unit)
+
+
 class TensorBoardMonitor:
-    """Logs a run. A second run continues on the same step axis.
+    """Logs runs, and the training around them.
+
+    As `on_step` it logs against the solver's step, and a second run continues the first. In a
+    training loop, use `on_step=monitor.at(step)` and `monitor.log_training(step, ...)`.
 
     Of `dsmc`: temperatures, conservation drift, collision counts and velocity histograms.
     Temperatures are averaged over a batch, and drifts are its worst.
@@ -56,7 +79,7 @@ class TensorBoardMonitor:
     Args:
         log: A `SummaryWriter` or a folder. By default, a new folder in `logs/`.
         mass: For `dsmc`, as for `temperature`; in a mixture, `mixture.mass[species]`.
-        tag: What every tag begins with. By default, "relaxation" or "flow".
+        tag: What every tag begins with. By default, "relaxation", "flow" or "training".
         histogram_every: For `dsmc`, the steps between histograms, or None for none.
         every: For a flow, the steps between numbers. By default 1/50 of the run, and at least 10.
         image_every: Those between pictures. By default 1/10 of the run, and at least 100.
@@ -65,6 +88,7 @@ class TensorBoardMonitor:
     # Older pickles lack these.
     _every: int | None = None
     _image_every: int | None = None
+    _clock: _Clock | None = None
 
     def __init__(
         self,
@@ -89,62 +113,91 @@ class TensorBoardMonitor:
         self._tag, self._histogram_every = tag, histogram_every
         self._every, self._image_every = every, image_every
         self._next_step = 0
-        self._start: tuple[Tensor, Tensor] | None = None
+        self._log: Any = None  # of the current run
 
     def __call__(self, info: StepInfo | FlowStep) -> None:
+        writer, is_flow = self._open(), isinstance(info, FlowStep)
+        tag = self._prefix("flow" if is_flow else "relaxation")
+        if self._clock is None:
+            start, end = self._count_step(info)
+        else:
+            start, end = self._clock.advance(info)
+            tag = f"time in {self._clock.unit:g}: {tag}"
+        if info.step == 1:
+            self._log = self._begin(info, tag, start)
+        self._log.write(info, writer, tag, end)
+        if info.step == info.steps:
+            writer.flush()
+            if self._clock is not None:  # Nobody keeps what `at` returns, to close it later.
+                self.close()
+
+    def at(self, step: int) -> "TensorBoardMonitor":
+        """An `on_step` for the run at this step of the optimiser, which logs against physical time.
+
+        Each step is a run of its own in TensorBoard, so their curves lie over each other. The
+        tags name the unit of the axis, as in "time in 0.001". A batch is shown at its mean time.
+        """
+        step = checks.whole_number("step", step, least=0)
+        monitor = copy.copy(self)
+        monitor._folder = os.path.join(self._folder, f"step_{step:05d}")
+        monitor._clock = _Clock()
+        return monitor
+
+    def log_training(
+        self,
+        step: int,
+        loss: Number | Mapping[str, Number],
+        model: nn.Module | Mapping[str, Tensor] | None = None,
+        *,
+        state: Tensor | None = None,
+        target: Tensor | None = None,
+    ) -> None:
+        """Log against the optimiser's step. Call it between `backward` and `optimiser.step()`.
+
+        Args:
+            step: The optimiser's.
+            loss: One number, or several by name.
+            model: A module, or tensors by name. Their values and gradients are logged: entry by
+                entry up to 8, and else as norms.
+            state: Particles (..., N, d). The distributions of up to 6 components are drawn.
+            target: Particles of any number, whose distributions are drawn behind those.
+        """
+        step, tag = checks.whole_number("step", step, least=0), self._prefix("training")
+        if state is None and target is not None:
+            raise ValueError("target is drawn behind the current particles. Pass those as state=.")
+        writer, scalars = self._open(), dict(training_log.losses(loss))
+        if model is not None:
+            scalars.update(training_log.parameters(model))
+        for name, value in scalars.items():
+            writer.add_scalar(f"{tag}_{name}", value, step)
+        if state is not None:
+            image = training_log.distribution(state, target)
+            writer.add_image(f"{tag}_distribution", image, step, dataformats="HWC")
+        writer.flush()
+
+    def _open(self) -> Any:
         if self._writer is None:
             from torch.utils.tensorboard import SummaryWriter
 
             self._writer = SummaryWriter(self._folder)
-        if isinstance(info, FlowStep):
-            self._log_flow(info)
-        else:
-            self._log_relaxation(info)
-        if info.step == info.steps:
-            self._writer.flush()
+        return self._writer
 
-    def _log_flow(self, info: FlowStep) -> None:
-        if info.step == 1:
-            self._flow_log = FlowLog(info.steps, self._every, self._image_every)
-        self._next_step += 1
-        self._flow_log.write(info, self._writer, self._prefix("flow"), self._next_step)
-
-    def _prefix(self, default: str = "relaxation") -> str:
+    def _prefix(self, default: str) -> str:
         return default if self._tag is None else self._tag
 
-    def _log_relaxation(self, info: StepInfo) -> None:
-        if info.step == 1:
-            self._start = None
-            self._log_state(info.initial_velocities, 0)
-        self._scalar(
-            "collisions/acceptance_rate", info.real_collisions / max(info.virtual_collisions, 1)
-        )
-        self._scalar("collisions/real", info.real_collisions)
-        self._scalar("collisions/substeps", info.substeps)
-        self._log_state(info.velocities, info.step)
-
-    def _log_state(self, velocities: Tensor, step: int) -> None:
-        v = velocities.cpu().double()  # The drift is smaller than a float32 sum's rounding.
-        mean = moments.mean_velocity(v, self._mass)
-        temperature = moments.temperature(v, self._mass)
-        # In the mass centre's frame, with the mean mass as 1.
-        thermal = moments.mean_velocity((v - mean[..., None, :]).square(), self._mass).sum(-1)
-        self._start = self._start or (mean, thermal)
-        first_mean, first_thermal = self._start
-        size = first_thermal.clamp_min(math.ulp(0))
-        self._scalar("drift/momentum", ((mean - first_mean).norm(dim=-1) / size.sqrt()).max())
-        self._scalar("drift/energy", ((thermal - first_thermal).abs() / size).max())
-        for axis, name in enumerate("xyz"):
-            self._scalar(f"temperature/{name}", temperature[..., axis].mean())
-            if self._histogram_every and step % self._histogram_every == 0:
-                column = v[..., axis].flatten()
-                self._writer.add_histogram(
-                    f"{self._prefix()}_velocity/{name}", column, self._next_step, bins=60
-                )
+    def _count_step(self, info: StepInfo | FlowStep) -> tuple[int, int]:
+        """The step's beginning and end. In `dsmc`, each initial state has a place of its own."""
+        if info.step == 1 and isinstance(info, StepInfo) and self._next_step:
+            self._next_step += 1
         self._next_step += 1
+        return self._next_step - 1, self._next_step
 
-    def _scalar(self, name: str, value: Number) -> None:
-        self._writer.add_scalar(f"{self._prefix()}_{name}", float(value), self._next_step)
+    def _begin(self, info: StepInfo | FlowStep, tag: str, place: int) -> Any:
+        if isinstance(info, FlowStep):
+            return FlowLog(info.steps, self._every, self._image_every)
+        log = RelaxationLog(info.initial_velocities, self._mass, self._histogram_every)
+        log.write_state(info.initial_velocities, 0, self._writer, tag, place)
+        return log
 
     def close(self) -> None:
         """Close the writer, unless it was passed in."""
@@ -160,7 +213,7 @@ class TensorBoardMonitor:
 
     def __getstate__(self) -> dict[str, Any]:
         """A writer cannot be copied, so a copy opens its own in the same folder."""
-        return self.__dict__ | {"_writer": None, "_owns_writer": True}
+        return self.__dict__ | {"_writer": None, "_owns_writer": True, "_log": None}
 
     def __repr__(self) -> str:
         return f"TensorBoardMonitor({self._folder!r})"

@@ -14,7 +14,7 @@ _BLUE_TO_RED = [(30, 70, 160), (135, 175, 220), (248, 248, 248), (235, 150, 120)
 def profile(curves: Mapping[str, np.ndarray], length: float) -> np.ndarray:
     """Values in the cells of one axis, as lines. Shape (height, width, 3)."""
     low, high = _extremes(np.stack(list(curves.values())))
-    image, pen = _framed(_WIDTH, _HEIGHT, (low, high), length, right=20)
+    image, pen = _framed(_WIDTH, _HEIGHT, (low, high), _along_x(length), right=20)
     place = float(_LEFT)
     for k, (name, values) in enumerate(curves.items()):
         colour, values = _LINES[k % len(_LINES)], values.repeat(2 if len(values) == 1 else 1)
@@ -33,7 +33,7 @@ def field(values: np.ndarray, size: Sequence[float]) -> np.ndarray:
     if low < 0 < high:
         low, high, colours = -max(-low, high), max(-low, high), _BLUE_TO_RED
     width, height = (max(round(_WIDTH * length / max(size)), 80) for length in size)
-    image, pen = _framed(width, height, (0, size[1]), size[0], right=95)
+    image, pen = _framed(width, height, (0, size[1]), _along_x(size[0]), right=95)
 
     def paste(shares: np.ndarray, left: int, wide: int) -> None:
         stops = np.linspace(0, 1, len(colours))
@@ -49,13 +49,45 @@ def field(values: np.ndarray, size: Sequence[float]) -> np.ndarray:
     return np.asarray(image)
 
 
+def histogram(
+    name: str, edges: np.ndarray, density: np.ndarray, target: np.ndarray | None = None
+) -> np.ndarray:
+    """A density as a line of steps, over the target's in grey."""
+    high = 1.05 * max(density.max(), 0 if target is None else target.max()) or 1.0
+    ends = f"{edges[0]:.4g}", f"{name} = {edges[-1]:.4g}"
+    image, pen = _framed(_WIDTH, _HEIGHT, (0, high), ends, right=20)
+
+    def outline(values: np.ndarray) -> list[float]:
+        x = _LEFT + np.linspace(0, _WIDTH - 1, len(edges)).repeat(2)
+        y = _TOP + (_HEIGHT - 1) * (1 - np.r_[0, values.repeat(2), 0] / high)
+        return np.c_[x, y].ravel().tolist()
+
+    if target is not None:
+        pen.polygon(outline(target), "#c8c8c8")
+        pen.text((_LEFT + 50, 4), "target", "#6b6b6b")
+    pen.line(outline(density), _LINES[0], width=2)
+    pen.text((_LEFT, 4), "current", _LINES[0])
+    return np.asarray(image)
+
+
+def side_by_side(panels: list[np.ndarray], columns: int = 3) -> np.ndarray:
+    """Pictures of one size, in rows."""
+    if len(panels) > columns:
+        panels = panels + [np.full_like(panels[0], 255)] * (-len(panels) % columns)
+    return np.vstack([np.hstack(panels[k : k + columns]) for k in range(0, len(panels), columns)])
+
+
+def _along_x(length: float) -> tuple[str, str]:
+    return "0", f"x = {length:.4g}"
+
+
 def _extremes(values: np.ndarray) -> tuple[float, float]:
     low, high = float(values.min()), float(values.max())
     return low, high if high > low else low + (abs(low) or 1)
 
 
 def _framed(
-    width: int, height: int, span: tuple[float, float], length: float, right: int
+    width: int, height: int, span: tuple[float, float], ends: tuple[str, str], right: int
 ) -> tuple[Image.Image, ImageDraw.ImageDraw]:
     image = Image.new("RGB", (_LEFT + width + right, _TOP + height + _BELOW), "white")
     pen, bottom = ImageDraw.Draw(image), _TOP + height
@@ -66,6 +98,6 @@ def _framed(
     pen.rectangle((_LEFT - 1, _TOP - 1, _LEFT + width, bottom), outline="grey")
     write_up_to(_LEFT - 5, _TOP - 4, f"{span[1]:.4g}")
     write_up_to(_LEFT - 5, bottom - 8, f"{span[0]:.4g}")
-    pen.text((_LEFT, bottom + 4), "0", "black")
-    write_up_to(_LEFT + width, bottom + 4, f"x = {length:.4g}")
+    pen.text((_LEFT, bottom + 4), ends[0], "black")
+    write_up_to(_LEFT + width, bottom + 4, ends[1])
     return image, pen

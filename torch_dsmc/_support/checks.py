@@ -124,8 +124,8 @@ def one_of(name: str, value: Any, options: tuple[str, ...]) -> str:
     return value
 
 
-def velocities(name: str, v: Any) -> None:
-    """Check the type and shape of a tensor of particles, not its values."""
+def states(name: str, v: Any) -> None:
+    """Check the type and shape of a tensor of particles (..., N, d), not its values."""
     if not isinstance(v, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor, got {type(v).__name__}. Use torch.as_tensor({name})."
@@ -134,9 +134,18 @@ def velocities(name: str, v: Any) -> None:
         raise TypeError(f"{name} must be float32 or float64, got {v.dtype}. Use {name}.float().")
     if v.layout != torch.strided:
         raise TypeError(f"{name} must be dense, got layout {v.layout}. Use {name}.to_dense().")
-    if v.ndim < 2 or v.shape[-1] != 3 or v.shape[-2] == 0:
+    if v.ndim < 2 or 0 in v.shape[-2:]:
         raise ValueError(
-            f"{name} must have shape (..., N, 3) with N >= 1, got {tuple(v.shape)}. "
+            f"{name} must have shape (..., N, d) with N >= 1, got {tuple(v.shape)}. Give each "
+            "particle one row; in a gas, of d = 3 velocity components."
+        )
+
+
+def velocities(name: str, v: Any) -> None:
+    states(name, v)
+    if v.shape[-1] != 3:
+        raise ValueError(
+            f"{name} must have shape (..., N, 3), got {tuple(v.shape)}. "
             "Give each particle one row of three velocity components."
         )
 

@@ -1,6 +1,6 @@
-"""Sums and affine maps along the three axes of many particles (..., N, 3).
+"""Sums and affine maps along the columns of many particles (..., N, d).
 
-On rows of three numbers torch's CPU loops use no vector instructions. So where autograd need not
+On short rows torch's CPU loops use no vector instructions. So where autograd need not
 follow, rows are joined into wide ones, which is several times as fast.
 """
 
@@ -19,11 +19,11 @@ def is_large(v: Tensor) -> bool:
 
 
 def column_sums(v: Tensor) -> Tensor:
-    """Shape (..., 3)."""
+    """Shape (..., d)."""
     if not _can_join(v):
         return v.sum(-2)
     wide, rest = _join(v)
-    return wide.sum(-2).unflatten(-1, (_JOINED, 3)).sum(-2) + rest.sum(-2)
+    return wide.sum(-2).unflatten(-1, (_JOINED, v.shape[-1])).sum(-2) + rest.sum(-2)
 
 
 def column_products(v: Tensor, w: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ def column_products(v: Tensor, w: Tensor) -> Tensor:
 
 
 def affine(v: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
-    """v·scale + shift, both of shape (..., 3)."""
+    """v·scale + shift, both of shape (..., d)."""
     scale, shift = scale[..., None, :], shift[..., None, :]
     if not _can_join(v, scale, shift):
         return torch.addcmul(shift, v, scale)
@@ -53,4 +53,4 @@ def _can_join(v: Tensor, *others: Tensor) -> bool:
 
 def _join(v: Tensor) -> tuple[Tensor, Tensor]:
     whole = v.shape[-2] // _JOINED * _JOINED
-    return v[..., :whole, :].view(*v.shape[:-2], -1, 3 * _JOINED), v[..., whole:, :]
+    return v[..., :whole, :].view(*v.shape[:-2], -1, v.shape[-1] * _JOINED), v[..., whole:, :]

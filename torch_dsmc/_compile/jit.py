@@ -17,9 +17,9 @@ from numba.extending import register_jitable
 
 from .._physics import collision
 from .._support import random
+from . import lanes
 from .cache import DiskCache
 from .fallback import CompileError, summary
-from .lanes import LanesModel
 from .tracing import traced
 
 # Nothing compiled here allocates, so reference counting, which makes threads contend, is off.
@@ -31,7 +31,7 @@ Compiled = Callable[..., Any]
 
 def _compiled(function: Compiled, **options: Any) -> Any:
     dispatcher = numba.njit(**options)(function)
-    dispatcher._cache = DiskCache(dispatcher, tools=(traced, share_rules, LanesModel))
+    dispatcher._cache = DiskCache(dispatcher, tools=(traced, share_rules, lanes.DEFINITIONS))
     return dispatcher
 
 

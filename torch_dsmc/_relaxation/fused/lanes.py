@@ -1,9 +1,5 @@
-"""A Numba type that holds `LANES` floats in vector registers, one for each of several members.
+"""Intrinsics for the fit of several members at once, with one member in each lane."""
 
-Numba unrolls a short loop before it would vectorise it, so these instructions are spelt out.
-"""
-
-import operator
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial, reduce
@@ -14,10 +10,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import intrinsic
 
 from ..._compile.intrinsics import HAS_WIDE_VECTORS, ROW
+from ..._compile.lanes import FUSED, Lanes, accessors, in_every_lane, shuffle, shuffle_in_fours
 
 # The floats in a register, and the sums that fit into the registers beside the powers that they
 # are made of.
@@ -26,35 +22,10 @@ LANES, _SUMS_AT_ONCE = (16, 21) if HAS_WIDE_VECTORS else (8, 9)
 # Rows that are eliminated together, so that no sum waits for its own last term.
 TILE = 6
 
-_FUSED = ["contract"]  # A product and a sum may become one instruction.
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_I64 = ir.IntType(64)
 
-
-class Lanes(types.Type):
-    def __init__(self, real: Any) -> None:
-        self.real = real
-        super().__init__(f"Lanes({LANES} x {real})")
-
-
-@register_model(Lanes)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager[kind.real].get_value_type(), LANES))
-
-
-def _define(operation: Any, instruction: str) -> None:
-    @infer_global(operation)
-    class Typing(AbstractTemplate):
-        def generic(self, args: tuple[Any, ...], _: Any) -> Any:
-            return signature(args[0], *args) if all(isinstance(x, Lanes) for x in args) else None
-
-    @lower_builtin(operation, Lanes, Lanes)
-    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*args, flags=_FUSED)
-
-
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(getattr(operator, _name), _instruction)
+# A row of a contiguous array (..., LANES), counted through all its other axes.
+load, store = accessors(LANES, stride=LANES)
 
 
 def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
@@ -62,31 +33,8 @@ def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kind: Any, rows: Any, row: Any) -> Any:
-    pointer = context.get_value_type(Lanes(kind.dtype)).as_pointer()
+    pointer = context.get_value_type(Lanes(kind.dtype, LANES)).as_pointer()
     return builder.gep(builder.bitcast(_data(context, builder, kind, rows), pointer), [row])
-
-
-def _pick(builder: Any, first: Any, second: Any, places: Any) -> Any:
-    """These elements of the two vectors, counted through both."""
-    return builder.shuffle_vector(first, second, ir.VectorType(_I32, len(places))(list(places)))
-
-
-@intrinsic
-def load(_: Any, rows: Any, row: Any) -> Any:
-    """A row of a contiguous array (..., LANES), counted through all its other axes."""
-
-    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, rows, *args), align=4)
-
-    return Lanes(rows.dtype)(rows, types.int64), generate
-
-
-@intrinsic
-def store(_: Any, rows: Any, row: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, rows, *args[:2]), align=4)
-
-    return types.void(rows, types.int64, value), generate
 
 
 @intrinsic
@@ -94,11 +42,9 @@ def spread(_: Any, rows: Any, number: Any) -> Any:
     """A number in every lane, in the precision of `rows`."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        vector = context.get_value_type(call.return_type)
-        first = builder.insert_element(vector(ir.Undefined), args[1], _I32(0))
-        return _pick(builder, first, first, [0] * LANES)
+        return in_every_lane(builder, args[1], LANES)
 
-    return Lanes(rows.dtype)(rows, rows.dtype), generate
+    return Lanes(rows.dtype, LANES)(rows, rows.dtype), generate
 
 
 @intrinsic
@@ -113,27 +59,22 @@ def gather(_: Any, state: Any, index: Any, k: Any) -> Any:
             particle = builder.zext(builder.load(builder.gep(column, [_I64(lane * ROW)])), _I64)
             address = builder.gep(numbers, [builder.mul(particle, _I64(3))])
             row = builder.load(builder.bitcast(address, row_type.as_pointer()), align=4)
-            pieces.append(_pick(builder, row, row_type(ir.Undefined), range(4)))
+            pieces.append(shuffle(builder, row, row_type(ir.Undefined), range(4)))
         return context.make_tuple(builder, call.return_type, _transposed(builder, pieces))
 
-    return types.UniTuple(Lanes(state.dtype), 3)(state, index, types.int64), generate
+    return types.UniTuple(Lanes(state.dtype, LANES), 3)(state, index, types.int64), generate
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Three columns of rows of four. Shuffles within groups of four numbers are the cheap ones."""
+    """Three columns of rows of four."""
 
     def joined(pieces: list[Any]) -> Any:
         if len(pieces) == 1:
             return pieces[0]
         halves = joined(pieces[: len(pieces) // 2]), joined(pieces[len(pieces) // 2 :])
-        return _pick(builder, *halves, range(4 * len(pieces)))
+        return shuffle(builder, *halves, range(4 * len(pieces)))
 
-    def mixed(first: Any, second: Any, *places: int) -> Any:
-        groups = range(0, LANES, 4)
-        return _pick(
-            builder, first, second, [g + k % 4 + k // 4 * LANES for g in groups for k in places]
-        )
-
+    mixed = partial(shuffle_in_fours, builder)
     a, b, c, d = (joined(rows[k::4]) for k in range(4))
     xy = mixed(a, b, 0, 4, 1, 5), mixed(c, d, 0, 4, 1, 5)
     z = mixed(a, b, 2, 6, 3, 7), mixed(c, d, 2, 6, 3, 7)
@@ -178,7 +119,7 @@ def subtract_tiles(_: Any, rows: Any, first: Any, stride: Any, factors: Any, cou
             factor = builder.load(_address(context, builder, factors, args[3], k), align=4)
             for place in tile(k):
                 row = builder.load(place, align=4)
-                terms.append(builder.fmul(builder.fneg(factor), row, flags=_FUSED))
+                terms.append(builder.fmul(builder.fneg(factor), row, flags=FUSED))
 
     return types.void(rows, types.int64, types.int64, factors, types.int64), generate
 
@@ -222,14 +163,14 @@ def _summing(builder: Any, targets: list[Any], count: Any) -> Iterator[tuple[Any
         terms: list[Any] = []
         yield loop.index, terms
         for total, term in zip(totals, terms, strict=True):
-            builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
+            builder.store(builder.fadd(builder.load(total), term, flags=FUSED), total)
     for total, target in zip(totals, targets, strict=True):
         builder.store(builder.load(total), target, align=4)
 
 
 def _monomial(builder: Any, variables: list[Any], exponents: np.ndarray) -> Any:
     """The last variable's power times the rest. LLVM computes what monomials share only once."""
-    multiply, one = partial(builder.fmul, flags=_FUSED), variables[0].type(1.0)
+    multiply, one = partial(builder.fmul, flags=FUSED), variables[0].type(1.0)
     factors = [[x] * exponent for x, exponent in zip(variables, exponents, strict=True)]
     rest, power = chain(*factors[:-1]), factors[-1]
     return multiply(reduce(multiply, rest, one), reduce(multiply, power, one))

@@ -6,6 +6,7 @@ The public interface is `__all__`; every module that begins with an underscore i
 from . import _released  # noqa: F401
 from ._files.columns import read_columns
 from ._files.curves import RelaxationCurve, read_curve
+from ._files.lxcat import read_lxcat
 from ._files.sparta import read_sparta
 from ._files.sparta_writer import write_sparta
 from ._files.vtk import write_vtk
@@ -88,6 +89,7 @@ __all__ = [
     "moment",
     "read_columns",
     "read_curve",
+    "read_lxcat",
     "read_sparta",
     "stress",
     "temperature",

@@ -235,7 +235,7 @@ def test_read_columns(text, columns, tmp_path):
         ("1 2\n3 4\n", [0, 2], "no columns are 2"),
         ("1 2\n3 nan\n", [0, 1], "line 2: column 1 is 'nan'"),
         ("x,y\n1,nan\n3,4\n5,6\n", [0, 1], "line 2: y is 'nan'"),
-        ("nothing\n", [0, 1], "no row of two or more numbers"),
+        ("nothing\n", [0, 1], "no row of numbers"),
         ("x,y\n1,2\n3,4\n", "x", "must list"),
     ],
 )

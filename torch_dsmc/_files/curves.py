@@ -1,6 +1,5 @@
 """Relaxation curves in text files, as programs and spreadsheets save them."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +8,13 @@ import torch
 from torch import Tensor
 
 from . import titles
-from .table import Table, find_by_numbers, find_by_titles
-from .text import FilePath, read_lines, to_number
-from .titles import Column
+from .blocks import Log
+from .density import stated_density
+from .layout import HeaderTest, find_table
+from .table import Column, Table, check_column
+from .text import FilePath
 
 Columns = Column | Sequence[Column]
-
-_DENSITY = re.compile(
-    r"number\s+density[\s:=]+(\d[\d.,]*(?:e[+-]?\d+)?)\s*(c?)m\^?-3", re.IGNORECASE
-)
 
 
 @dataclass(frozen=True)
@@ -28,8 +25,8 @@ class RelaxationCurve:
         time: In s, increasing, shape (rows,).
         temperature: In K, shape (rows, S, 3); or (rows, S, k) for k columns that were asked for.
         species: The S names; "" for columns without one.
-        density: In 1/m³, if a line above the numbers says "Number density ... m^-3" or
-            "cm^-3"; else None.
+        density: In 1/m³, if a remark says "Number density 1e20 m^-3", in that or another
+            unit; else None.
     """
 
     time: Tensor
@@ -44,6 +41,7 @@ def read_curve(
     time: Column | None = None,
     temperature: Columns | Mapping[str, Columns] | None = None,
     time_unit: str | float | None = None,
+    block: str | int | None = None,
 ) -> RelaxationCurve:
     """Read a table with columns such as t_s, Ar_Tx_K, Ar_Ty_K, Ar_Tz_K, or those that you name.
 
@@ -58,17 +56,18 @@ def read_curve(
             a dict of such lists by species.
         time_unit: Such as "ms", or a number of seconds: for a column of steps, the time step.
             By default, the unit in the title or in a row of units; else seconds.
+        block: One run of SPARTA's log, counted from 0. By default, its runs are joined.
     """
     asked = _by_species(temperature)
     if time is not None:
-        titles.check_column("time", time)
-    table = _find_table(path, time, asked)
+        check_column("time", time)
+    table = _find_table(path, time, asked, block)
     if asked is None:
         places = titles.find_temperatures(table)
     else:
-        places = {name: [titles.place(table, each) for each in asked[name]] for name in asked}
+        places = {name: [table.place(each) for each in asked[name]] for name in asked}
     columns = [place for each in places.values() for place in each]
-    clock = titles.find_time(table, columns) if time is None else titles.place(table, time)
+    clock = titles.find_time(table, columns) if time is None else table.place(time)
     if clock in columns:
         raise ValueError(
             f"{table.where}: {table.header[clock]!r} is both the time and a temperature. Places "
@@ -77,21 +76,21 @@ def read_curve(
     units = titles.kelvin_per_unit(table, clock, columns)
     seconds = titles.seconds_per_unit(table, clock, columns, time_unit)
 
+    if isinstance(table, Log) and titles.counts_steps(table.header[clock]):
+        table.check_time_step()
+
     rows = table.read([clock, *columns])
+    if len(rows) < 2:
+        raise ValueError(f"{path}: found 1 row below the header, and a curve needs 2.")
     for k, (where, (now, *temperatures)) in enumerate(rows):
         if k and now <= rows[k - 1][1][0]:
-            raise ValueError(
-                f"{where}: the time {now:g} is not after the row before. Sort by time."
-            )
+            remedy = "Choose one run with block=." if isinstance(table, Log) else "Sort by time."
+            raise ValueError(f"{where}: the time {now:g} is not after the row before. {remedy}")
         if min(temperatures) < 0:
             raise ValueError(f"{where}: a temperature is {min(temperatures):g}. Use kelvin.")
     values = torch.tensor([row for _, row in rows], dtype=torch.float64, device="cpu")
-    stated = _DENSITY.search(" ".join(table.lines[: table.start]))
-    density = to_number(stated[1].replace(",", ".")) if stated else None
-    if density and stated and stated[2]:
-        density *= 1e6
     kelvin = (values[:, 1:] * values.new_tensor(units)).unflatten(1, (len(places), -1))
-    return RelaxationCurve(seconds * values[:, 0], kelvin, tuple(places), density)
+    return RelaxationCurve(seconds * values[:, 0], kelvin, tuple(places), stated_density(table))
 
 
 def _by_species(temperature: Any) -> dict[str, list[Column]] | None:
@@ -109,31 +108,28 @@ def _by_species(temperature: Any) -> dict[str, list[Column]] | None:
         )
     for columns in asked.values():
         for column in columns:
-            titles.check_column("temperature", column)
+            check_column("temperature", column)
     return asked
 
 
 def _find_table(
-    path: FilePath, time: Column | None, asked: dict[str, list[Column]] | None
+    path: FilePath,
+    time: Column | None,
+    asked: dict[str, list[Column]] | None,
+    block: str | int | None,
 ) -> Table:
-    lines = read_lines(path)
     wanted = [column for columns in (asked or {}).values() for column in columns]
-    named = {each.casefold() for each in (time, *wanted) if isinstance(each, str)}
+    wanted += [] if time is None else [time]
+    named = {each.casefold() for each in wanted if isinstance(each, str)}
 
     def is_header(fields: list[str]) -> bool:
-        has_named = named <= {field.casefold() for field in fields}
-        return len(fields) > 1 and has_named and (bool(asked) or titles.has_temperature(fields))
+        return len(fields) > 1 and (bool(asked) or titles.has_temperature(fields))
 
     def is_whole_header(fields: list[str]) -> bool:
         return is_header(fields) and (time is not None or titles.has_time(fields))
 
-    if named or not asked:
-        for test in (is_whole_header, is_header):
-            if table := find_by_titles(path, lines, test):
-                return table
-    table = find_by_numbers(path, lines)
-    if table:
-        titles.adopt_header(table)
+    tests: list[HeaderTest] = [is_whole_header, is_header] if named or not asked else []
+    table = find_table(path, wanted, tests, block)
     if table and (table.header_line or (asked and not named and time is not None)):
         return table
     with_titles = f" with {sorted(named)}" if named else ""

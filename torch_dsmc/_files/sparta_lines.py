@@ -119,10 +119,7 @@ def _is_id(field: str) -> bool:
 def _fields(path: FilePath) -> Iterator[tuple[str, list[str]]]:
     for number, line in enumerate(read_lines(path), 1):
         if fields := line.partition("#")[0].split():
-            where = f"{path}, line {number}"
-            if "\ufffd" in fields[0]:
-                raise ValueError(f"{where}: the ID {shown(fields[0])} is not UTF-8. Save it so.")
-            yield where, fields
+            yield f"{path}, line {number}", fields
 
 
 def _numbers(where: str, fields: list[str], columns: Sequence[str], hint: str = "") -> Row:

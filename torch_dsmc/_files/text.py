@@ -6,8 +6,9 @@ import os
 import re
 from pathlib import Path
 
-# SPARTA's largest parameter files have a few kB, and a measured curve some thousand rows.
+# SPARTA's largest parameter files have a few kB. Its dump of a million cells has some tens of MB.
 MAX_BYTES = 4 * 2**20
+MAX_TABLE_BYTES = 64 * 2**20
 
 FilePath = str | os.PathLike[str]
 
@@ -21,24 +22,37 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
 
-def read_lines(path: FilePath) -> list[str]:
-    """Bytes that are not UTF-8 become U+FFFD: harmless in a comment, and an error in a field."""
+def read_lines(path: FilePath, limit: int = MAX_BYTES) -> list[str]:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"Expected the path of a file, got {path!r}.")
     with Path(path).open("rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
+        data = file.read(limit + 1)
+    if len(data) > limit:
         raise ValueError(
-            f"{path}: the file is larger than the limit of {MAX_BYTES // 2**20} MiB, far beyond "
-            "any real one. Check that it is the right file."
+            f"{path}: the file is larger than the limit of {limit // 2**20} MiB. Check that it is "
+            "the right file, or keep only the part that you need."
         )
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data.count(0) > len(data) / 4:  # UTF-16 without a mark
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    text = data.decode(encoding, errors="replace").rstrip("\0")
+    text = _decode(data).rstrip("\0")
     if "\0" in text:
         raise ValueError(f"{path}: this is not a text file. Save it as plain text.")
     return re.split(r"\r\r?\n|\r|\n", text.translate(_INVISIBLE))
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data.count(0) > len(data) / 4:  # UTF-16 without a mark
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    if encoding:
+        return data.decode(encoding, errors="replace")
+    return "".join(map(_decode_line, data.splitlines(keepends=True)))
+
+
+def _decode_line(line: bytes) -> str:
+    """What is not UTF-8 is taken for Windows' western code page, in which Excel saves."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
 def to_number(field: str) -> float | None:

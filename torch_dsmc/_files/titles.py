@@ -1,14 +1,11 @@
 """What the columns of a relaxation curve hold, going by their titles and units."""
 
-import numbers
 import re
 from collections.abc import Iterator
 
 from .._support.checks import POSITIVE
 from .table import Table
 from .text import to_number
-
-Column = str | int
 
 _TIME = re.compile(r"(?!t_[xyz](?![a-z]))(t|time)(?:[\s_/(\[]+(?:in\s+)?(\w+)[)\]]?)?", re.I)
 _TEMPERATURE = re.compile(r"(?:(\S+)[\s_]+)?t_?([xyz])(?:[\s_/(\[]+(°?\w+)[)\]]?)?", re.I)
@@ -38,34 +35,12 @@ def has_temperature(fields: list[str]) -> bool:
     return any(map(_TEMPERATURE.fullmatch, fields))
 
 
-def adopt_header(table: Table) -> None:
-    """Give a table that was found by its numbers the nearest titles above them, if any."""
-    for number, fields in sorted(table.remarks(), key=lambda remark: -remark[0]):
-        is_units = any(_bare(field) in _TEMPERATURES | _SECONDS.keys() for field in fields)
-        if not is_units and all(re.search(r"[^\W\d]", field) for field in fields if field):
-            table.header, table.header_line = [each.lstrip("#% ") for each in fields], number
-            return
+def has_units(fields: list[str]) -> bool:
+    return any(_bare(field) in _TEMPERATURES | _SECONDS.keys() for field in fields)
 
 
-def check_column(name: str, column: object) -> None:
-    if isinstance(column, bool) or not isinstance(column, str | numbers.Integral):
-        raise TypeError(f"{name} must name a column by its title or its place, got {column!r}.")
-
-
-def place(table: Table, column: Column) -> int:
-    """Of a column that the user names."""
-    header = table.header
-    if isinstance(column, str):
-        alike = [k for k, title in enumerate(header) if title.casefold() == column.casefold()]
-        found = [k for k in alike if header[k] == column] or alike
-    else:
-        found = [column % len(header)] if -len(header) <= column < len(header) else []
-    if len(found) != 1:
-        raise ValueError(
-            f"{table.where}: {len(found) or 'no'} columns are {column!r}. {_listed(table)} Name "
-            "one by its title, or by its place, counted from 0."
-        )
-    return found[0]
+def counts_steps(title: str) -> bool:
+    return bool(_STEPS.fullmatch(title))
 
 
 def find_temperatures(table: Table) -> dict[str, list[int]]:
@@ -89,7 +64,7 @@ def find_temperatures(table: Table) -> dict[str, list[int]]:
         for axis in "xyz":
             if (name, axis) not in places:
                 title = f"{names.get(name, '')}_T{axis}_K".lstrip("_")
-                problem = f"the column {title} is missing. {_listed(table)} Add it"
+                problem = f"the column {title} is missing. {table.listing} Add it"
                 if (name, axis) in doubtful:
                     problem = f"{doubtful[name, axis]!r} is not in kelvin. Convert it to K"
                 raise ValueError(f"{table.where}: {problem}, or name columns with temperature=.")
@@ -103,7 +78,7 @@ def find_time(table: Table, temperatures: list[int]) -> int:
         if (match := _TIME.fullmatch(title)) and column not in temperatures:
             word, unit = match[1], (match[2] or "").casefold()
             if unit and unit not in _SECONDS:
-                if word != "T" and unit not in _KELVIN and not _STEPS.fullmatch(title):
+                if word != "T" and unit not in _KELVIN and not counts_steps(title):
                     unknown = f" {title!r} has an unknown unit."
             elif len(word) > 1 or _runs_like_time(table, column, temperatures):
                 ranked.append((word == "T", len(word) == 1 and not unit, column))
@@ -112,7 +87,7 @@ def find_time(table: Table, temperatures: list[int]) -> int:
         raise _repeated(table, ranked[1][2], ranked[0][2], "time")
     if not ranked:
         raise ValueError(
-            f"{table.where}:{unknown} The column t_s is missing. {_listed(table)} Name the time's "
+            f"{table.where}:{unknown} The column t_s is missing. {table.listing} Name the time's "
             "column with time=, and give time_unit= in seconds: for steps, the time step."
         )
     return ranked[0][2]
@@ -157,7 +132,7 @@ def seconds_per_unit(
         return float(time_unit)
 
     title, known = table.header[clock], _SECONDS.keys() | _OTHER_TIMES
-    stated = [(table.where, "steps" if _STEPS.fullmatch(title) else _unit_in(title, known))]
+    stated = [(table.where, "steps" if counts_steps(title) else _unit_in(title, known))]
     stated += [(where, row[clock]) for where, row in _unit_rows(table, clock, temperatures)]
     if not any(unit for _, unit in stated):
         for number, line in enumerate(table.lines[: table.start], 1):
@@ -201,10 +176,6 @@ def _unit_in(title: str, known: set[str]) -> str:
         return _folded(bracketed[1])
     *before, last = map(_folded, re.split(r"[\s_/]", title))
     return last if before and last in known else ""
-
-
-def _listed(table: Table) -> str:
-    return f"The file has: {', '.join(table.header[:40])}."
 
 
 def _repeated(table: Table, column: int, earlier: int, argument: str) -> ValueError:

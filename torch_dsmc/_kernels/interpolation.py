@@ -35,7 +35,7 @@ def table_of(
     cross_section = _flushed(cross_section)
     is_zero = torch.func.debug_unwrap(cross_section == 0)
     nodes = _speed_nodes(speed, np.array(is_zero.reshape(-1, len(speed)).any(0).tolist()))
-    values = _interpolate(speed, cross_section, nodes)
+    values = interpolate(speed, cross_section, nodes)
     # No logarithm is finite at 0, so a rate that is too small to be seen stands for it.
     floor = 1e-9 * cross_section.detach().where(cross_section > 0, math.inf).amin()
     values = values.where(values > 0, floor.nan_to_num(posinf=1e-60))
@@ -75,7 +75,7 @@ def _fractions(grid: np.ndarray, points: np.ndarray) -> tuple[Tensor, Tensor, Te
     return torch.from_numpy(k), torch.from_numpy(linear), torch.from_numpy(logarithmic)
 
 
-def _interpolate(grid: np.ndarray, values: Tensor, points: np.ndarray) -> Tensor:
+def interpolate(grid: np.ndarray, values: Tensor, points: np.ndarray) -> Tensor:
     """Along the last axis: log-log, but linear next to any zero, and constant beyond the ends."""
     k, linear, logarithmic = _fractions(grid, points)
     logarithms = values.where(values > 0, 1).log()
@@ -109,7 +109,7 @@ def _cells(angle: np.ndarray, angular: Tensor) -> tuple[Tensor, Tensor]:
     widths = np.diff(edges)
     points = edges[:-1, None] + widths[:, None] * _POINTS
     grid, distinct = np.unique(grid, return_index=True)  # Angles next to π can round to one.
-    values = _interpolate(grid, angular[..., torch.from_numpy(distinct)], points.ravel())
+    values = interpolate(grid, angular[..., torch.from_numpy(distinct)], points.ravel())
     weights = torch.from_numpy(widths[:, None] * _WEIGHTS)
     masses = (values.unflatten(-1, points.shape) * weights).sum(-1)
     total = masses.sum(-1, keepdim=True)

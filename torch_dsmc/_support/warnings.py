@@ -10,4 +10,4 @@ class GradientWarning(UserWarning):
 
 
 class InternalEnergyWarning(UserWarning):
-    """`read_sparta` left out a species' modes, or a vibration file's later probabilities."""
+    """A reader left out what a file says about internal energy; the message says what."""

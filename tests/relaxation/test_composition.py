@@ -115,17 +115,17 @@ def test_changing_the_output_in_place_is_caught(solver):
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_no_record_is_kept_without_gradients(mode, solver, monkeypatch):
-    from torch_dsmc._relaxation import call as _function
+    from torch_dsmc._relaxation import function as _function
 
-    tapes, run_forward = [], _function.run_forward
+    runs, run_forward = [], _function.run_forward
     monkeypatch.setattr(
-        _function, "run_forward", lambda *a: tapes.append(run_forward(*a)) or tapes[-1]
+        _function, "run_forward", lambda *a: runs.append(run_forward(*a)) or runs[-1]
     )
     v0 = cloud(500).requires_grad_()
     with mode():
         quiet = solver(v0)
     assert torch.equal(quiet, solver(v0))
-    assert [bool(tape.spans) for _, tape in tapes] == [False, True]
+    assert [bool(history.trail.records) for _, history in runs] == [False, True]
 
 
 @pytest.mark.parametrize("reentrant", [False, True])

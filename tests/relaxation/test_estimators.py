@@ -1,5 +1,6 @@
 """The recursions of "paper" and "exact", checked term by term on tiny systems."""
 
+import importlib
 import itertools
 import math
 
@@ -9,9 +10,10 @@ from helpers import cloud
 
 import torch_dsmc as td
 from torch_dsmc._physics import collision as _collision
-from torch_dsmc._relaxation import backward as _backward
 from torch_dsmc._relaxation import torch as _torch
-from torch_dsmc._relaxation.torch import forward
+from torch_dsmc._relaxation.adjoint import loop as _backward
+
+forward = importlib.import_module("torch_dsmc._relaxation.torch.advance")
 
 EYE = torch.eye(3, dtype=torch.float64)
 
@@ -21,13 +23,13 @@ def phi(v):
 
 
 @pytest.fixture
-def spans(monkeypatch):
+def records(monkeypatch):
     """Collects the record of the torch backend's rounds."""
     collected = []
 
     def advance(*arguments):
         outcome = forward.advance(*arguments)
-        collected.append(outcome.span)
+        collected.append(outcome.record)
         return outcome
 
     monkeypatch.setattr(_torch, "advance", advance)
@@ -65,7 +67,7 @@ def matrix_b_tilde(sigma, alpha):
     return torch.cat([torch.cat([-block, block], 1), torch.cat([block, -block], 1)]) / 2
 
 
-def test_paper_is_the_printed_recursion(spans):
+def test_paper_is_the_printed_recursion(records):
     particles, top, beta = 40, 8.0, 1.5
     v0, seen = cloud(particles).requires_grad_(), []
     # dt·mu = 1/2 draws a whole number of pairs, so the chance to accept is q/Σ as printed.
@@ -80,7 +82,7 @@ def test_paper_is_the_printed_recursion(spans):
     (gamma,) = torch.autograd.grad(phi(final).mean(), final)
     outcomes = set()
     for step in reversed(range(12)):
-        for i, j in spans[step].pairs.tolist():
+        for i, j in records[step].pairs.tolist():
             u, u_after = (states[k][i] - states[k][j] for k in (step, step + 1))
             alpha, sigma, q = u / u.norm(), u_after / u_after.norm(), u.norm() ** beta
             dq_dv = beta * q / u.norm() * alpha
@@ -114,7 +116,7 @@ TREE = [(0, 1), (1, 2), (3, 0), (2, 4), (5, 3)]
 
 
 @pytest.fixture
-def histories(monkeypatch, spans):
+def histories(monkeypatch, records):
     """Runs 6 particles through every accept/reject history of given pairs, at fixed angles.
 
     Returns the expectations of the mean of phi, and of its estimated gradient.
@@ -130,12 +132,12 @@ def histories(monkeypatch, spans):
     def enumerate_all(x, estimator, pairs=TREE):
         mean, gradient, total = 0, 0, 0
         for history in itertools.product([0.0, 1.0], repeat=len(pairs)):
-            decisions[:], schedule[:], spans[:] = history, pairs, []
+            decisions[:], schedule[:], records[:] = history, pairs, []
             x = x.detach().requires_grad_()
             kernel = td.PowerLaw(beta=x[18], epsilon=x[19])
             options = {"dt": 0.3, "steps": len(pairs), "max_relative_speed": 6.0, "seed": 1}
             value = td.expectation(phi, x[:18].view(6, 3), kernel, estimator=estimator, **options)
-            chance = math.prod(float(s.chance if s.real else 1 - s.chance) for s in spans)
+            chance = math.prod(float(s.chance if s.real else 1 - s.chance) for s in records)
             mean, total = mean + chance * value.item(), total + chance
             gradient = gradient + chance * torch.autograd.grad(value, x)[0]
         assert total == pytest.approx(1)

@@ -3,8 +3,9 @@
 A vector is a tuple of three components. The torch backend passes a tensor for each, or one tensor
 of shape (3, n); the fused backend traces the operations into machine code (`_compile.tracing`).
 
-Notation follows Yang, Silantyev and Caflisch (arXiv:2207.11579): u = v - v1, alpha = u/|u|, and
-sigma is the direction of u after the collision. a = m/(m + m1) and b = 1 - a, both 1/2 there.
+Notation follows Yang, Silantyev and Caflisch (arXiv:2207.11579), whose equations the numbers in
+brackets are. u = v - v1, alpha = u/|u|, and sigma is the direction of u after the collision.
+a = m/(m + m1) and b = 1 - a, both 1/2 there.
 Lengths are taken of `inverse_unit`·u, whose square is safely within the range of float32.
 """
 
@@ -20,11 +21,14 @@ Vector = Any
 # In the gas's own unit, a squared relative speed below this has no direction.
 AT_REST = 1e-30
 
+# Bounds the variance of `own_weight`, at a bias of a quarter of this.
+_GRAZING = 2e-3
+
 
 def deflect(
     u: Vector, inverse_unit: Scalar, half: Scalar, away: Scalar, turn: Scalar, anisotropic: Scalar
 ) -> Vector:
-    """The change |u|·sigma - u, for (1 ± cos θ)/2 = `half` and `away`, and an azimuth of `turn`.
+    """The change |u|·sigma - u (45), for (1 ± cos θ)/2 = `half` and `away`, and azimuth `turn`.
 
     `turn` is in (0, 1]. The angles are about alpha where `anisotropic` is 1, and about the z axis
     where it is 0. Nothing is subtracted from 1, so a tiny angle keeps its precision.
@@ -47,7 +51,7 @@ def deflect(
 
 
 def collide(v: Vector, v1: Vector, change: Vector, a: Scalar, b: Scalar) -> tuple[Vector, Vector]:
-    """The collision rule: add `change` to u, and keep the momentum."""
+    """The collision rule (2): add `change` to u, and keep the momentum."""
     return plus(v, times(b, change)), minus(v1, times(a, change))
 
 
@@ -66,7 +70,7 @@ def adjoint(
     anisotropic: Scalar,
     score: Scalar,
 ) -> tuple[Vector, Vector]:
-    """The gamma recursion, from after a real collision to before it. u is in the gas's unit.
+    """The gamma recursion (35b), from after a real collision to before it. u is in the gas's unit.
 
     `score` is W·∂log q/∂log|u| at a fixed scattering angle; for a power law, W·beta.
     """
@@ -74,10 +78,9 @@ def adjoint(
     sigma, _, _ = direction(u_after)
     s = plus(gamma, gamma1)
     d = minus(times(b, gamma), times(a, gamma1))
-    matrix_b = times(dot(sigma, d), alpha)
-    matrix_b_tilde = minus(times(dot(sigma, alpha), d), times(dot(alpha, d), sigma))
-    eta = times(score * inverse_speed, alpha)
-    h = plus(plus(matrix_b, times(anisotropic, matrix_b_tilde)), eta)
+    matrix_b = times(dot(sigma, d), alpha)  # (5) and (44)
+    matrix_b_tilde = minus(times(dot(sigma, alpha), d), times(dot(alpha, d), sigma))  # (47)
+    h = plus(plus(matrix_b, times(anisotropic, matrix_b_tilde)), eta(score, alpha, inverse_speed))
     return plus(times(a, s), h), minus(times(b, s), h)
 
 
@@ -86,13 +89,35 @@ def adjoint_of_rejection(
 ) -> tuple[Vector, Vector]:
     """A rejected pair has only a score, and only under the estimators "paper" and "exact"."""
     alpha, _, inverse_speed = direction(u)
-    eta = times(score * inverse_speed, alpha)
-    return plus(gamma, eta), minus(gamma1, eta)
+    h = eta(score, alpha, inverse_speed)
+    return plus(gamma, h), minus(gamma1, h)
+
+
+def eta(score: Scalar, alpha: Vector, inverse_speed: Scalar) -> Vector:
+    """The score term (36), W·∂log q/∂v. The partner's is its negative."""
+    return times(score * inverse_speed, alpha)
 
 
 def score_weight(g_after: Scalar, g_before: Scalar, g1_after: Scalar, g1_before: Scalar) -> Scalar:
     """W: what the loss gains if this pair collides rather than not, from the potential g."""
     return (g_after - g_before) + (g1_after - g1_before)
+
+
+def own_weight(
+    gamma: Vector, gamma1: Vector, u: Vector, u_after: Vector, a: Scalar, b: Scalar, kappa: Scalar
+) -> Scalar:
+    """A number with the mean of W, from the pair's own gamma and without a potential.
+
+    Not colliding is scattering by θ = 0, so W is the integral of the loss's slope from 0 to θ.
+    Integrating by parts, its mean is that of the slope at θ times the chance of a larger angle over
+    the density of θ. For scattering as (1 + cos θ)^kappa, that ratio is cot(θ/2)/(1 + kappa).
+    """
+    alpha, speed, _ = direction(u)
+    sigma, _, _ = direction(u_after)
+    d = minus(times(b, gamma), times(a, gamma1))
+    outward = minus(times(dot(sigma, alpha), sigma), alpha)  # sin θ · ∂sigma/∂θ
+    ratio = 2 * deflection(u, u_after) * (1 + kappa)
+    return speed * dot(d, outward) / ratio.clamp_min(_GRAZING)
 
 
 def coefficient_terms(

@@ -19,6 +19,9 @@ CHANCE_STEPS, ROW_STEP = 2**40, 2**41
 # Stands for the deflection 0, which has no logarithm.
 LEAST_DEFLECTION = 1e-30
 
+# What a channel has in `Tables.tabulated`.
+NO_TABLE, ISOTROPIC, WITH_ANGLES = range(3)
+
 
 class Tables(NamedTuple):
     """The tables of C channels. A channel without one has the rate 1, and is isotropic.
@@ -27,7 +30,7 @@ class Tables(NamedTuple):
     speeds, and 2c + 1 the logarithms of its M + 1 edges. Each speed has a row of M + 1 entries.
     """
 
-    tabulated: Any  # (C,) 0 without a table, 1 with an isotropic one, 2 with angles
+    tabulated: Any  # (C,) NO_TABLE, ISOTROPIC or WITH_ANGLES
     covered: Any  # (C, 2) log speeds between which the user gave values
     first_row: Any  # (C,) where its rows begin
 

@@ -17,18 +17,17 @@ from .._kernels.power_law import PowerLaw
 from .._physics.packing import flat_values
 from .._support import checks
 from .._support.eager import eager
-from .._support.functions import is_recomputing
 from .._support.options import step_numbers
 from .._support.random import seed_of
 from . import coulomb
 from . import torch as torch_backend
-from .backward import run_backward
+from .adjoint.walk import RejectionWalk
 from .coefficients import coefficients_of
-from .forward import run_forward
 from .function import Relaxation
 from .options import check_kernel, labels_of, output_times, plain_options
-from .problem import Engine, Settings
-from .timeline import Timeline
+from .problem import Scheme, Settings
+from .run.stepper import RejectionStepper
+from .run.timeline import Timeline
 
 # Particle indices are 32-bit, with a bit to spare for the shuffle's arithmetic.
 MAX_PARTICLES = 2**30
@@ -67,7 +66,7 @@ def solve(
             f"v0 of shape {tuple(v0.shape)} holds {members * particles} particles, and one call "
             f"takes 1 to {MAX_PARTICLES}. Average several calls, or use several ranks."
         )
-    plain, outputs = plain_options(options), _outputs(options)
+    plain, outputs = plain_options(options), _outputs(options, batch)
     labels = labels_of(options["species"], kernel._species_count, v0)
     coefficients, dt = coefficients_of(kernel, options, batch)
     make_law, law_tensors = kernel._law(v0)
@@ -82,7 +81,7 @@ def solve(
         species_count=kernel._species_count,
         species_names=getattr(kernel, "names", ()),
         tables=tables,
-        engine=_engine(kernel, estimator, options),
+        scheme=_scheme(kernel, estimator, options),
         backends=backends,
         backend=backends.preferred(),
         estimator=estimator,
@@ -91,7 +90,6 @@ def solve(
         with_score=_terms.get()[0],
         with_b_tilde=_terms.get()[1],
         seed_is_fixed=not isinstance(seed, torch.Generator | None),
-        is_recomputed=is_recomputing(),
         **plain,
     )
     states, weights, _ = Relaxation.apply(
@@ -106,16 +104,17 @@ def solve(
     )
     _warn_if_density_is_missing(kernel, options, v0, states)
     if outputs.slots is not None:
-        slots = outputs.slots.to(v0.device)
-        states, weights = states[slots], None if weights is None else weights[slots]
+        order = outputs.slots.to(v0.device), torch.arange(members, device=v0.device)
+        states = states.unflatten(1, (members, particles))[order]
+        weights = None if weights is None else weights.unflatten(1, (members, particles))[order]
     return states.view(*outputs.shape, *v0.shape), weights
 
 
-def _engine(kernel: Kernel, estimator: str, options: dict[str, Any]) -> Engine:
+def _scheme(kernel: Kernel, estimator: str, options: dict[str, Any]) -> Scheme:
     if not getattr(kernel, "_small_angle", False):
-        return Engine(run_forward, run_backward)
+        return Scheme(RejectionStepper, RejectionWalk)
     coulomb.check_options(estimator, options)
-    return Engine(coulomb.run_forward, coulomb.run_backward)
+    return Scheme(coulomb.TurnStepper, coulomb.TurnWalk)
 
 
 def _backends(name: str, v0: Tensor, kernel: Kernel, estimator: str) -> Backends:
@@ -133,23 +132,31 @@ class _Outputs(NamedTuple):
     """The states that a call returns. The run saves them in the order of time."""
 
     timeline: Timeline | None  # None if it follows from `times`
-    times: Tensor | None  # (T,) sorted
-    slots: Tensor | None  # of the saved states, in the caller's order; None if that is the same
+    times: Tensor | None  # (T, B) sorted
+    slots: Tensor | None  # (T, B) or (T, 1): each returned state's place among the saved ones
     shape: tuple[int, ...]
 
 
-def _outputs(options: dict[str, Any]) -> _Outputs:
+def _outputs(options: dict[str, Any], batch: torch.Size) -> _Outputs:
     if options["times"] is not None:
         given = output_times(options)
-        times, order = given.reshape(-1).sort(stable=True)
-        in_order = not checks.values_of(order.diff() < 0).any()
-        return _Outputs(None, times, None if in_order else order.argsort(), given.shape)
+        if not checks.broadcasts_to(given.shape[:-1], batch):
+            raise ValueError(
+                f"times has shape {tuple(given.shape)}, and v0's batch shape is {tuple(batch)}. "
+                f"Give shape (T,) for all members, or {(*batch, 'T')} for each its own."
+            )
+        listed = torch.atleast_1d(given)
+        times, order = (
+            listed.expand(*batch, -1).reshape(-1, listed.shape[-1]).T.sort(dim=0, stable=True)
+        )
+        in_order = not checks.values_of(order.diff(dim=0) < 0).any()
+        return _Outputs(None, times, None if in_order else order.argsort(0), given.shape[-1:])
     if options["steps"] is None:
         raise TypeError("The option steps is missing. Pass steps=, or output times as times=.")
     steps, requested = step_numbers(options["steps"], options["save_at"])
     save_at, slots = sorted(set(requested)), None
     if tuple(save_at) != requested:
-        slots = torch.from_numpy(np.searchsorted(save_at, requested))
+        slots = torch.from_numpy(np.searchsorted(save_at, requested)[:, None])
     shape = () if options["save_at"] is None else (len(requested),)
     return _Outputs(Timeline(steps, np.array(save_at, np.int64)), None, slots, shape)
 

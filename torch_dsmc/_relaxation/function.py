@@ -6,6 +6,7 @@ activation checkpointing can drop it.
 """
 
 import inspect
+import itertools
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -18,22 +19,26 @@ from torch import Tensor
 from .._physics.packing import Tables
 from .._support.functions import FirstOrderFunction, readable, slices, stack_results
 from .._support.tensors import keeping_constants
-from .problem import Gas, Settings, Wanted
-from .set_up import Inputs
-from .timeline import Timeline
+from .adjoint.judge import Link
+from .adjoint.loop import Wanted, run_backward
+from .problem import Gas, Settings
+from .run.loop import run_forward
+from .run.set_up import Inputs
+from .run.timeline import Timeline
 
 _WITHOUT_TENSORS = {type(None), np.ndarray, int, Gas, Timeline, Tables}
+_NODES_SEARCHED = 500
 
 
 @dataclass(frozen=True)
 class _Opaque:
-    """Hides a container from the transforms: a tape, under vmap a list of tapes, or flags."""
+    """Hides a container from the transforms: a history, under vmap a list of them, or flags."""
 
     content: Any
 
 
 class Relaxation(FirstOrderFunction):
-    """DSMC. Returns the saved states, particle weights, and the tape.
+    """DSMC. Returns the saved states, particle weights, and the history.
 
     The weights are ones, and exist for the estimators "paper" and "exact" only: in a weighted
     mean of phi, their cotangent is phi.
@@ -54,14 +59,15 @@ class Relaxation(FirstOrderFunction):
             plain = tuple(tensor.detach() for tensor in law_tensors)
             members = v0.detach().reshape(-1, *settings.shape[-2:])
             inputs = Inputs(members, coefficients.detach(), times, dt, seed, labels, plain)
-            saved, tape = settings.run(settings.engine.run_forward, inputs)
+            saved, history = settings.run(run_forward, inputs)
         weights = None if settings.estimator == "potential" else torch.ones_like(saved[..., 0])
-        return saved, weights, _Opaque(tape)
+        return saved, weights, _Opaque(history)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         saved, _, opaque = output
         ctx.settings, law_tensors = inputs[0], inputs[7:]
+        ctx.verdict = None  # on the loss, from a call that continues this one
         record: list[Tensor] = []
         ctx.skeleton = _Opaque(_map_tensors(opaque.content, record.append))
         ctx.save_for_backward(saved, *law_tensors, *record)
@@ -69,13 +75,18 @@ class Relaxation(FirstOrderFunction):
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
         needs = ctx.needs_input_grad
-        wanted = Wanted(coefficients=needs[2], times=needs[3], law_tensors=needs[7:])
+        earlier = _earlier_call(ctx) if needs[1] else None
+        link = Link(from_later=ctx.verdict, has_earlier=earlier is not None)
+        wanted = Wanted(coefficients=needs[2], times=needs[3], law_tensors=needs[7:], link=link)
         # Without a transform or a graph of the gradient, the adjoint needs no node of its own.
         is_plain = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
         adjoint = _AdjointRelaxation.forward if is_plain else _AdjointRelaxation.apply
         v0, coefficients, times, *law = adjoint(
             ctx.settings, _Opaque(wanted), ctx.skeleton, *cotangents[:2], *ctx.saved_tensors
         )
+        ctx.verdict = None
+        if earlier is not None:
+            earlier.verdict = link.for_earlier
         return None, v0, coefficients, times, None, None, None, *law
 
     @staticmethod
@@ -98,11 +109,11 @@ class _AdjointRelaxation(FirstOrderFunction):
     ) -> tuple[Tensor | None, ...]:
         law_count = len(wanted.content.law_tensors)
         record = iter(others[law_count:])
-        tape = _map_tensors(skeleton.content, lambda _: next(record))
+        history = _map_tensors(skeleton.content, lambda _: next(record))
         with _without_autocast(saved), keeping_constants():
             return settings.run(
-                settings.engine.run_backward,
-                tape,
+                run_backward,
+                history,
                 saved.detach(),
                 readable(cotangents),
                 None if phi is None else readable(phi),
@@ -114,14 +125,14 @@ class _AdjointRelaxation(FirstOrderFunction):
     def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> Any:
         calls = [list(one) for one in slices(info.batch_size, in_dims, inputs)]
         forward_was_mapped = in_dims[5] is not None
-        if forward_was_mapped:  # else it is jacrev: many cotangents for one tape
+        if forward_was_mapped:  # else it is jacrev: many cotangents for one history
             _, wanted, skeleton = inputs[:3]
             record_start = 6 + len(wanted.content.law_tensors)
             record = iter(inputs[record_start:])
-            for call, tapes in zip(calls, skeleton.content, strict=True):
+            for call, histories in zip(calls, skeleton.content, strict=True):
                 own: list[Tensor] = []
-                _map_tensors(tapes, lambda _, own=own: own.append(next(record)))  # type: ignore[misc]
-                call[2], call[record_start:] = _Opaque(tapes), own
+                _map_tensors(histories, lambda _, own=own: own.append(next(record)))  # type: ignore[misc]
+                call[2], call[record_start:] = _Opaque(histories), own
         return stack_results([_AdjointRelaxation.apply(*call) for call in calls])
 
 
@@ -130,13 +141,26 @@ for _function in (Relaxation, _AdjointRelaxation):
     _function.forward.__signature__ = inspect.signature(lambda *inputs: None)  # type: ignore[union-attr]
 
 
+def _earlier_call(node: Any) -> Any:
+    """In a chain of calls, the nearest one that this call's input was computed from."""
+    nodes, seen = [node], set()
+    for later in itertools.islice(nodes, _NODES_SEARCHED):
+        for earlier, _ in later.next_functions:
+            if isinstance(getattr(earlier, "settings", None), Settings):
+                return earlier
+            if earlier is not None and earlier not in seen:
+                seen.add(earlier)
+                nodes.append(earlier)
+    return None
+
+
 def _without_autocast(like: Tensor) -> AbstractContextManager[Any]:
     is_on = torch.is_autocast_enabled(like.device.type)
     return torch.autocast(like.device.type, enabled=False) if is_on else nullcontext()
 
 
 def _map_tensors(tree: Any, change: Callable[[Any], Tensor | None]) -> Any:
-    """Rebuild tapes with `change` applied to each tensor, or to its place."""
+    """Rebuild histories with `change` applied to each tensor, or to its place."""
     if isinstance(tree, Tensor) or tree is Ellipsis:
         changed = change(tree)
         return ... if changed is None else changed

@@ -51,7 +51,7 @@ def plain_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def output_times(options: dict[str, Any]) -> Tensor:
-    """`times` in float64 on the host, of shape (T,) or ()."""
+    """`times` in float64 on the host, of shape (), (T,) or (..., T)."""
     for name in ("steps", "save_at"):
         if options.get(name) is not None:
             raise ValueError(
@@ -65,11 +65,8 @@ def output_times(options: dict[str, Any]) -> Tensor:
         raise TypeError(
             f"times must be a tensor or a list of numbers, got {given!r:.80}."
         ) from None
-    if times.ndim > 1 or times.numel() == 0:
-        raise ValueError(
-            f"times must list one or more times, shape (T,), got shape {tuple(times.shape)}. "
-            "Batch members share them."
-        )
+    if times.numel() == 0:
+        raise ValueError(f"times must list one or more times, got shape {tuple(times.shape)}.")
     NON_NEGATIVE.check("times", times)
     return on_host(times)
 

@@ -1,6 +1,6 @@
 """Fit ∇g, the mean of gamma at each velocity, for every member and species.
 
-The main engine's quartic misses what g does at low speeds, where Coulomb collisions are most
+A quartic potential misses what g does at low speeds, where Coulomb collisions are most
 frequent. So a second set of terms, in `squeezed` velocities, joins those of its gradient. The fit
 is small and badly conditioned: it is done on the host, in float64.
 """

@@ -30,7 +30,7 @@ from ..fused import collide_block, pairing
 from ..fused.rewind_block import AFTER, AFTER1, undo_collisions, write_gamma
 from ..fused.state import NO_ORDER
 from ..problem import Gas, Problem
-from .rounds import Record, Rounds, Terms
+from .rounds import Rounds, Terms, Turns
 
 share_formulas(coulomb)
 
@@ -52,9 +52,9 @@ def _work_record(real: np.dtype) -> np.dtype:
     return np.dtype([*pairing.WORK_FIELDS, *indices, *vectors, *both_sides], align=True)
 
 
-def advance(problem: Problem, v: Tensor, rounds: Rounds, record: Record | None) -> None:
+def advance(problem: Problem, v: Tensor, rounds: Rounds, record: Turns | None) -> None:
     order = NO_ORDER if problem.order is None else problem.order.numpy()
-    kept = record or Record(torch.empty((0, 2), dtype=torch.int32, device="cpu"), v[:0])
+    kept = record or Turns(torch.empty((0, 2), dtype=torch.int32, device="cpu"), v[:0])
     _share(_advance, v, rounds, kept, problem.gas, order)
 
 
@@ -63,7 +63,7 @@ def rewind(
     v: Tensor,
     gamma: Tensor,
     rounds: Rounds,
-    record: Record,
+    record: Turns,
     field: Tensor,
     terms: Terms,
 ) -> Tensor:
@@ -78,7 +78,7 @@ def _blocks(rounds: Rounds) -> int:
     return -(-int(rounds.pairs.max()) // BLOCK)
 
 
-def _share(loop: Any, v: Tensor, rounds: Rounds, record: Record, *others: Any) -> None:
+def _share(loop: Any, v: Tensor, rounds: Rounds, record: Turns, *others: Any) -> None:
     if blocks := _blocks(rounds):
         begins = rounds.pairs.cumsum().reshape(rounds.pairs.shape) - rounds.pairs
         job = _Job(v.numpy(), rounds, blocks, begins, record.pairs.numpy(), record.u.numpy())

@@ -29,14 +29,14 @@ class Rounds(NamedTuple):
         return Rounds(*(column[begin:end] for column in self))
 
 
-class Record(NamedTuple):
+class Turns(NamedTuple):
     """The pairs of some rounds, in the order of round, member and draw."""
 
     pairs: Tensor  # (n, 2) int32
     u: Tensor  # (n, 3) before the turn
 
-    def between(self, begin: int, end: int) -> "Record":
-        return Record(self.pairs[begin:end], self.u[begin:end])
+    def between(self, begin: int, end: int) -> "Turns":
+        return Turns(self.pairs[begin:end], self.u[begin:end])
 
 
 class Terms(NamedTuple):
@@ -50,7 +50,7 @@ class Terms(NamedTuple):
 class Loops(Protocol):
     """The modules `torch_loops` and `fused_loops`. States have shape (B·N, 3)."""
 
-    def advance(self, problem: Problem, v: Tensor, rounds: Rounds, record: Record | None) -> None:
+    def advance(self, problem: Problem, v: Tensor, rounds: Rounds, record: Turns | None) -> None:
         """Run the rounds, and fill the record."""
 
     def rewind(
@@ -59,7 +59,7 @@ class Loops(Protocol):
         v: Tensor,
         gamma: Tensor,
         rounds: Rounds,
-        record: Record,
+        record: Turns,
         field: Tensor,
         terms: Terms,
     ) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._physics.law import LOG_RATE
 from ..._support.random import ROUNDS_PER_STEP
 from ..problem import Problem
-from ..schedule import MAX_SUBSTEPS
+from ..run.schedule import MAX_SUBSTEPS
 from .rounds import Rounds, sample
 
 # The largest s of a substep at the thermal speed. Up to here a Maxwellian's rates are right to 1 %.

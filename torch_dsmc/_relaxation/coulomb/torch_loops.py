@@ -14,7 +14,7 @@ from ..._support.random import ANGLES, streams, words
 from ..._support.tensors import Entries, put
 from ..problem import Problem
 from ..torch.pairing import draw_pairs
-from .rounds import Record, Rounds, Terms
+from .rounds import Rounds, Terms, Turns
 
 
 class _Round(NamedTuple):
@@ -32,7 +32,7 @@ class _Round(NamedTuple):
     slow: Tensor
 
 
-def advance(problem: Problem, v: Tensor, rounds: Rounds, record: Record | None) -> None:
+def advance(problem: Problem, v: Tensor, rounds: Rounds, record: Turns | None) -> None:
     for one in _each(problem, rounds, v):
         pairs, u = _turn_pairs(problem, v, one)
         if record is not None:
@@ -44,7 +44,7 @@ def rewind(
     v: Tensor,
     gamma: Tensor,
     rounds: Rounds,
-    record: Record,
+    record: Turns,
     field: Tensor,
     terms: Terms,
 ) -> Tensor:

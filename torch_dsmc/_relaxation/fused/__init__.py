@@ -5,9 +5,9 @@ without branches do the arithmetic with vector instructions, and scalar loops wr
 """
 
 from ..._support.buffers import empty
-from .backward import misfit, rewind
-from .forward import advance
+from .advance import advance
 from .refined import refined_weights
+from .rewind import misfit, rewind
 from .state import group, load
 
 __all__ = ["advance", "empty", "group", "load", "misfit", "refined_weights", "rewind"]

@@ -22,7 +22,7 @@ from ..._compile.intrinsics import (
 from ..._compile.jit import inline, stage
 from ..._compile.tracing import traced
 from ..._physics.collision import Scalar, collide, deflect, dot, minus, reach, times
-from ..._physics.packing import Tables
+from ..._physics.packing import WITH_ANGLES, Tables
 from ..._support.random import SHUFFLE, stream, word
 from ..problem import Gas
 from . import pairing
@@ -227,7 +227,7 @@ def look_up_angles(
     half, away, chosen, outside = work.half, work.away, work.chosen, 0
     for k in range(real):
         outside += look_up.is_outside(tables, channel, work.log_speed[chosen[k]])
-    for k in range(real if tables.tabulated[channel] == 2 else 0):
+    for k in range(real if tables.tabulated[channel] == WITH_ANGLES else 0):
         place = look_up.locate(tables, channel, work.log_speed[chosen[k]])
         pick = _uniform(half, word(accept_key, number + chosen[k]))
         away[k] = look_up.draw_deflection(tables, place, pick, half[k])

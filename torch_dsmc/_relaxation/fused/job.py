@@ -8,7 +8,7 @@ from ..potential.sample import Sizes
 
 
 class Job(NamedTuple):
-    """To rewind a span, or, without any pairs, to find each fit's misfit."""
+    """To rewind a record, or, without any pairs, to find each fit's misfit."""
 
     v: np.ndarray
     gamma: np.ndarray
@@ -18,7 +18,8 @@ class Job(NamedTuple):
     begins: np.ndarray  # (rounds, B) where a member's collisions begin in the record
     pairs: np.ndarray
     u: np.ndarray
-    weight: np.ndarray  # empty unless given
+    source: np.ndarray  # (rounds, B, C) of W
+    refined: np.ndarray  # `Weights.refined`, or empty
     anisotropic: np.ndarray
     fitted_species: int  # S, or 0 if no potential is needed
     sizes: Sizes

@@ -28,7 +28,9 @@ from ..potential import refined
 from ..potential.cells import LEVELS, bits_for
 from ..potential.refined import LEAST_PARTICLES, POINTS_ON_ARC, SIZES
 from ..potential.sample import Sizes, sample_counts
-from ..problem import Adjoint, Gas, Problem, Span
+from ..problem import Gas, Problem
+from ..record import Record
+from ..seam import Adjoint
 from . import cells, potential
 from .moments import multiples
 from .potential import potential_at
@@ -78,25 +80,25 @@ def _work_record(real: np.dtype) -> np.dtype:
     return np.dtype([*vectors, *scalars, *potential.work_fields(real)], align=True)
 
 
-def refined_weights(problem: Problem, state: Adjoint, span: Span) -> Tensor:
-    gas, v, counts = problem.gas, state.v.numpy(), span.counts.numpy()
+def refined_weights(problem: Problem, state: Adjoint, record: Record) -> Tensor:
+    gas, v, counts = problem.gas, state.v.numpy(), record.counts.numpy()
     sampled = sample_counts(gas, counts, SIZES).max((0, 1)).tolist()
     by_member = counts[0].sum(1)
     job = _Job(
         v=v,
         gamma=state.gamma.numpy(),
         order=NO_ORDER if problem.order is None else problem.order.numpy(),
-        clock=span.clock,
+        clock=record.clock,
         counts=np.ascontiguousarray(counts[0]),
         begins=by_member.cumsum() - by_member,
-        pairs=span.pairs.numpy(),
-        u=span.u.numpy(),
-        shifts=refined.shifts(problem, span.clock),
+        pairs=record.pairs.numpy(),
+        u=record.before.numpy(),
+        shifts=refined.shifts(problem, record.clock),
         species=0,
         bits=0,
         sizes=SIZES,
         multiples=multiples(v.dtype),
-        weight=np.zeros(len(span.pairs), v.dtype),
+        weight=np.zeros(len(record.pairs), v.dtype),
     )
     for species in np.unique(gas.channels[counts[0].any(0)]).tolist():
         bits = bits_for(refined.CELLS_PER_PARTICLE * sampled[species])

@@ -26,11 +26,12 @@ from ..._physics.collision import (
     deflection,
     dot,
     minus,
+    own_weight,
     score_weight,
     times,
     undo,
 )
-from ..._physics.packing import Tables, Values
+from ..._physics.packing import WITH_ANGLES, Tables, Values
 from . import potential
 from .pairing import filled
 
@@ -113,12 +114,18 @@ def evaluate_potential(work: Any, fit: Any, point: int, count: int, inverse_unit
 
 
 @stage
-def weigh(work: Any, given: np.ndarray, first: int, count: int, fitted: bool) -> None:
+def weigh_by_potential(work: Any, count: int) -> None:
     g, weight = work.g, work.weight
     for k in range(count):
-        weight[k] = score_weight(g[0, k], g[2, k], g[1, k], g[3, k]) if fitted else like(g, 0)
-    for k in range(count if len(given) else 0):
-        weight[k] = given[first + k]
+        weight[k] = score_weight(g[0, k], g[2, k], g[1, k], g[3, k])
+
+
+@stage
+def weigh_by_own_gamma(work: Any, count: int, a: Scalar, b: Scalar, kappa: Scalar) -> None:
+    for k in range(count):
+        gamma, gamma1 = read(work.gamma, k), read(work.gamma1, k)
+        u, u_after = read(work.u, k), read(work.u_after, k)
+        work.weight[k] = own_weight(gamma, gamma1, u, u_after, a, b, kappa)
 
 
 @stage
@@ -142,7 +149,7 @@ def look_up_slopes(
 ) -> None:
     """The same of a table. `scores` gets a `score_record` for each, unless it is empty."""
     log_speed, away = work.log_speed, work.away
-    log_unit, has_angles = like(away, np.log(unit)), tables.tabulated[channel] == 2
+    log_unit, has_angles = like(away, np.log(unit)), tables.tabulated[channel] == WITH_ANGLES
     for k in range(count):
         u = read(work.u, k)
         log_speed[k] = log_unit + like(away, 0.5) * look_up.logarithm(dot(u, u))
@@ -166,9 +173,9 @@ def add_table_scores(
 ) -> None:
     """On one thread, so that the sums are the same on any number of them."""
     first, (rates, shares) = 0, sums
-    for lane in range(counts.size):
-        member, channel = divmod(lane % (counts.shape[1] * counts.shape[2]), counts.shape[2])
-        count, unit = get_one(counts, lane)[0], units[member]
+    for run in range(counts.size):
+        member, channel = divmod(run % (counts.shape[1] * counts.shape[2]), counts.shape[2])
+        count, unit = get_one(counts, run)[0], units[member]
         for k in range(count if tables.tabulated[channel] else 0):
             score = scores[np.uint64(first + k)]
             upper, lower = unit * score.fraction, unit - unit * score.fraction

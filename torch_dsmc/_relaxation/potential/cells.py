@@ -24,8 +24,10 @@ def spread_bits(x: Any) -> Any:
 
 
 def morton(coordinates: np.ndarray) -> np.ndarray:
-    """The cell numbers of whole coordinates (n, 3)."""
-    return (spread_bits(coordinates) << np.arange(3)).sum(-1)
+    """The cell numbers of whole coordinates (n, d) below 128, in the same order for any d."""
+    d, bit = coordinates.shape[-1], np.arange(_MOST_BITS)
+    spread = ((np.arange(2**_MOST_BITS)[:, None] >> bit & 1) << d * bit).sum(-1)
+    return (spread[coordinates] << np.arange(d)).sum(-1)
 
 
 def bits_for(cells: int) -> int:

@@ -1,7 +1,8 @@
 """A polynomial potential of total degree 4, fitted by least squares to ∇g(v) ≈ gamma."""
 
+import math
 from functools import cache
-from itertools import product
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,36 +10,52 @@ import torch
 from torch import Tensor
 
 from ..._physics.collision import Scalar, Vector
+from ..._support.least_squares import solve_normal_equations
 from ..._support.tensors import constant, full_precision, long_product
 
-
-def _exponents(degrees: range) -> np.ndarray:
-    """Exponents of x, y and z by total degree: 1, x, y, z, x², xy, xz, y², yz, z², x³ ..."""
-    every = list(product(range(degrees.stop - 1, -1, -1), repeat=3))
-    return np.array([powers for degree in degrees for powers in every if sum(powers) == degree])
+# Beyond this dimension a quartic has too many terms, and the degree is lower.
+LARGEST_DIMENSION = 6
 
 
-TERMS = _exponents(range(1, 5))  # the 34 terms of g
-SLOPES = _exponents(range(4))  # the 20 terms of its gradient
-DEGREES = TERMS.sum(1)
-IS_SQUARE = (DEGREES == 2) & (TERMS.max(1) == 2)
+class Basis(NamedTuple):
+    """Monomials in the order 1, x, y, z, x², xy, xz, y², yz, z², x³ ..., as rows of exponents."""
 
-# DERIVATIVE[axis, slope, term] is the coefficient of a slope in the derivative of a term.
-DERIVATIVE = np.array(
-    [(TERMS - np.eye(3)[axis] == SLOPES[:, None]).all(-1) * TERMS[:, axis] for axis in range(3)]
-)
+    terms: np.ndarray  # of g, without 1
+    slopes: np.ndarray  # of its gradient
+    degrees: np.ndarray  # of the terms
+    is_square: np.ndarray
+    derivative: np.ndarray  # [axis, slope, term]: that slope's part in the term's derivative
+    factors: np.ndarray  # (3, slopes) each is a product of three of 1, x, y, z ...
+    particles_needed: np.ndarray  # for terms of degree 0, 1, 2 ...
 
-# Each slope is a product of three of 1, x, y and z. Row 0 numbers the first two, row 1 the third.
-_FACTORS = np.array([[4, 1, 0], [0, 0, 1]]) @ np.transpose(
-    [np.repeat(range(4), [3 - powers.sum(), *powers]) for powers in SLOPES]
-)
+
+@cache
+def basis_for(d: int) -> Basis:
+    most = max(math.comb(LARGEST_DIMENSION + 4, 4), d + 1)
+    degree = max(k for k in range(1, 5) if math.comb(d + k, k) <= most)
+    products = np.array(list(combinations_with_replacement(range(d + 1), degree)))
+    exponents = (products[..., None] == np.arange(1, d + 1)).sum(1)
+    terms, slopes = exponents[1:], exponents[exponents.sum(1) < degree]
+    degrees, lowered = terms.sum(1), terms - np.eye(d, dtype=int)[:, None]
+    # A degree above 2 needs nearly three components of gamma for each term.
+    needed = [math.ceil(2.8 * (degrees <= k).sum() / d) * (k > 2) for k in range(degree + 1)]
+    return Basis(
+        terms=terms,
+        slopes=slopes,
+        degrees=degrees,
+        is_square=(degrees == 2) & (terms.max(1) == 2),
+        derivative=(lowered[:, None] == slopes[:, None]).all(-1) * terms.T[:, None],
+        factors=np.pad(products[: len(slopes), 1:], ((0, 0), (4 - degree, 0))).T,
+        particles_needed=np.array(needed),
+    )
+
+
+# For velocities: 34 terms, and 20 slopes.
+TERMS, SLOPES, DEGREES, IS_SQUARE, DERIVATIVE, _, PARTICLES_NEEDED = basis_for(3)
 
 # The ridge, relative to the normal matrix's diagonal. It has to outweigh float32 rounding where
 # the particles do not determine every term, as in cold beams.
 RIDGE = 1e-5
-
-# A species needs so many particles for terms of degree 0, 1, 2, 3 and 4.
-PARTICLES_NEEDED = np.array([0, 0, 0, 24, 48])
 
 # The sample's spread counts as at least this, in `Gas.unit`, so that powers stay finite.
 LEAST_SCALE = 1e-4
@@ -65,32 +82,34 @@ def polynomial(c: Any, point: Vector) -> Scalar:
 
 
 @cache
-def ridge(eps: float) -> tuple[np.ndarray, np.ndarray]:
+def ridge(eps: float, d: int = 3) -> tuple[np.ndarray, np.ndarray]:
     """What the normal matrix is multiplied by, entry by entry, and what is then added.
 
     It spares v and |v|², so that their score is exactly zero.
     """
-    added = np.diag((DEGREES >= 2).astype(float))
-    added[np.ix_(IS_SQUARE, IS_SQUARE)] -= 1 / 3 - 100 * eps
-    return 1 + RIDGE * np.diag(DEGREES > 2), RIDGE * added
+    basis = basis_for(d)
+    added = np.diag((basis.degrees >= 2).astype(float))
+    added[np.ix_(basis.is_square, basis.is_square)] -= 1 / d - 100 * eps
+    return 1 + RIDGE * np.diag(basis.degrees > 2), RIDGE * added
 
 
 class Quartic(NamedTuple):
     """g(v) = scale · polynomial(coefficients, (v - centre)/scale), one for each of B members."""
 
-    centre: Tensor  # (B, 3, 1)
+    centre: Tensor  # (B, d, 1)
     scale: Tensor  # (B, 1, 1)
-    coefficients: Tensor  # (B, 34)
+    coefficients: Tensor  # (B, terms)
 
     @full_precision()
     def value(self, v: Tensor, member: Tensor) -> Tensor:
-        """g at points (3, ..., n), whose members have shape (n,) or (1,)."""
+        """g at points (d, ..., n), whose members have shape (n,) or (1,)."""
+        d, basis = len(v), basis_for(len(v))
         chosen = slice(None) if len(self.scale) == len(member) == 1 else member
         centre, scale = self.centre[chosen, :, 0].T[:, None], self.scale[chosen, 0, 0]
-        points = (v.reshape(3, -1, v.shape[-1]) - centre) / scale
-        # A term of degree d is x·∇/d of itself (Euler's identity), which takes few operations.
-        slopes = self._slopes(DERIVATIVE / DEGREES)[chosen]
-        monomials = _monomials(points.reshape(1, 3, -1)).view(len(SLOPES), *points.shape[1:])
+        points = (v.reshape(d, -1, v.shape[-1]) - centre) / scale
+        # A term of degree k is x·∇/k of itself (Euler's identity), which takes few operations.
+        slopes = self._slopes(basis.derivative / basis.degrees)[chosen]
+        monomials = _monomials(points.reshape(1, d, -1)).view(-1, *points.shape[1:])
         field = (
             torch.einsum("nas,skn->akn", slopes, monomials)
             if len(member) > 1
@@ -100,16 +119,17 @@ class Quartic(NamedTuple):
 
     @full_precision()
     def gradient(self, v: Tensor) -> Tensor:
-        """∇g at points (B, 3, M)."""
-        return self._slopes(DERIVATIVE) @ _monomials((v - self.centre) / self.scale)
+        """∇g at points (B, d, M)."""
+        slopes = self._slopes(basis_for(v.shape[1]).derivative)
+        return slopes @ _monomials((v - self.centre) / self.scale)
 
     def _slopes(self, derivative: np.ndarray) -> Tensor:
         matrix = constant(derivative, self.scale).flatten(0, 1)
-        return (self.coefficients @ matrix.T).view(-1, 3, len(SLOPES))
+        return (self.coefficients @ matrix.T).view(-1, *derivative.shape[:2])
 
 
 def frame(v: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The centre (B, 3, 1) and the spread along an axis (B, 1, 1) of a weighted sample."""
+    """The centre (B, d, 1) and the spread along an axis (B, 1, 1) of a weighted sample."""
     return _frame(v, _shares(weight))
 
 
@@ -119,50 +139,59 @@ def _shares(weight: Tensor) -> Tensor:
 
 def _frame(v: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
     centre = (v * share).sum(-1, keepdim=True)
-    variance = ((v - centre).square() * share).sum((1, 2), keepdim=True) / 3
+    variance = ((v - centre).square() * share).sum((1, 2), keepdim=True) / v.shape[1]
     return centre, variance.sqrt().clamp_min(LEAST_SCALE)
 
 
 @full_precision()
 def fit(v: Tensor, gamma: Tensor, weight: Tensor, particles: np.ndarray) -> Quartic:
-    """Fit to samples v and gamma (B, 3, M), each with its `weight` (B, 1, M).
+    """Fit to samples v and gamma (B, d, M), each with its `weight` (B, 1, M).
 
     v should be of order 1 or less. `particles` (B,) is the size of the sampled population.
     """
-    share = _shares(weight)
+    d, basis, share = v.shape[1], basis_for(v.shape[1]), _shares(weight)
     centre, scale = _frame(v, share)
     points = (v - centre) / scale
 
     # The part along v and |v|² goes first, so that its rounding cannot leak into other terms.
     mean_gamma = (gamma * share).sum(-1, keepdim=True)
     rest = gamma - mean_gamma
-    slope = (rest * points * share).sum((1, 2), keepdim=True) / 3
+    slope = (rest * points * share).sum((1, 2), keepdim=True) / d * (basis.degrees.max() > 1)
     monomials = _monomials(points)
     moments = long_product(
         torch.cat([monomials, rest.addcmul(slope, points, value=-1)], 1), monomials * share
     )
 
-    derivative = constant(DERIVATIVE, v).flatten(0, 1)
-    raised = moments[:, None, : len(SLOPES)] @ constant(DERIVATIVE, v)
-    normal = derivative.T @ raised.flatten(1, 2)
-    right = moments[:, len(SLOPES) :].flatten(1) @ derivative
+    derivative = constant(basis.derivative, v)
+    raised = moments[:, None, :-d] @ derivative
+    normal = derivative.flatten(0, 1).T @ raised.flatten(1, 2)
+    right = moments[:, -d:].flatten(1) @ derivative.flatten(0, 1)
 
-    factor, added = ridge(torch.finfo(v.dtype).eps)
-    added = added + 1e-20 * np.eye(len(TERMS))  # Without a sample, the solution is then 0.
-    normal = torch.addcmul(constant(added, v), normal, constant(factor, v))
-    kept = particles[:, None] >= PARTICLES_NEEDED[DEGREES]
-    if not kept.all():  # A term that the population cannot support solves 1·c = 0.
-        mask = constant(kept, v)
-        normal = torch.addcmul((1 - mask).diag_embed(), normal, mask[:, None] * mask[..., None])
-        right = right * mask
-    coefficients = torch.linalg.solve_ex(normal, right)[0]
-    coefficients[:, :3].add_(mean_gamma[..., 0])
-    return Quartic(centre, scale, coefficients.addcmul_(slope[:, 0], constant(IS_SQUARE / 2, v)))
+    factor, added = ridge(torch.finfo(v.dtype).eps, d)
+    kept = particles[:, None] >= basis.particles_needed[basis.degrees]
+    coefficients = solve_normal_equations(
+        torch.addcmul(constant(added, v), normal, constant(factor, v)),
+        right,
+        ridge=1e-20,  # Without a sample, the solution is then 0.
+        kept=None if kept.all() else constant(kept, v),
+    )
+    coefficients[:, :d].add_(mean_gamma[..., 0])
+    coefficients.addcmul_(slope[:, 0], constant(basis.is_square / 2, v))
+    return Quartic(centre, scale, coefficients)
+
+
+def unexplained(residual: Tensor, gamma: Tensor, present: Tensor) -> np.ndarray:
+    """The share of the variance of gamma (B, d, M) that is left in the residual."""
+    mean = gamma.sum(-1, keepdim=True) / present.sum(-1, keepdim=True).clamp_min(1)
+    left, variance, total = (
+        (x * present).square().sum((1, 2)) for x in (residual, gamma - mean, gamma)
+    )
+    return (left / (variance + CONSTANT * total + 1e-37)).cpu().numpy()
 
 
 def _monomials(points: Tensor) -> Tensor:
-    """The 20 terms of degree up to 3 at points (B, 3, M), in the order of SLOPES."""
+    """The slopes at points (B, d, M)."""
     linear = torch.nn.functional.pad(points, (0, 0, 1, 0), value=1)
-    square = (linear[:, :, None] * linear[:, None]).flatten(1, 2)
-    first_two, third = constant(_FACTORS, points, torch.int64)
-    return square.index_select(1, first_two) * linear.index_select(1, third)
+    factors = constant(basis_for(points.shape[1]).factors, points, torch.int64)
+    first, second, third = (linear.index_select(1, k) for k in factors)
+    return first.mul_(second).mul_(third)

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..._support.random import ROUNDS_PER_STEP, SAMPLE, streams
 from ..._support.tensors import constant, upload
-from ..problem import Gas, Problem, Span
-from ..schedule import partners_of
+from ..problem import Gas, Problem, partners_of
+from ..record import Record
 
 
 class Sizes(NamedTuple):
@@ -51,43 +51,36 @@ def spread_place(k: Any, stride: Any, phase: Any) -> Any:
 
 
 def sample_counts(gas: Gas, counts: np.ndarray, sizes: Sizes) -> np.ndarray:
-    """The size of each species' sample, shape (rounds, B, S), from `Span.counts`."""
-    colliders = _by_species(gas, pairs_taken(counts, sizes))
-    return colliders + spread_taken(_by_species(gas, counts), gas.sizes, sizes)
-
-
-def _by_species(gas: Gas, pairs: np.ndarray) -> np.ndarray:
-    if pairs.shape[-1] == 1:
-        return 2 * pairs
-    partners = partners_of(gas.sizes.shape[1])
-    return pairs[..., partners].sum(-1) + pairs[..., partners.diagonal()]
+    """The size of each species' sample, shape (rounds, B, S), from `Record.counts`."""
+    colliders = gas.by_species(pairs_taken(counts, sizes))
+    return colliders + spread_taken(gas.by_species(counts), gas.sizes, sizes)
 
 
 class Sample(NamedTuple):
     """Of G groups: the chosen species of the first member, then those of the second, and so on."""
 
-    v: Tensor  # (G, 3, M), from `Gas.centre` and in `Gas.unit`
-    gamma: Tensor  # (G, 3, M)
+    v: Tensor  # (G, d, M), from `Gas.centre` and in `Gas.unit`
+    gamma: Tensor  # (G, d, M)
     present: Tensor  # (G, 1, M), 0 for padding
 
 
 class Sampler:
-    """Chooses the samples of all rounds of a span at once. Given a clock, no pair has collided."""
+    """Chooses the samples of all rounds of a record at once; or, given a clock, of one state."""
 
     def __init__(
-        self, problem: Problem, span: Span | int, species: list[int], sizes: Sizes, like: Tensor
+        self, problem: Problem, record: Record | int, species: list[int], sizes: Sizes, like: Tensor
     ) -> None:
         gas = problem.gas
-        if isinstance(span, Span):
-            clock, counts = span.clock, span.counts.numpy()
+        if isinstance(record, Record):
+            clock, counts = record.clock, record.counts.numpy()
         else:
-            clock, counts = span, np.zeros((1, *gas.coefficients.shape[:2]), np.int64)
+            clock, counts = record, np.zeros((1, *gas.coefficients.shape[:2]), np.int64)
         size = gas.sizes[:, species]
         self.particles = size.ravel()  # (G,) in each group
         self._centre = constant(gas.centre.repeat(len(species), 0)[..., None], like)
         self._unit = constant(gas.unit.repeat(len(species))[:, None, None], like)
 
-        spread = spread_taken(_by_species(gas, counts)[..., species], size, sizes)[..., None]
+        spread = spread_taken(gas.by_species(counts)[..., species], size, sizes)[..., None]
         clocks = clock + ROUNDS_PER_STEP * np.arange(len(counts), dtype=np.int64)
         keys = streams(gas.keys, clocks, SAMPLE, gas.sizes.shape[1])[..., species, None]
         k, stride = (
@@ -97,9 +90,9 @@ class Sampler:
         places = spread_place(k, stride, (keys & np.uint64(0xFFFF)).astype(np.int64))
         places = np.where(k < spread, places + gas.starts[:, species, None], -1)
         index, present = _look_up(problem.order, places, like)
-        if isinstance(span, Span):
+        if isinstance(record, Record):
             sides = _colliding_sides(gas, counts, species, sizes)
-            colliders, collided = _look_up(span.pairs.view(-1), sides, like)
+            colliders, collided = _look_up(record.pairs.view(-1), sides, like)
             index, present = torch.cat([colliders, index], -1), torch.cat([collided, present], -1)
         self._index, self._present = index, present[:, :, None]
         self._weight = self._present.to(like.dtype)
@@ -107,7 +100,7 @@ class Sampler:
     def draw(self, v: Tensor, gamma: Tensor, round_number: int = 0) -> Sample:
         index, present = self._index[round_number], self._present[round_number]
         both = [
-            rows.index_select(0, index.view(-1)).view(*index.shape, 3).mT for rows in (v, gamma)
+            rows.index_select(0, index.view(-1)).view(*index.shape, -1).mT for rows in (v, gamma)
         ]
         both[0] = (both[0] - self._centre) / self._unit
         # Padding reads another particle, whose values must not leak into this member even as NaN.
@@ -116,7 +109,7 @@ class Sampler:
 
 
 def _colliding_sides(gas: Gas, counts: np.ndarray, species: list[int], sizes: Sizes) -> np.ndarray:
-    """Places in the flattened `Span.pairs`, shape (rounds, B, species, M), padded with -1."""
+    """Places in the flattened `Record.pairs`, shape (rounds, B, species, M), padded with -1."""
     partners, own = partners_of(gas.sizes.shape[1])[species], np.array(species)[:, None]
     channel = np.concatenate([partners, np.take_along_axis(partners, own, 1)], 1)
     side = gas.channels[channel, 0] != own

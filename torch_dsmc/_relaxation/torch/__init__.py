@@ -1,8 +1,9 @@
 """The backend made of tensor operations, on the input's device and in its dtype."""
 
-from ..potential.refined import weights as refined_weights
-from .backward import misfit, rewind
-from .forward import advance
+from .advance import advance
+from .refined import refined_weights
+from .rewind import rewind
 from .state import empty, group, load
+from .weights import misfit
 
 __all__ = ["advance", "empty", "group", "load", "misfit", "refined_weights", "rewind"]

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..._support.random import ACCEPT, ANGLES, ROUNDS_PER_STEP, streams, words
 from ..._support.tensors import Entries, upload
-from ..problem import Plan, Problem
+from ..problem import Problem
+from ..seam import Plan
 from .pairing import draw_pairs
 
 # Pairs drawn ahead. On the CPU they should fit in the cache.

@@ -1,5 +1,7 @@
 """What a run keeps on the device: the particle state, and the kernel's tables."""
 
+from functools import reduce
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -29,8 +31,8 @@ def load(
     state: Tensor, v0: Tensor, centre: np.ndarray, labels: Tensor | None, species: int
 ) -> np.ndarray:
     state.view(v0.shape).copy_(v0)
-    offset = [v0[..., axis] - upload(centre[:, axis, None], v0) for axis in range(3)]
-    distance = offset[0].hypot(offset[1]).hypot(offset[2])  # Squares could under- or overflow.
+    offset = [v0[..., axis] - upload(centre[:, axis, None], v0) for axis in range(v0.shape[-1])]
+    distance = reduce(torch.hypot, offset[1:], offset[0].abs())  # Squares could overflow.
     if labels is None:
         radius = distance.amax(1, keepdim=True)
     else:

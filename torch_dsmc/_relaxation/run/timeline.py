@@ -37,15 +37,25 @@ class Timeline(NamedTuple):
         stops = self.save_at[interval] - self.counts[interval].max() + self.counts[interval]
         return self.ends[interval] - self.lengths[interval] * np.maximum(stops - steps_done, 0)
 
+    def duration(self, interval: int) -> np.ndarray:
+        """Each member's, shape (B,)."""
+        assert self.counts is not None and self.lengths is not None
+        return self.counts[interval] * self.lengths[interval]
+
+    def longest_step(self) -> np.ndarray:
+        assert self.lengths is not None
+        longest = self.lengths.max(0)
+        return np.where(longest > 0, longest, 1.0)
+
 
 def timeline_through(times: np.ndarray, dt: np.ndarray) -> Timeline:
-    """Cut each interval between sorted `times` into the fewest equal steps of at most dt, (B,)."""
-    if not times[-1] < MAX_STEPS * dt.min():
+    """Cut each interval between sorted `times` (T, B) into the fewest equal steps up to dt (B,)."""
+    if not (times[-1] < MAX_STEPS * dt).all():
         raise ValueError(
-            f"times runs to {times[-1]:g}, which is more than {MAX_STEPS:.0e} steps of "
+            f"times runs to {times.max():g}, which is more than {MAX_STEPS:.0e} steps of "
             f"dt={dt.min():g}. Use a longer dt, and check that both are in the same unit."
         )
-    ends = times[:, None] / dt
+    ends = times / dt
     intervals = np.diff(ends, axis=0, prepend=0)
     counts = np.ceil(intervals - np.minimum(_ROUNDING * ends, 0.01))
     counts = np.maximum(counts, intervals > 0).astype(np.int64)

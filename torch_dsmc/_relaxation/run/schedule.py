@@ -1,16 +1,19 @@
 """How many pairs a round draws and how it accepts them: majorants, splitting and rounding."""
 
 from collections.abc import Hashable
-from functools import cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .._physics import tables
-from .._physics.law import BETA, LOG_RATE, channels_of
-from .._support.random import ROUNDS_PER_STEP, THINNING, streams
-from .problem import Plan, Problem
+from ..._physics import tables
+from ..._physics.law import BETA, LOG_RATE
+from ..._physics.packing import NO_TABLE, Tables
+from ..._support.random import ROUNDS_PER_STEP, THINNING, streams
+from ..problem import Problem, partners_of
+from ..seam import Plan
 
 MAX_SUBSTEPS = 10_000
 
@@ -36,24 +39,9 @@ class Round(NamedTuple):
     is_crowded: bool  # then it was thinned at random, and serves its own step alone
 
 
-@cache
-def partners_of(species_count: int) -> np.ndarray:
-    """The channel of each two species, shape (S, S). Each row increases."""
-    first, second = channels_of(species_count).T
-    table = np.empty((species_count, species_count), np.int64)
-    table[first, second] = table[second, first] = np.arange(len(first))
-    return table
-
-
 def round_up(radius: np.ndarray) -> np.ndarray:
     octaves = np.log2(np.maximum(radius, 1e-30) * 1.0001)
     return np.exp2(np.ceil(octaves * _RADII_PER_OCTAVE) / _RADII_PER_OCTAVE)
-
-
-def tracks_radius(problem: Problem) -> bool:
-    """Whether the majorant follows the particles."""
-    varies = problem.law or problem.tables or (problem.gas.coefficients[..., BETA] > 0).any()
-    return bool(varies) and problem.settings.max_relative_speed is None
 
 
 def plan_key(problem: Problem, radius: np.ndarray, length: np.ndarray | float) -> Hashable:
@@ -72,17 +60,31 @@ class Schedule:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        gas = problem.gas
-        self._first, self._second = gas.channels.T
+        self._first, self._second = problem.gas.channels.T
         self._alike = self._first == self._second
-        sizes = gas.sizes.astype(np.float64)
+        self._partners = partners_of(problem.settings.species_count)
+
+    @cached_property
+    def _pairs_per_rate(self) -> np.ndarray:
+        sizes = self._problem.gas.sizes.astype(np.float64)
         partners = sizes[:, self._second] - self._alike
-        self._pairs_per_rate = (sizes[:, self._first] * partners / (1 + self._alike)) / max(
-            problem.settings.shape[-2] - 1, 1
-        )
-        self._partners = partners_of(sizes.shape[1])
-        self._tracks = tracks_radius(problem)
-        self._tables = problem.tables and problem.tables.to(torch.from_numpy(sizes))
+        others = max(self._problem.settings.shape[-2] - 1, 1)
+        return sizes[:, self._first] * partners / (1 + self._alike) / others
+
+    @cached_property
+    def _tracks(self) -> bool:
+        """Whether the majorant follows the particles."""
+        problem = self._problem
+        varies = problem.law or problem.tables or (problem.gas.coefficients[..., BETA] > 0).any()
+        return bool(varies) and problem.settings.max_relative_speed is None
+
+    @cached_property
+    def _tables(self) -> Tables | None:
+        return self._problem.tables and self._problem.tables.to(torch.from_numpy(self._problem.dt))
+
+    def radius(self, state: Tensor, distance: np.ndarray) -> np.ndarray:
+        """What the majorant follows from, given each species' `distance` from the centre."""
+        return round_up(distance / self._problem.gas.unit[:, None])
 
     def plan(self, radius: np.ndarray, left: np.ndarray, opens: int | None = None) -> Round:
         """Plan a round, given the share of the step that each channel has `left` to do.
@@ -128,7 +130,7 @@ class Schedule:
 
         bounded = (beta > 0) | (law is not None)
         if self._problem.tables is not None:
-            bounded |= self._problem.tables.tabulated > 0
+            bounded |= self._problem.tables.tabulated != NO_TABLE
         checked = bounded & (settings.max_relative_speed is not None)
         plan = Plan(
             pairs=np.ascontiguousarray(pairs),

@@ -3,17 +3,20 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._compile.intrinsics import BLOCK, fetch_add, get, get_pair, like
 from ..._compile.jit import entry, inline, scratch, stage
 from ..._compile.tickets import FINISHED, TICKETS, share, wait_for
-from ..._physics.law import BETA, SHARE
+from ..._physics.law import BETA, KAPPA, SHARE
 from ..._physics.packing import Tables
 from ..._support.random import ROUNDS_PER_STEP, SAMPLE, stream
 from ..potential.quartic import PARTICLES_NEEDED
 from ..potential.sample import QUARTIC_SIZES, Sizes, misfit_sizes, sample_counts
-from ..problem import Adjoint, Gas, Problem, Span
+from ..problem import Gas, Problem
+from ..record import Record
+from ..seam import FITTED, OWN, REFINED, Adjoint, Weights
 from . import batch_fit, potential
 from . import rewind_block as block
 from .job import Job
@@ -31,8 +34,8 @@ _SHARED_FROM = 1024
 _IN_LANES_FROM = 64
 
 
-def rewind(problem: Problem, state: Adjoint, span: Span, given: Tensor | None) -> None:
-    job = _run(problem, state, span, given, QUARTIC_SIZES)
+def rewind(problem: Problem, state: Adjoint, record: Record, weights: Weights) -> None:
+    job = _run(problem, state, record, weights, QUARTIC_SIZES)
     if state.coefficient_sums is not None:
         state.coefficient_sums += job.sums.sum(1)
     if state.table_sums is not None:
@@ -43,22 +46,18 @@ def rewind(problem: Problem, state: Adjoint, span: Span, given: Tensor | None) -
 
 def misfit(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndarray:
     """Rewind a round without collisions, which only fits."""
-    lanes = problem.gas.coefficients.shape[:2]
-    state = Adjoint(v, gamma.contiguous(), None, True, np.zeros(lanes), None)
-    return _run(problem, state, clock, None, misfit_sizes(problem)).fits["misfit"]
+    shape = (1, *problem.gas.coefficients.shape[:2])
+    state = Adjoint(v, gamma.contiguous(), None, np.zeros(shape[1:]), None)
+    counts, no_pairs = np.zeros(shape, np.int64), np.empty((0, 2), np.int32)
+    empty = Record(clock, torch.from_numpy(counts), torch.from_numpy(no_pairs), v[:0])
+    weights = Weights(np.full(shape, FITTED, np.int8))
+    return _run(problem, state, empty, weights, misfit_sizes(problem)).fits["misfit"]
 
 
-def _run(
-    problem: Problem, state: Adjoint, span: Span | int, weight: Tensor | None, sizes: Sizes
-) -> Job:
+def _run(problem: Problem, state: Adjoint, record: Record, weights: Weights, sizes: Sizes) -> Job:
     gas, v = problem.gas, state.v.numpy()
     members, species = gas.sizes.shape
-    if isinstance(span, Span):
-        clock, counts = span.clock, span.counts.numpy()
-        pairs, u = span.pairs.numpy(), span.u.numpy()
-    else:
-        clock, counts = span, np.zeros((1, members, len(gas.channels)), np.int64)
-        pairs, u = np.empty((0, 2), np.int32), v[:0]
+    counts, pairs, is_fitted = record.counts.numpy(), record.pairs.numpy(), weights.source == FITTED
     by_member = counts.sum(2)
     shared = bool(by_member.max() >= _SHARED_FROM)
     parts = -(-int(sample_counts(gas, counts, sizes).max()) // BLOCK)
@@ -68,14 +67,15 @@ def _run(
         v=v,
         gamma=state.gamma.numpy(),
         order=NO_ORDER if problem.order is None else problem.order.numpy(),
-        clock=clock,
+        clock=record.clock,
         counts=counts,
         begins=by_member.cumsum().reshape(by_member.shape) - by_member,
         pairs=pairs,
-        u=u,
-        weight=np.empty(0, v.dtype) if weight is None else weight.numpy(),
+        u=record.before.numpy(),
+        source=weights.source,
+        refined=np.empty(0, v.dtype) if weights.refined is None else weights.refined.numpy(),
         anisotropic=state.anisotropic,
-        fitted_species=species if state.needs_weight and weight is None else 0,
+        fitted_species=species if is_fitted.any() else 0,
         sizes=sizes,
         multiples=multiples(v.dtype),
         shared=shared,
@@ -88,7 +88,7 @@ def _run(
     )
     slot_kind = potential.slot_record(v.dtype)
     common = scratch(slot_kind, parts) if shared else None
-    in_lanes = parts == 1 and _suits_lanes(gas, job, by_member)
+    in_lanes = parts == 1 and _suits_lanes(gas, job, (counts * is_fitted).sum(2))
 
     def run(counters: np.ndarray) -> None:
         works = scratch(block.work_record(v.dtype))
@@ -143,7 +143,9 @@ def _rewind(
                 _rewind_round(work, gas, tables, job, at, member, member + 1, part, parts)
                 continue
             counts, size = job.counts[at, member], gas.sizes[member, species]
-            if len(job.pairs) and not _has_collided(species, counts, gas.channels):
+            if len(job.pairs) and not _needs_fit(
+                species, counts, job.source[at, member], gas.channels
+            ):
                 continue
             centre, unit = get(gas.centre, member), gas.unit[member]
             if fit_stage == _GATHER:
@@ -166,10 +168,14 @@ def _rewind(
 
 
 @inline
-def _has_collided(species: int, counts: np.ndarray, channels: np.ndarray) -> bool:
+def _needs_fit(species: int, counts: np.ndarray, source: np.ndarray, channels: np.ndarray) -> bool:
     for channel in range(len(counts)):
         first, second = get_pair(channels, channel)
-        if counts[channel] and (first == species or second == species):
+        if (
+            counts[channel]
+            and source[channel] == FITTED
+            and (first == species or second == species)
+        ):
             return True
     return False
 
@@ -209,14 +215,17 @@ def _rewind_round(
     parts: int,
 ) -> None:
     """One part of each channel's collisions in round `at`, whose potentials are in `job.fits`."""
-    v, gamma, pairs, is_fitted = job.v, job.gamma, job.pairs, job.fitted_species > 0
+    v, gamma, pairs = job.v, job.gamma, job.pairs
     for member in range(first_member, last_member):
         begin, unit = job.begins[at, member], gas.unit[member]
         for channel in range(len(gas.channels)):
             numbers, collisions = gas.coefficients[member, channel], job.counts[at, member, channel]
             a, b, beta = like(v, (numbers[SHARE], 1 - numbers[SHARE], numbers[BETA]))
             inverse_unit, least = like(v, (1 / unit, gas.least_speed[member, channel]))
-            b_tilde = like(v, job.anisotropic[member, channel])
+            b_tilde, source = (
+                like(v, job.anisotropic[member, channel]),
+                job.source[at, member, channel],
+            )
             last = begin + collisions * (part + 1) // parts
             for first in range(begin + collisions * part // parts, last, BLOCK):
                 count = min(BLOCK, last - first)
@@ -224,10 +233,16 @@ def _rewind_round(
                     work, v, gamma, pairs, job.u, first, count, a, b, job.rewinds_v
                 )
                 block.complete_points(work, count, a, b, inverse_unit)
-                for point in range(4 if is_fitted else 0):
-                    fit = job.fits[member, gas.channels[channel, point % 2]]
-                    block.evaluate_potential(work, fit, point, count, inverse_unit)
-                block.weigh(work, job.weight, first, count, is_fitted)
+                if source == FITTED:
+                    for point in range(4):
+                        fit = job.fits[member, gas.channels[channel, point % 2]]
+                        block.evaluate_potential(work, fit, point, count, inverse_unit)
+                    block.weigh_by_potential(work, count)
+                elif source == OWN:
+                    block.weigh_by_own_gamma(work, count, a, b, like(v, numbers[KAPPA]))
+                else:
+                    for k in range(count):
+                        work.weight[k] = job.refined[first + k] if source == REFINED else 0
                 if len(job.sums):
                     sums = job.sums[member, part, channel]
                     block.add_coefficient_terms(work, count, a, b, least, sums)

@@ -1,7 +1,7 @@
 """Rounds of DSMC: draw pairs, accept some, scatter those."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -10,38 +10,51 @@ from torch import Tensor
 from ..._physics import tables as look_up
 from ..._physics.collision import AT_REST, collide, deflect, dot, reach
 from ..._physics.law import BETA, KAPPA, SHARE
+from ..._physics.packing import WITH_ANGLES
 from ..._support.random import ROUNDS_PER_STEP
 from ..._support.tensors import Entries, constant, download, put
 from ..._support.warnings import GradientWarning
-from ..potential.weights import pairs_in
-from ..problem import Outcome, Plan, Problem, Span
+from ..problem import Problem
+from ..record import Record
+from ..seam import Outcome, Plan
+from .collisions import pairs_in
 from .draws import Draws, draws_of, uniform
 from .state import place_in_tables
 
-# The backward pass chooses the samples of a whole span at once. This bounds their number.
-_FITS_PER_SPAN = 4096
+# The backward pass chooses the samples of a whole record at once. This bounds their number.
+_FITS_PER_RECORD = 4096
 
 
 def advance(
     problem: Problem, state: Tensor, plan: Plan, clock: int, repeats: int, record: bool
 ) -> Outcome:
+    return repeat(_round, problem, state, plan, clock, repeats, record)
+
+
+def repeat(
+    one_round: Callable[[Problem, Tensor, Plan, int, bool], Outcome],
+    problem: Problem,
+    state: Tensor,
+    plan: Plan,
+    clock: int,
+    repeats: int,
+    record: bool,
+) -> Outcome:
+    """`Backend.advance`, from a function that runs one round."""
     if not plan.pairs.any():
         none = np.zeros((repeats, *plan.pairs.shape), np.int64)
-        return Outcome(none, None, np.zeros_like(plan.radius), 0, 0.0)
+        return Outcome(none, None, np.zeros_like(plan.radius))
     if problem.settings.estimator != "potential" or repeats == 1:
-        return _round(problem, state, plan, clock, record)
+        return one_round(problem, state, plan, clock, record)
     rounds: list[Outcome] = []
-    for k in range(min(repeats, _FITS_PER_SPAN // problem.gas.sizes.size + 1)):
-        rounds.append(_round(problem, state, plan, clock + k * ROUNDS_PER_STEP, record))
+    for k in range(min(repeats, _FITS_PER_RECORD // problem.gas.sizes.size + 1)):
+        rounds.append(one_round(problem, state, plan, clock + k * ROUNDS_PER_STEP, record))
         if (rounds[-1].reach > plan.radius).any():
             break
-    real, spans, reached, too_fast, fastest, outside = zip(*rounds, strict=True)
-    counts, span = np.concatenate(real), None
-    if any(spans):
-        parts = zip(*(span[2:] for span in spans if span), strict=True)
-        columns: Any = (None if part[0] is None else torch.cat(part) for part in parts)
-        span = Span(clock, torch.from_numpy(counts), *columns)
-    return Outcome(counts, span, reached[-1], sum(too_fast), max(fastest), sum(outside))
+    real, records, reached, too_fast, fastest, outside = zip(*rounds, strict=True)
+    counts, parts = np.concatenate(real), [part for part in records if part]
+    joined = Record.joined(clock, counts, parts) if parts else None
+    return Outcome(counts, joined, reached[-1], sum(too_fast), max(fastest), sum(outside))
 
 
 def _round(problem: Problem, state: Tensor, plan: Plan, clock: int, record: bool) -> Outcome:
@@ -92,19 +105,19 @@ def _round(problem: Problem, state: Tensor, plan: Plan, clock: int, record: bool
     real_cos = None if cos_theta is None else cos_theta[chosen]
     real_u = _scatter(problem, state, draws, chosen, real_pairs, real_cos)
 
-    span = None
+    kept = None
     if keeps_rejected:
         counts = torch.from_numpy(plan.pairs[None])
-        span = Span(clock, counts, pairs.T.contiguous(), u.T, cos_theta, chance, is_real)
+        kept = Record(clock, counts, pairs.T.contiguous(), u.T, cos_theta, chance, is_real)
     elif record and len(chosen):
         counts = torch.from_numpy(seen["real"][None])
-        span = Span(clock, counts, real_pairs.T.contiguous(), real_u.T, real_cos)
+        kept = Record(clock, counts, real_pairs.T.contiguous(), real_u.T, real_cos)
     reached = np.zeros_like(plan.radius)
     if "reach" in seen:
         for side in range(2):
             np.maximum.at(reached.T, gas.channels[:, side], seen["reach"][side].T)
     broken = int(seen.get("too_fast", 0)), float(seen.get("fastest", 0))
-    return Outcome(seen["real"][None], span, reached, *broken, seen.get("outside", 0))
+    return Outcome(seen["real"][None], kept, reached, *broken, seen.get("outside", 0))
 
 
 def _rates(problem: Problem, plan: Plan, drawn: Entries, speed: Tensor) -> Tensor:
@@ -142,7 +155,7 @@ def _scatter(
         half, away = log_half.exp(), -log_half.expm1()
     else:
         away = 1 - half
-    if problem.tables is not None and (has_angles := problem.tables.tabulated == 2).any():
+    if problem.tables is not None and (has_angles := problem.tables.tabulated == WITH_ANGLES).any():
         tables, place = place_in_tables(problem, real, (u * inverse_unit).norm(dim=0))
         pick = uniform(draws.accept_bits[chosen], 0, state)
         others, anisotropic = real.spread(~has_angles, torch.bool), anisotropic | has_angles

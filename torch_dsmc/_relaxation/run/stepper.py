@@ -2,17 +2,20 @@
 
 import itertools
 import warnings
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._physics.tables import warn_if_outside
-from .._support import memory
-from .._support.random import ROUNDS_PER_STEP
-from .._support.warnings import MajorantWarning
-from .problem import Outcome, Problem, Span, StepInfo
+from ..._physics.tables import warn_if_outside
+from ..._support import memory
+from ..._support.random import ROUNDS_PER_STEP
+from ..._support.warnings import MajorantWarning
+from ..problem import Problem, StepInfo
+from ..record import Record
+from ..seam import Outcome
+from .loop import require_room_for_states
 from .schedule import Round, Schedule, plan_key, round_up
 
 # A backend returns to Python after about this many pairs, so that Ctrl-C is heard.
@@ -23,52 +26,74 @@ _ROUNDS_PER_CALL = 2**12
 _openings = memory.Recent(64)
 
 
-class Stepper:
-    """Advances a state in place. Given `v0` it is the user's run, and reports to `on_step`."""
+class Checkpoint(NamedTuple):
+    step: int
+    state: Tensor
+    radius: np.ndarray
+
+
+class Trail(NamedTuple):
+    """A run keeps one of the two."""
+
+    records: list[Record]
+    checkpoints: list[Checkpoint]
+
+
+class RejectionStepper:
+    """Draws pairs at a majorant's rate, and lets a backend accept some: the paper's Algorithm 1."""
 
     def __init__(
-        self,
-        problem: Problem,
-        state: Tensor,
-        radius: np.ndarray,
-        step: int,
-        steps_in_record: int = 0,
-        v0: Tensor | None = None,
+        self, problem: Problem, state: Tensor, distance: np.ndarray | None, v0: Tensor | None
     ) -> None:
-        self.radius, self.drawn = radius, 0
-        self._problem, self._state, self._step = problem, state, step
+        self._problem, self._state, self._step, self.drawn = problem, state, 0, 0
+        self._schedule = Schedule(problem)
+        if distance is not None:
+            self._radius = self._schedule.radius(state, distance)
         self._observed_v0 = v0 if problem.settings.on_step else None
+        self._trail, self._every = Trail([], []), problem.settings.checkpoint_every
         self._length: np.ndarray | float = 1.0  # of each member's step, in dt
         self._opening: Round | None = None  # of the next step, while it holds
         self._too_fast, self._fastest = 0, 0.0
         # With tables: each channel's real collisions, and those that its table does not cover.
         self._by_channel = self._outside = np.zeros(len(problem.gas.channels), np.int64)
-        self._steps_in_record = steps_in_record
+        kept_steps = int(problem.timeline.save_at[-1]) * problem.settings.keep_record
+        self._steps_in_record = min(self._every or kept_steps, kept_steps)
         self._record_bytes = self._granted_bytes = 0.0
+        if self._every:
+            require_room_for_states(state, -(-kept_steps // self._every) + 3)
 
-    def run_to(self, stop: int, record: bool) -> list[Span]:
-        spans: list[Span] = []
+    @classmethod
+    def replay(cls, problem: Problem, checkpoint: Checkpoint, stops: list[int]) -> list[Record]:
+        """The records from a checkpoint on. None of them spans one of the `stops`."""
+        stepper = cls(problem, checkpoint.state.clone(), None, None)
+        stepper._step, stepper._radius = checkpoint.step, checkpoint.radius
+        stepper._every, stepper._steps_in_record = None, 0
+        for stop in stops:
+            stepper.run_to(stop, keep=True)
+        return stepper._trail.records
+
+    def run_to(self, stop: int, keep: bool) -> None:
         while self._step < stop:
             end, length = self._problem.timeline.stretch(self._step)
             if np.count_nonzero(length != self._length):
                 self._length, self._opening = length, None
+            if keep and self._every:
+                if self._step % self._every == 0:
+                    checkpoint = Checkpoint(self._step, self._state.clone(), self._radius)
+                    self._trail.checkpoints.append(checkpoint)
+                end = min(end, (self._step // self._every + 1) * self._every)
             most = min(stop, end) - self._step if self._observed_v0 is None else 1
-            self._run_steps(most, spans if record else None)
-        return spans
-
-    @cached_property
-    def _schedule(self) -> Schedule:
-        return Schedule(self._problem)
+            self._run_steps(most, keep and not self._every)
 
     def _plan_opening(self) -> Round:
-        key = plan_key(self._problem, self.radius, self._length)
+        key = plan_key(self._problem, self._radius, self._length)
         if (known := _openings.get(key)) is not None:
             return known
         length = np.full(self._problem.gas.coefficients.shape[:2], self._length)
-        opening = self._schedule.plan(self.radius, length, self._step)
+        opening = self._schedule.plan(self._radius, length, self._step)
         return opening if key is None else _openings.put(key, opening)
 
-    def _run_steps(self, most: int, spans: list[Span] | None) -> None:
+    def _run_steps(self, most: int, record: bool) -> None:
         """Run one step, or up to `most` if they are one round each."""
         current = self._opening or self._plan_opening()
         self._opening = None if current.is_crowded else current
@@ -82,14 +107,14 @@ class Stepper:
                 substeps = max(substeps, rounds_done + current.substeps)
             clock = self._step * ROUNDS_PER_STEP + rounds_done
             outcome = self._problem.settings.backend.advance(
-                self._problem, self._state, current.plan, clock, repeats, spans is not None
+                self._problem, self._state, current.plan, clock, repeats, record
             )
-            if spans is not None and outcome.span is not None:
-                spans.append(outcome.span)
-            collided += self._take_note(current, outcome, held=spans is not None)
+            if outcome.record is not None:
+                self._trail.records.append(outcome.record)
+            collided += self._take_note(current, outcome, held=record)
             if current.ends_step:
                 break
-            current = self._schedule.plan(self.radius, current.left)
+            current = self._schedule.plan(self._radius, current.left)
         self._step += len(outcome.real)
         if self._observed_v0 is not None:
             counts = substeps, self.drawn - drawn, collided
@@ -105,7 +130,7 @@ class Stepper:
             self._outside = self._outside + outcome.outside
         grown = outcome.reach > current.plan.radius
         if np.count_nonzero(grown):
-            self.radius = np.where(grown, round_up(outcome.reach), self.radius)
+            self._radius = np.where(grown, round_up(outcome.reach), self._radius)
             self._opening = None
         collided = int(outcome.real.sum())
         if self._steps_in_record:
@@ -141,8 +166,7 @@ class Stepper:
         )
         self._granted_bytes = 1.1 * projected
 
-    def warn(self) -> None:
-        """Of tables that were too short, and of a broken majorant."""
+    def finish(self) -> Trail:
         problem, names = self._problem, self._problem.settings.species_names
         if problem.tables is not None:
             pairs = [f"{names[s]} with {names[t]}" for s, t in problem.gas.channels if names]
@@ -156,6 +180,7 @@ class Stepper:
                 MajorantWarning,
                 stacklevel=2,
             )
+        return self._trail
 
 
 def report_step(

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._physics.collision import AT_REST
-from .._physics.law import SHARE, channels_of
-from .._physics.packing import Values, pack
-from .._support.random import member_keys
-from .problem import Gas, Problem, Settings
-from .schedule import round_up
+from ..._physics.collision import AT_REST
+from ..._physics.law import SHARE, channels_of
+from ..._physics.packing import Values, pack
+from ..._support.random import member_keys
+from ..problem import Gas, Problem, Settings
 from .timeline import Timeline, timeline_through
 
 # A smaller species fits in the cache, and is paired particle by particle.
@@ -21,9 +20,9 @@ _TILED_FROM = 2**16
 
 
 class Inputs(NamedTuple):
-    v0: Tensor  # (B, N, 3)
+    v0: Tensor  # (B, N, d)
     coefficients: Tensor  # (B, C, 5), with the least speed last
-    times: Tensor | None  # (T,) sorted
+    times: Tensor | None  # (T, B) sorted
     dt: Tensor  # (B,)
     seed: int | Tensor  # a drawn one is a tensor, which vmap may give each slice anew
     labels: Tensor | None  # (B, N)
@@ -40,7 +39,7 @@ def timeline_of(settings: Settings, inputs: Inputs) -> Timeline:
 def set_up(
     settings: Settings, inputs: Inputs, timeline: Timeline, seed: int, state: Tensor
 ) -> tuple[Problem, np.ndarray]:
-    """Copy v0 into `state`, and return the problem and each species' radius in `Gas.unit`."""
+    """Copy v0 into `state`, and return the problem and each species' largest distance."""
     v0, labels = inputs.v0, inputs.labels
     members, particles = v0.shape[:2]
     columns = inputs.coefficients.numpy()
@@ -74,8 +73,7 @@ def set_up(
     if settings.tables:
         real, values = f"f{v0.element_size()}", Values(*inputs.law_tensors)
         tables = pack(settings.tables, len(gas.channels), real, values)
-    problem = Problem(settings, gas, inputs.dt.numpy().copy(), timeline, order, law, tables)
-    return problem, round_up(radius / gas.unit[:, None])
+    return Problem(settings, gas, inputs.dt.numpy().copy(), timeline, order, law, tables), radius
 
 
 @lru_cache(maxsize=8)

@@ -21,9 +21,11 @@ from ..._compile.intrinsics import (
 from ..._compile.jit import entry, scratch
 from ..._compile.tickets import FINISHED, RECORDED, STOP, TICKETS, TOO_FAST, share, wait_for
 from ..._physics.law import BETA, KAPPA, SHARE
-from ..._physics.packing import Tables
+from ..._physics.packing import WITH_ANGLES, Tables
 from ..._support.random import ACCEPT, ANGLES, ROUNDS_PER_STEP, stream
-from ..problem import Gas, Outcome, Plan, Problem, Span
+from ..problem import Gas, Problem
+from ..record import Record
+from ..seam import Outcome, Plan
 from . import collide_block as block
 from .collide_block import PAIRS_PER_TICKET
 from .state import NO_ORDER
@@ -57,7 +59,7 @@ def advance(
         outside=np.zeros(len(problem.gas.channels), np.int64),
     )
     if not drawn:
-        return Outcome(out.real, None, out.reach, 0, 0.0)
+        return Outcome(out.real, None, out.reach)
     order = NO_ORDER if problem.order is None else problem.order.numpy()
     counters = share(
         drawn,
@@ -74,15 +76,15 @@ def advance(
             out,
         ),
     )
-    real, span = out.real, None
+    real, kept = out.real, None
     if counters[STOP]:
         real = real[: counters[STOP]].copy()
     if record and counters[RECORDED]:
         out.pairs.resize((counters[RECORDED], 2), refcheck=False)
         out.u.resize((counters[RECORDED], 3), refcheck=False)
-        span = Span(clock, *map(torch.from_numpy, (real, out.pairs, out.u)))
+        kept = Record(clock, *map(torch.from_numpy, (real, out.pairs, out.u)))
     fastest = float(out.fastest2[0]) ** 0.5
-    return Outcome(real, span, out.reach, int(counters[TOO_FAST]), fastest, out.outside)
+    return Outcome(real, kept, out.reach, int(counters[TOO_FAST]), fastest, out.outside)
 
 
 @entry
@@ -98,7 +100,7 @@ def _advance(
     first_clock: int,
     out: _Results,
 ) -> None:
-    """A ticket is a stretch of one round's pairs, counted through all members and channels.
+    """A ticket is a stretch of one round's pairs, which has a run for each member and channel.
 
     Without `tables`, Numba does not compile their branches.
     """
@@ -107,7 +109,7 @@ def _advance(
     counts, record_pairs, record_u, reached, fastest2, outside = out
     work, total, particles = works[0], ends[-1], len(v) // len(keys)
     tickets_per_round = (total + PAIRS_PER_TICKET - 1) // PAIRS_PER_TICKET
-    lane = 0
+    run = 0
     while True:
         ticket = fetch_add(counters, TICKETS, 1)
         repeat = ticket // tickets_per_round
@@ -121,15 +123,15 @@ def _advance(
         clock = first_clock + repeat * ROUNDS_PER_STEP
         first = (ticket - repeat * tickets_per_round) * PAIRS_PER_TICKET
         last = min(first + PAIRS_PER_TICKET, total)
-        if lane and ends[lane - 1] > first:
-            lane = 0
+        if run and ends[run - 1] > first:
+            run = 0
         recorded, outgrown = np.int64(0), False
         while first < last:
-            while ends[lane] <= first:
-                lane += 1
-            member, channel = lane // len(channels), lane % len(channels)
-            count = min(last, ends[lane], first + BLOCK) - first
-            number = first - ends[lane] + pairs[member, channel]
+            while ends[run] <= first:
+                run += 1
+            member, channel = run // len(channels), run % len(channels)
+            count = min(last, ends[run], first + BLOCK) - first
+            number = first - ends[run] + pairs[member, channel]
             first += count
             key, inverse_unit = keys[member], like(v, 1 / units[member])
             kappa, share = (
@@ -138,7 +140,7 @@ def _advance(
             )
             a, b, both = like(v, share), like(v, 1 - share), get_pair(channels, channel)
 
-            first_places = get_pair(firsts, lane)
+            first_places = get_pair(firsts, run)
             block.draw_pairs(work, gas, member, channel, clock, first_places, number, count)
             block.gather(work, v, order, count)
             if member + 1 < len(keys) and particles < _PREFETCHED_PER_PAIR * count:
@@ -179,11 +181,11 @@ def _advance(
             if tables is not None and tables.tabulated[channel]:
                 beyond = block.look_up_angles(work, tables, channel, real, accept_key, number)
                 fetch_add(outside, channel, beyond)
-                anisotropic = tables.tabulated[channel] == 2
+                anisotropic = tables.tabulated[channel] == WITH_ANGLES
             block.find_changes(work, real, like(v, anisotropic), inverse_unit)
             block.write_back(work, v, real, a, b, recorded)
             recorded += real
-            fetch_add(counts, repeat * len(ends) + lane, real)
+            fetch_add(counts, repeat * len(ends) + run, real)
 
         # Tickets finish in order, so the record is the same on any number of threads.
         wait_for(counters, ticket)

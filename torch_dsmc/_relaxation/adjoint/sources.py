@@ -1,0 +1,89 @@
+"""The default estimator's choice of where W comes from.
+
+| The loss                    | Particles of the species | Source  |
+|-----------------------------|--------------------------|---------|
+| A mean of low moments       | 32 or more               | FITTED  |
+| A function of low moments   | 256 or more              | FITTED  |
+| Any other                   | 10,000 or more           | REFINED |
+| Everything else             |                          | OWN     |
+
+OWN has no bias at any size. But it is noisier, and its noise grows exponentially, so it serves only
+the last collisions before a loss. Further back, those collisions have smoothed g.
+"""
+
+import warnings
+
+import numpy as np
+
+from ..._physics.law import BETA
+from ..._physics.packing import NO_TABLE, WITH_ANGLES
+from ..._support.warnings import GradientWarning
+from ..potential import quartic, refined
+from ..problem import Problem
+from ..seam import FITTED, OWN, REFINED
+from .judge import Judge
+
+# OWN serves so many collisions of each particle, if the rate is that of hard spheres.
+_OWN_COLLISIONS = 3.0
+
+
+class Sources:
+    def __init__(self, problem: Problem, judge: Judge) -> None:
+        self._problem, self._judge = problem, judge
+        self._is_auto = problem.settings.basis == "auto"
+        # OWN integrates by parts over the angle, in closed form for a power of 1 + cos θ.
+        has_angles = problem.tables is not None and (problem.tables.tabulated == WITH_ANGLES).any()
+        self._knows_angles = problem.law is None and not has_angles
+
+    def of_rounds(self, counts: np.ndarray) -> np.ndarray:
+        """For the rounds of a record, shape (rounds, B, C). Ask from the last record on."""
+        gas, judge, source = self._problem.gas, self._judge, self._fitted(counts.shape)
+        if not (self._is_auto and self._knows_angles and gas.sizes.min() < refined.ENOUGH):
+            return source
+        too_few = (gas.sizes > 0) & (gas.sizes < quartic.PARTICLES_NEEDED.max())
+        wants_own = too_few | judge.unsure | judge.rough & (gas.sizes < refined.ENOUGH)
+        if not wants_own.any():
+            return source
+        ageing = gas.by_species(counts * self._feedback()) / np.maximum(gas.sizes, 1) * wants_own
+        age = judge.age + ageing[::-1].cumsum(0)[::-1] - ageing
+        judge.age += ageing.sum(0)
+        source[(wants_own & (age < _OWN_COLLISIONS))[..., gas.channels].any(-1)] = OWN
+        return source
+
+    def of_trial(self, counts: np.ndarray) -> np.ndarray:
+        """For collisions that the run has not made, whose outcomes have no gamma of their own."""
+        self._warn_if_too_few(self._judge.rough, "its rate of change at an output time")
+        return self._fitted(counts.shape)
+
+    def check(self, is_rough: np.ndarray) -> None:
+        """Warn if a loss that has just entered is rough where nothing serves it."""
+        if not self._knows_angles:
+            self._warn_if_too_few(is_rough, "this kind of collision law")
+        else:
+            is_late = self._judge.age >= _OWN_COLLISIONS
+            self._warn_if_too_few(is_rough & is_late, "a loss at several times of a long run")
+
+    def _fitted(self, shape: tuple[int, ...]) -> np.ndarray:
+        source, basis = np.full(shape, FITTED, np.int8), self._problem.settings.basis
+        if basis == "refined" or (self._is_auto and self._judge.rough.any()):
+            is_large = self._problem.gas.sizes >= refined.LEAST_PARTICLES
+            source[:, (is_large & (self._judge.rough | (basis == "refined"))).any(1)] = REFINED
+        return source
+
+    def _feedback(self) -> np.ndarray:
+        """A collision puts W·∂log q/∂log|u| back into gamma, and its noise with it."""
+        feedback = np.minimum(self._problem.gas.coefficients[..., BETA] ** 2, 1)
+        tables = self._problem.tables
+        return feedback if tables is None else np.where(tables.tabulated == NO_TABLE, feedback, 1)
+
+    def _warn_if_too_few(self, is_rough: np.ndarray, case: str) -> None:
+        sizes = self._problem.gas.sizes
+        if self._is_auto and (unserved := is_rough & (sizes < refined.ENOUGH)).any():
+            warnings.warn(
+                f"The gradient may be off by more than 5 %: {sizes[unserved].min()} particles are "
+                f"too few for this loss and {case}. Use {refined.ENOUGH} or more in each gas, or "
+                "expectation(phi, v0, kernel, estimator='exact'). basis='refined' accepts the "
+                "bias, without this warning.",
+                GradientWarning,
+                stacklevel=2,
+            )

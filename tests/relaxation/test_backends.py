@@ -98,7 +98,7 @@ def test_a_loss_is_judged_alike_side_by_side_and_alone(size, dtype, monkeypatch)
         return size * (v**4 + roughness * (3 * v).cos()).sum()
 
     solve(v0, (1, 0, 5), loss, basis="quartic")
-    monkeypatch.setattr(fused.backward, "_IN_LANES_FROM", 71)
+    monkeypatch.setattr(importlib.import_module(f"{fused.__name__}.rewind"), "_IN_LANES_FROM", 71)
     solve(v0, (1, 0, 5), loss, basis="quartic")
     side_by_side, alone = found
     assert alone.min() < 1e-4 < 0.1 < alone.max()
@@ -164,7 +164,7 @@ def test_auto_refines_for_rough_losses_only(backend, monkeypatch):
 
 
 def test_only_the_rough_members_are_refined(backend):
-    v0 = cloud(3, 4000)
+    v0 = cloud(3, 10_000)
 
     def gradient(basis):
         def loss(v):

@@ -6,7 +6,6 @@ activation checkpointing can drop it.
 """
 
 import inspect
-import itertools
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from torch import Tensor
 from .._physics.packing import Tables
 from .._support.functions import FirstOrderFunction, readable, slices, stack_results
 from .._support.tensors import keeping_constants
-from .adjoint.judge import Link
+from . import chain
 from .adjoint.loop import Wanted, run_backward
 from .problem import Gas, Settings
 from .run.loop import run_forward
@@ -27,7 +26,6 @@ from .run.set_up import Inputs
 from .run.timeline import Timeline
 
 _WITHOUT_TENSORS = {type(None), np.ndarray, int, Gas, Timeline, Tables}
-_NODES_SEARCHED = 500
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ class Relaxation(FirstOrderFunction):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         saved, _, opaque = output
         ctx.settings, law_tensors = inputs[0], inputs[7:]
-        ctx.verdict = None  # on the loss, from a call that continues this one
+        chain.join(ctx)
         record: list[Tensor] = []
         ctx.skeleton = _Opaque(_map_tensors(opaque.content, record.append))
         ctx.save_for_backward(saved, *law_tensors, *record)
@@ -75,18 +73,14 @@ class Relaxation(FirstOrderFunction):
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
         needs = ctx.needs_input_grad
-        earlier = _earlier_call(ctx) if needs[1] else None
-        link = Link(from_later=ctx.verdict, has_earlier=earlier is not None)
-        wanted = Wanted(coefficients=needs[2], times=needs[3], law_tensors=needs[7:], link=link)
         # Without a transform or a graph of the gradient, the adjoint needs no node of its own.
         is_plain = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
         adjoint = _AdjointRelaxation.forward if is_plain else _AdjointRelaxation.apply
-        v0, coefficients, times, *law = adjoint(
-            ctx.settings, _Opaque(wanted), ctx.skeleton, *cotangents[:2], *ctx.saved_tensors
-        )
-        ctx.verdict = None
-        if earlier is not None:
-            earlier.verdict = link.for_earlier
+        with chain.linked(ctx) as link:
+            wanted = Wanted(coefficients=needs[2], times=needs[3], law_tensors=needs[7:], link=link)
+            v0, coefficients, times, *law = adjoint(
+                ctx.settings, _Opaque(wanted), ctx.skeleton, *cotangents[:2], *ctx.saved_tensors
+            )
         return None, v0, coefficients, times, None, None, None, *law
 
     @staticmethod
@@ -139,19 +133,6 @@ class _AdjointRelaxation(FirstOrderFunction):
 # `Function.apply` inspects `forward` and binds its arguments on every call. This keeps that short.
 for _function in (Relaxation, _AdjointRelaxation):
     _function.forward.__signature__ = inspect.signature(lambda *inputs: None)  # type: ignore[union-attr]
-
-
-def _earlier_call(node: Any) -> Any:
-    """In a chain of calls, the nearest one that this call's input was computed from."""
-    nodes, seen = [node], set()
-    for later in itertools.islice(nodes, _NODES_SEARCHED):
-        for earlier, _ in later.next_functions:
-            if isinstance(getattr(earlier, "settings", None), Settings):
-                return earlier
-            if earlier is not None and earlier not in seen:
-                seen.add(earlier)
-                nodes.append(earlier)
-    return None
 
 
 def _without_autocast(like: Tensor) -> AbstractContextManager[Any]:

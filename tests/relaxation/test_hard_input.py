@@ -203,7 +203,7 @@ def test_the_named_dt_does_work():
         (lambda: td.Maxwellian(1.0, mass=-1), "mass must"),
         (lambda: td.Maxwellian(1.0)(0), "n must be at least 1"),
         (lambda: td.GaussianMixture([[0, 0, 0]], -torch.eye(3)[None]), "positive definite"),
-        (lambda: td.GaussianMixture([[0, 0, 0]], [1.0], [0.5, 0.5]), r"weights \(1,\)"),
+        (lambda: td.GaussianMixture([[0, 0, 0]], [1.0], [0.5, 0.5]), r"weights must have shape"),
         (lambda: td.DSMC(td.PowerLaw(), dt=-1, steps=1), "dt must"),
         (lambda: td.temperature(torch.randn(9, 3), mass=torch.ones(2)), "mass has shape"),
         (

@@ -35,7 +35,8 @@ def linked(node: Any) -> Iterator[Link]:
 
 def _earlier_nodes(node: Any) -> list[Any]:
     """The nearest call that this one's input was computed from, and the checkpoints on the way."""
-    nodes, seen, found = [node], {None}, []
+    nodes, seen = [node], {None}
+    found: list[Any] = []
     for later in itertools.islice(nodes, _NODES_SEARCHED):
         for earlier, _ in later.next_functions:
             if hasattr(earlier, "dsmc_checkpoint"):

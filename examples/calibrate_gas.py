@@ -14,7 +14,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import torch
 from common import output_folder, parser_for, save, say_how_to_open_tensorboard
-from fitting import Fit, Unknown, fit
+from fitting import Unknown, fit
 from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
@@ -60,7 +60,7 @@ def calibrate(
     collisions_per_step: float,
     percent: float | None = None,
     on_iteration: Callable[[int, float], None] | None = None,
-) -> Fit:
+) -> td.ErrorBars:
     """Fit the learned numbers of `gas`. Without the data's error in `percent`, use the scatter."""
 
     def predict() -> Tensor:

@@ -13,7 +13,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import torch
 from common import output_folder, parser_for, save
-from fitting import Estimate, Unknown, fit
+from fitting import Unknown, fit
 from matplotlib.figure import Figure
 from profiles import add_table_arguments, read_table
 from torch import Tensor
@@ -91,7 +91,7 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, Tensor]:
     return args, table[:, used]
 
 
-def main(argv: list[str] | None = None) -> dict[str, Estimate]:
+def main(argv: list[str] | None = None) -> dict[str, td.Estimate]:
     args, (knudsen, measured, *errors) = parse(argv)
     particles, per_decade, repeats = (1500, 1, 4) if args.quick else (4000, 1.6, 12)
     folder, curve = output_folder(args, "channel_flow"), Curve(knudsen, per_decade)

@@ -14,6 +14,7 @@ TRUTH = torch.tensor([1.0, 1.0, 0.5])
 GUESS = (0.4, 2.0, 1.4)
 
 DT, STEPS = 0.05, 60
+WATCHED = (0, 10, 50)  # the iterations whose relaxation goes to TensorBoard
 
 # Where TRUTH is at these times, by the deterministic solver in tests/reference. It tends to 5/6.
 TIMES = [0.5, 1.0, 2.0, 3.0]
@@ -39,11 +40,18 @@ def main(argv: list[str] | None = None) -> Tensor:
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
 
     history = []
+    with torch.no_grad():
+        true_first = solver(td.Maxwellian(TRUTH)(particles), times=TIMES[:1])
     with SummaryWriter(folder) as writer:
+        monitor = td.TensorBoardMonitor(writer, histogram_every=10)
         for iteration in (bar := trange(iterations, desc="Fitting")):
             optimiser.zero_grad()
-            loss = (td.temperature(solver(gas(particles), times=TIMES)) - TARGET).square().sum()
+            watcher = monitor.at(iteration) if iteration in WATCHED else None
+            states = solver(gas(particles), times=TIMES, on_step=watcher)
+            loss = (td.temperature(states) - TARGET).square().sum()
             loss.backward()
+            if iteration % 5 == 0:
+                monitor.log_training(iteration, loss, gas, state=states[0], target=true_first)
             log(writer, iteration, loss, gas)
             history.append([loss.item(), *gas.temperature.tolist()])
             optimiser.step()
@@ -51,7 +59,6 @@ def main(argv: list[str] | None = None) -> Tensor:
             bar.set_postfix(loss=f"{loss.item():.1e}", refresh=False)
 
         with torch.no_grad():
-            monitor = td.TensorBoardMonitor(writer)
             states = solver(gas(particles), save_at=range(STEPS + 1), on_step=monitor)
             curve = td.temperature(states)
         for step, values in enumerate(curve):

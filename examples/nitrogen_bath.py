@@ -12,7 +12,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import torch
 from common import column, output_folder, parser_for, save
-from fitting import Estimate, Unknown, fit
+from fitting import Unknown, fit
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -98,7 +98,7 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[Bath], td.Mo
     return args, baths, gas
 
 
-def main(argv: list[str] | None = None) -> dict[str, Estimate]:
+def main(argv: list[str] | None = None) -> dict[str, td.Estimate]:
     args, baths, gas = parse(argv)
     # Forward Euler overstates rotation's rate by about a tenth of the collisions per step.
     particles, per_step = (12_000, 0.1) if args.quick else (100_000, 0.04)

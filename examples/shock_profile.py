@@ -14,7 +14,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import torch
 from common import output_folder, parser_for, save
-from fitting import Estimate, Unknown, fit
+from fitting import Unknown, fit
 from matplotlib.figure import Figure
 from profiles import add_table_arguments, read_table
 from torch import Tensor, nn
@@ -140,7 +140,7 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, Tensor]:
     return args, table
 
 
-def main(argv: list[str] | None = None) -> Estimate:
+def main(argv: list[str] | None = None) -> td.Estimate:
     args, (x, measured, *errors) = parse(argv)
     moves, coarseness, repeats = (4e6, 1.6, 6) if args.quick else (5e7, 1.0, 24)
     folder = output_folder(args, "shock_profile")

@@ -13,7 +13,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import torch
 from common import output_folder, parser_for, save
-from fitting import Estimate, fit
+from fitting import fit
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
@@ -87,7 +87,7 @@ def compute_data(path: Path, length: float, particles: int) -> None:
     path.write_text("\n".join(lines) + "\n")
 
 
-def main(argv: list[str] | None = None) -> Estimate:
+def main(argv: list[str] | None = None) -> td.Estimate:
     args, curve = parse(argv)
     particles, per_step = (10_000, 0.06) if args.quick else (100_000, 0.02)
     folder = output_folder(args, "ultracold")

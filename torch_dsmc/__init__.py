@@ -27,6 +27,7 @@ from ._kernels.molecule import Molecule
 from ._kernels.power_law import PowerLaw
 from ._kernels.tabulated import ELEMENTARY_CHARGE, TabulatedKernel
 from ._kernels.vss import VSS
+from ._observe.error_bars import ErrorBars, Estimate, error_bars
 from ._observe.gradient_check import check_gradient
 from ._observe.moments import heat_flux, mean_velocity, moment, stress, temperature
 from ._observe.monitors import ProgressBar, TensorBoardMonitor
@@ -49,6 +50,8 @@ __all__ = [
     "CercignaniLampis",
     "Coulomb",
     "CustomKernel",
+    "ErrorBars",
+    "Estimate",
     "Flow",
     "FlowResult",
     "FlowStep",
@@ -82,6 +85,7 @@ __all__ = [
     "adjoint_terms",
     "check_gradient",
     "dsmc",
+    "error_bars",
     "expectation",
     "heat_flux",
     "mean_across_ranks",

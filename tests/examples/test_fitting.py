@@ -44,6 +44,7 @@ def test_error_bars_are_standard_deviations(points, data_noise, solver_noise, op
     assert (misses.std(0) - 1).abs().max() < 3.5 / (2 * fits) ** 0.5
 
 
+@pytest.mark.filterwarnings("ignore:predict.. gave the same")
 def test_a_limit_holds_and_the_rest_is_still_fitted():
     rate, height = fit_once(40, 1e-4, 0.0, high=0.6)
     rates = torch.linspace(-0.5, 0.5, 1001, dtype=torch.float64)

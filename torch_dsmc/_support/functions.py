@@ -18,7 +18,9 @@ class FirstOrderFunction(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Any) -> Any:
         raise NotImplementedError(
             "torch_dsmc has no second derivatives: its adjoint is a first-order estimator. "
-            "Use a first-order or quasi-Newton optimiser, or difference two gradients."
+            "For the uncertainty of a fit, use td.error_bars. To optimise, use a first-order or "
+            "quasi-Newton method. A difference of two gradients needs a step of several per cent "
+            "and a mean over many runs, or noise swamps it."
         )
 
     @staticmethod

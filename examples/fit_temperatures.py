@@ -35,6 +35,7 @@ def main(argv: list[str] | None = None) -> Tensor:
     torch.manual_seed(args.seed)
 
     gas = td.Maxwellian(GUESS, moment_matching=True)
+    gas.mean.requires_grad_(False)
     solver = td.DSMC(td.PowerLaw(beta=1.0, kappa=5.0, epsilon=1.0), dt=DT, steps=STEPS)
     optimiser = torch.optim.Adam([gas.log_temperature], lr=0.08, betas=(0.8, 0.9))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)

@@ -40,7 +40,10 @@ def test_a_training_run_is_logged_by_the_optimisers_step_and_by_time(tmp_path):
     for k, tag in enumerate(tags):
         expected = {step: values[k] for step, values in seen.items()}
         assert logged(tmp_path, f"training_{tag}") == pytest.approx(expected)
-    assert [image.step for image in events_in(tmp_path).Images("training_distribution")] == [0, 10]
+    assert [image.step for image in events_in(tmp_path).Images("training_distribution/x")] == [
+        0,
+        10,
+    ]
     for step, (loss, *_) in seen.items():
         curve = logged(tmp_path / f"step_{step:05d}", "time in 0.001: relaxation_temperature/z")
         assert list(curve) == [0, 50, 100, 150]
@@ -70,9 +73,9 @@ def test_a_second_run_continues_the_step_axis(tmp_path):
 def test_the_picture_shows_the_state_beside_its_target(tmp_path):
     with td.TensorBoardMonitor(tmp_path) as monitor:
         monitor.log_training(0, 1.0, state=torch.rand(9000, 1), target=1 + torch.rand(3000, 1))
-    (image,) = events_in(tmp_path).Images("training_distribution")
+    (image,) = events_in(tmp_path).Images("training_distribution/x")
     pixels = np.asarray(Image.open(io.BytesIO(image.encoded_image_string))).astype(int)
-    upper = pixels[25:150, 72:368]
+    upper = pixels[30:150, 87:383]
     is_blue, is_grey = upper[..., 2] > upper[..., 0] + 100, (upper == 200).all(-1)
     assert is_blue.nonzero()[1].max() == pytest.approx(148, abs=6)
     assert is_grey.nonzero()[1].min() == pytest.approx(148, abs=6)

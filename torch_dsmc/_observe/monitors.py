@@ -171,8 +171,8 @@ class TensorBoardMonitor:
         for name, value in scalars.items():
             writer.add_scalar(f"{tag}_{name}", value, step)
         if state is not None:
-            image = training_log.distribution(state, target)
-            writer.add_image(f"{tag}_distribution", image, step, dataformats="HWC")
+            for name, image in training_log.distributions(state, target):
+                writer.add_image(f"{tag}_{name}", image, step, dataformats="HWC")
         writer.flush()
 
     def _open(self) -> Any:

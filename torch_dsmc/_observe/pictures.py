@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageFont
 
-_LEFT, _TOP, _WIDTH, _HEIGHT, _BELOW = 70, 20, 300, 200, 20
+_LEFT, _TOP, _WIDTH, _HEIGHT, _BELOW = 85, 24, 300, 200, 24
+_FONT_SIZE = 15  # TensorBoard shrinks a picture to fit its card.
 _LINES = ("#1f5fa8", "#d9690f", "#2a8c3c", "#b0263c", "#7a4fa3", "#6b6b6b")
 _DARK_TO_LIGHT = [(30, 20, 80), (45, 100, 145), (40, 165, 130), (160, 215, 70), (255, 240, 120)]
 _BLUE_TO_RED = [(30, 70, 160), (135, 175, 220), (248, 248, 248), (235, 150, 120), (170, 25, 40)]
@@ -33,7 +34,7 @@ def field(values: np.ndarray, size: Sequence[float]) -> np.ndarray:
     if low < 0 < high:
         low, high, colours = -max(-low, high), max(-low, high), _BLUE_TO_RED
     width, height = (max(round(_WIDTH * length / max(size)), 80) for length in size)
-    image, pen = _framed(width, height, (0, size[1]), _along_x(size[0]), right=95)
+    image, pen = _framed(width, height, (0, size[1]), _along_x(size[0]), right=110)
 
     def paste(shares: np.ndarray, left: int, wide: int) -> None:
         stops = np.linspace(0, 1, len(colours))
@@ -45,7 +46,7 @@ def field(values: np.ndarray, size: Sequence[float]) -> np.ndarray:
     bar = _LEFT + width + 10
     paste(np.linspace(1, 0, height)[:, None], bar, 12)
     pen.text((bar + 16, _TOP - 4), f"{high:.4g}", "black")
-    pen.text((bar + 16, _TOP + height - 8), f"{low:.4g}", "black")
+    pen.text((bar + 16, _TOP + height - 14), f"{low:.4g}", "black")
     return np.asarray(image)
 
 
@@ -64,17 +65,10 @@ def histogram(
 
     if target is not None:
         pen.polygon(outline(target), "#c8c8c8")
-        pen.text((_LEFT + 50, 4), "target", "#6b6b6b")
+        pen.text((_LEFT + 65, 4), "target", "#6b6b6b")
     pen.line(outline(density), _LINES[0], width=2)
     pen.text((_LEFT, 4), "current", _LINES[0])
     return np.asarray(image)
-
-
-def side_by_side(panels: list[np.ndarray], columns: int = 3) -> np.ndarray:
-    """Pictures of one size, in rows."""
-    if len(panels) > columns:
-        panels = panels + [np.full_like(panels[0], 255)] * (-len(panels) % columns)
-    return np.vstack([np.hstack(panels[k : k + columns]) for k in range(0, len(panels), columns)])
 
 
 def _along_x(length: float) -> tuple[str, str]:
@@ -91,13 +85,14 @@ def _framed(
 ) -> tuple[Image.Image, ImageDraw.ImageDraw]:
     image = Image.new("RGB", (_LEFT + width + right, _TOP + height + _BELOW), "white")
     pen, bottom = ImageDraw.Draw(image), _TOP + height
+    pen.font = ImageFont.load_default(_FONT_SIZE)
 
     def write_up_to(x: float, y: float, text: str) -> None:
         pen.text((x - pen.textlength(text), y), text, "black")
 
     pen.rectangle((_LEFT - 1, _TOP - 1, _LEFT + width, bottom), outline="grey")
     write_up_to(_LEFT - 5, _TOP - 4, f"{span[1]:.4g}")
-    write_up_to(_LEFT - 5, bottom - 8, f"{span[0]:.4g}")
+    write_up_to(_LEFT - 5, bottom - 14, f"{span[0]:.4g}")
     pen.text((_LEFT, bottom + 4), ends[0], "black")
     write_up_to(_LEFT + width, bottom + 4, ends[1])
     return image, pen

@@ -1,7 +1,6 @@
 """What `TensorBoardMonitor` logs of an optimiser's step."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from .relaxation_log import bin_edges, component_names
 
 # A parameter with more entries than this is logged by its norm.
 _FEW = 8
-_MOST_PANELS = 6
+_MOST_PICTURES = 6
 # The share of the particles that a picture leaves out at each end, so that no tail squeezes it.
 _TAIL = 0.002
 
@@ -56,7 +55,7 @@ def _entries(name: str, tensor: Tensor) -> Iterator[tuple[str, float]]:
         yield from ((f"{name}[{k}]", float(value)) for k, value in enumerate(values))
 
 
-def distribution(state: Tensor, target: Tensor | None) -> np.ndarray:
+def distributions(state: Tensor, target: Tensor | None) -> Iterator[tuple[str, np.ndarray]]:
     """A picture of each component's density, over that of the target. A batch is pooled."""
     from . import pictures
 
@@ -68,8 +67,7 @@ def distribution(state: Tensor, target: Tensor | None) -> np.ndarray:
             f"target must be a sample of particles with {state.shape[-1]} components, as state "
             f"is, got shape {tuple(target.shape)}."
         )
-    panels: list[Any] = []
-    for axis, name in enumerate(component_names(state)[:_MOST_PANELS]):
+    for axis, name in enumerate(component_names(state)[:_MOST_PICTURES]):
         columns = [_finite(sample[..., axis]) for sample in samples.values()]
         ends = [np.quantile(column, [_TAIL, 1 - _TAIL]) for column in columns if len(column)]
         edges = bin_edges(np.array(ends) if ends else np.zeros(1))
@@ -77,8 +75,7 @@ def distribution(state: Tensor, target: Tensor | None) -> np.ndarray:
             np.histogram(column, edges)[0] / max(len(column), 1) / np.diff(edges)
             for column in columns
         ]
-        panels.append(pictures.histogram(name, edges, *densities))
-    return pictures.side_by_side(panels)
+        yield f"distribution/{name}", pictures.histogram(name, edges, *densities)
 
 
 def _finite(values: Tensor) -> np.ndarray:

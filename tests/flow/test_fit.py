@@ -12,7 +12,7 @@ from reference import flow_values as values
 
 import torch_dsmc as td
 from torch_dsmc._flow import fused
-from torch_dsmc._flow.adjoint import chain, fitting, potential
+from torch_dsmc._flow.adjoint import chain, fitting, potential, tuning
 from torch_dsmc._flow.torch import sweep
 
 # Differences see the same short lead-in as the adjoint does.
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The lead-in:torch_dsmc.Resolutio
 
 
 @pytest.mark.parametrize("axis", range(3))
-def test_the_steady_terms_are_nearly_orthonormal_to_the_leading_ones(axis):
+def test_the_wall_terms_are_nearly_orthonormal_to_the_leading_ones(axis):
     nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(48))
     nodes, weights = 7 * nodes.square(), weights * nodes.abs()  # dense where the terms have kinks
     nodes[:24] *= -1
@@ -28,17 +28,17 @@ def test_the_steady_terms_are_nearly_orthonormal_to_the_leading_ones(axis):
     c = torch.cartesian_prod(nodes, nodes, nodes).unbind(1)
     weights = torch.cartesian_prod(weights, weights, weights).prod(1) / weights.sum() ** 3
     leading = torch.stack(potential.leading_terms(c, 0 * c[0], 0 * c[0]))
-    steady = torch.stack(potential.steady_terms(c, torch.full_like(c[0], axis)))
-    assert ((steady * weights) @ steady.T).diagonal().sub(1).abs().max() < 0.05
-    assert ((steady * weights) @ leading[: potential.CONSERVED_TERMS].T).abs().max() < 0.05
+    wall = torch.stack(potential.wall_terms(c, torch.full_like(c[0], axis)))
+    assert ((wall * weights) @ wall.T).diagonal().sub(1).abs().max() < 0.05
+    assert ((wall * weights) @ leading[: potential.CONSERVED_TERMS].T).abs().max() < 0.05
 
 
 @pytest.mark.parametrize(
     ("name", "share", "steps"),
-    [("mixture", 1, 10), ("cavity", 1, 10), ("shock_mach_2", 1, 10), ("mixture", 0.15, 150)],
+    [("mixture", 1, 10), ("cavity", 1, 10), ("shock_mach_2", 1, 10), ("mixture", 0.15, 300)],
 )
 def test_both_sweeps_give_the_same_for_one_record(name, share, steps, monkeypatch):
-    """The longest run is a steady one, with another basis."""
+    """The longest run has a patient fit."""
     case, gradients = cases.BY_DIFFERENCES[name]._replace(lead_in=steps, window=steps), []
     for each in (fused.sweep, sweep):
         monkeypatch.setattr(fused, "sweep", each)
@@ -47,7 +47,7 @@ def test_both_sweeps_give_the_same_for_one_record(name, share, steps, monkeypatc
     assert (gradients[0] - gradients[1]).norm() < 1e-3 * gradients[0].norm()
 
 
-def test_the_correction_and_the_steady_terms_are_needed(monkeypatch):
+def test_the_correction_and_the_wall_terms_are_needed(monkeypatch):
     """Without either, the same collisions give a gradient that is off by more than is allowed."""
 
     def gradients():
@@ -56,9 +56,9 @@ def test_the_correction_and_the_steady_terms_are_needed(monkeypatch):
 
     whole, (mean, error) = gradients(), cases.stored_differences("hot_and_cold")
     assert_mean(whole, mean, 0.03 * mean + 3 * error)
-    for name, ridge in (("_CORRECTION_RIDGES", (1e12, 1e12)), ("_UNSOLVED_SHARE", 1e12)):
+    for name in ("CORRECTION_RIDGE", "WALL_RIDGE"):
         with monkeypatch.context() as patch:
-            patch.setattr(fitting, name, ridge)
+            patch.setattr(tuning, name, 1e12)
             assert_mean_differs(gradients() - whole, 0.0, 0.03 * mean)
 
 
@@ -82,7 +82,7 @@ def test_a_transient_with_few_particles_does_not_amplify_its_noise(monkeypatch):
         return torch.stack(slopes).square().mean().sqrt()
 
     guarded = noise()
-    monkeypatch.setattr(fitting, "_MOST_REPEATS", 1.0)
+    monkeypatch.setattr(tuning, "MOST_RIDGE", tuning.LEAST_RIDGE)
     with warnings.catch_warnings(action="ignore", category=td.GradientWarning):
         assert noise() > 2 * guarded
 
@@ -92,13 +92,13 @@ def test_a_few_fast_particles_do_not_throw_the_fit(monkeypatch):
     case = cases.hot_and_cold(100, 20)
     fluxes, slopes = case.gradients(4)
     assert slopes.abs().max() < 0.5 * fluxes.mean()
-    monkeypatch.setattr(fitting, "_TAIL_POWER", 0.0)
+    monkeypatch.setattr(tuning, "TAIL_POWER", 0.0)
     with pytest.warns(td.GradientWarning, match="gradient is noise"):
         assert case.gradients(4)[1].abs().max() > 100 * fluxes.mean()
 
 
 def test_an_adjoint_that_grows_without_bound_is_reported(monkeypatch):
-    monkeypatch.setattr(fitting, "_DAMPING", -2.0)
+    monkeypatch.setattr(tuning, "DAMPING", -2.0)
     with pytest.warns(td.GradientWarning, match="gradient is noise"):
         cases.couette(0.1, 0.5, 20, window=2)._replace(lead_in=100).gradients(1)
 

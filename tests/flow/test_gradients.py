@@ -138,6 +138,20 @@ def test_free_molecular_gradients(accommodation, backend):
     assert_mean(torch.stack(gradients), expected, 0.02 * expected.norm())
 
 
+def test_a_step_of_a_thousand_crossings():
+    numbers = torch.tensor([1.0, 2.0, 0.8], requires_grad=True)
+    (expected,) = torch.autograd.grad(values.free_molecular(*numbers, 1.0)[1], numbers)
+    gradients = []
+    for _ in range(6):
+        walls = td.Wall(numbers[0]), td.Wall(numbers[1], cases.along_y(numbers[2]))
+        flow = cases.slab(td.PowerLaw(epsilon=1e30), 1, 1000.0, *walls)
+        run = flow(flow.fill(td.GasState(1.0, 1.0), 200), steps=2, average=1)
+        gradients += torch.autograd.grad(run.walls["x-"].energy_flux, numbers)
+    ratios = torch.stack(gradients) / expected
+    assert_mean(ratios, 1.0)
+    assert ratios.std(0).max() < 0.04
+
+
 def test_noise_falls_as_the_window_grows():
     """Sixteen times the steps should give a quarter; without forgetting it would not fall."""
     short, long = (cases.couette(1.0, 0.5, 20, window).gradients(12)[1] for window in (10, 160))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import potential
-from .potential import RICH_TERMS, STEADY_TERMS
+from .potential import RICH_TERMS
 
 
 def basis_terms(frame: Any, state: Any, terms: int) -> tuple[Tensor, ...]:
@@ -18,8 +18,8 @@ def basis_terms(frame: Any, state: Any, terms: int) -> tuple[Tensor, ...]:
         found += potential.molecule_terms(*point)
     if terms == len(found) + RICH_TERMS:
         found += potential.rich_terms(point[0])
-    elif terms == len(found) + STEADY_TERMS:
-        found += potential.steady_terms(point[0], frame[potential.AXIS])
+    else:
+        found += potential.wall_terms(point[0], frame[potential.AXIS])
     return found
 
 

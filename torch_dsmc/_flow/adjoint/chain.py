@@ -3,12 +3,10 @@
 A fit needs some steps to catch up with ψ. Begun anew in each of many short runs, it never would.
 """
 
-import math
 import warnings
 from collections import deque
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 from torch import Tensor
 
 from ..._support.functions import backward_pass
@@ -16,9 +14,10 @@ from ..._support.graph import in_forward_order, notes_at
 from ..._support.warnings import GradientWarning
 from ..checks.advice import Growth
 from ..run.census import Census
-from ..run.plan import Plan, Windows
-from ..run.problem import Fits, Probing, State
-from .fitting import is_transient, lay_out
+from ..run.plan import Plan
+from ..run.problem import Probing, State
+from .fitting import haste, lay_out
+from .sweep import Fits
 
 # A key of a node's metadata: a run's `Link` at its weights, and None at its other results.
 _LINK = "torch_dsmc.link"
@@ -28,6 +27,9 @@ _THINNING, _SAMPLED_LINKS = 8, 32
 
 # A map between runs leaves g much as it is if it moves each coordinate by this share of its spread.
 _SMALL_MAP = 0.3
+
+# A run that needs so much more haste than the one after it gets a fit of its own.
+_OTHER_HASTE = 0.25
 
 # Fits that are dropped so often, each within so many steps, bias a gradient.
 _RESTARTS, _SHORT_FIT = 3, 100
@@ -39,7 +41,7 @@ class Baton:
 
     fits: Fits
     probing: Probing
-    is_transient: bool
+    haste: float
     growth: Growth = field(default_factory=Growth)
     unit: float = 1.0  # of ψ in `fits` and `growth`
     spread: float = 0.0  # of the ψ that it was handed on with
@@ -103,11 +105,11 @@ class Link:
         return self._batons
 
     def receive(self, psi: Tensor, unit: float, states: list[State], earns: bool) -> Baton:
-        """For a run that ends with this ψ. If its windows earn, it needs a fit that suits them."""
-        waiting, transient = self._waiting(), is_transient(self._plan)
+        """For a run that ends with this ψ. If its windows earn, they need a fit that suits them."""
+        waiting, hurry = self._waiting(), haste(self._plan, self._census)
         baton = waiting.popleft() if waiting else None
-        if not baton or (earns and baton.is_transient != transient):
-            baton = Baton(*self._lay_out(states), transient)
+        if not baton or (earns and hurry > baton.haste + _OTHER_HASTE):
+            baton = Baton(*self._lay_out(states, hurry), hurry)
         baton.take_up(psi, unit)
         return baton
 
@@ -126,20 +128,18 @@ class Link:
                 stacklevel=2,
             )
 
-    def _lay_out(self, states: list[State]) -> tuple[Fits, Probing]:
+    def _lay_out(self, states: list[State], hurry: float) -> tuple[Fits, Probing]:
         if not self._earlier:
-            return lay_out(self._plan, self._census, states)
+            return lay_out(self._plan, self._census, states, hurry)
         links = [self]
         while earlier := links[-1]._earlier:
             links.append(earlier)
-        own, steps = self._plan, self._steps_so_far()
-        window = 1 if is_transient(own) else math.ceil(steps * own.windows.length / own.steps)
-        plan = replace(own, steps=steps, windows=Windows(np.array([steps]), window))
+        plan = replace(self._plan, steps=self._steps_so_far())
         census = Census(plan)
         for link in links:
             census.include(link._census)
         samples = [link._sample for link in links[1 :: len(links) // _SAMPLED_LINKS + 1]]
-        return lay_out(plan, census, states + samples)
+        return lay_out(plan, census, states + samples, hurry)
 
 
 def link_behind(weight: Tensor) -> Link | None:

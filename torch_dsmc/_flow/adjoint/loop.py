@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._physics.law import SHARE
 from ..._support.tensors import upload
 from ..checks.advice import LeadIn
 from ..events.rounds import is_tallied_late
@@ -20,15 +21,14 @@ from ..run.problem import (
     LEFT,
     Backend,
     Counts,
-    Log,
     State,
     Tallies,
-    Weights,
     log_widths,
 )
 from .chain import Baton, Link
 from .hit_groups import HitGroups
 from .scores import Scores
+from .sweep import Sweep, Weights
 
 
 def run_backward(
@@ -160,27 +160,27 @@ class _Adjoint:
             return
         self._is_zero = False
         self._stepper.load(begin.state, self._events(begin, end))
-        drift = self._replay(first, last)
+        common = self._replay(first, last)
         record, (earned, species) = self._stepper.record(), self._stepper.earned()
-        record = record._replace(hits=_in_order(record.hits))
-        drifts = upload(drift, earned)
+        record = record._replace(hits=self._groups.in_order(record.hits))
+        on_device = upload(common, earned)
         psi = earned.new_zeros(record.born)
-        psi[record.survivors] = self._psi + earned - drifts[-1][species]
+        psi[record.survivors] = self._psi + earned - on_device[-1][species]
 
         stride, real = self.scores.stride, len(record.collisions.when)
         found = Weights(
+            stride=stride,
             collisions=psi.new_empty(real),
             potentials=psi.new_empty(stride and -(-real // stride), 2, self._fits.right.shape[-1]),
             hits=psi.new_empty(len(record.hits.when), 2),
         )
         groups = self._groups.of(record.hits)
-        self._backend.sweep(
-            self._plan.model, record, psi, drifts, self._fits, groups, found, stride
-        )
+        shares = upload(self._plan.model.laws[:, SHARE], psi)
+        self._backend.sweep(Sweep(*record[:3], psi, on_device, shares, self._fits, groups, found))
         self.scores.add(record, found)
         level = self._fits.level
         self._psi = psi[: len(begin.state.species)] - level[begin.state.species]
-        self._offset = self._offset + drift[-1] + level.cpu().numpy()
+        self._offset = self._offset + common[-1] + level.cpu().numpy()
         level.zero_()
         self._growth.earn(earned)
         self._growth.earn(record.hits.values[record.hits.tags[:, KIND] == LEFT, EARNED])
@@ -194,21 +194,21 @@ class _Adjoint:
         windows, takes_turns = self._plan.windows, self._plan.model.takes_turns
         starts = windows.ends - windows.length
         cuts = np.unique(np.r_[starts, starts + 1, windows.ends, last])
-        drift, step = np.zeros((last - first + 1, len(self._offset))), first
+        common, step = np.zeros((last - first + 1, len(self._offset))), first
         for stop in cuts[(cuts > first) & (cuts <= last)].tolist():
             prices = self._prices_of(windows.passing(step), windows.holding(stop))
             self._stepper.advance(stop - step, prices=prices)
-            before, after = drift[step - first], self._shared(*self._stepper.earned())
+            before, after = common[step - first], self._shared(*self._stepper.earned())
             earning_steps = np.arange(stop - step)
             if len(prices.cells):
                 earning_steps += ~is_tallied_late(self._origin + step + earning_steps, takes_turns)
             shares = earning_steps[:, None] / (stop - step)
-            drift[step - first : stop - first] = before + (after - before) * shares
-            drift[stop - first] = (
+            common[step - first : stop - first] = before + (after - before) * shares
+            common[stop - first] = (
                 self._shared(*self._stepper.earned()) if self._earn_at_end(stop) else after
             )
             step = stop
-        return drift
+        return common
 
     def _prices_of(self, cells: slice, faces: slice) -> Tallies:
         """Of those windows. Without rows where nothing is earned, which saves a pass."""
@@ -227,13 +227,3 @@ class _Adjoint:
             self._stepper.load(begin.state)
             self._earn_at_end(0)
             self._psi = self._psi + self._stepper.earned()[0]
-
-
-def _in_order(log: Log) -> Log:
-    if (log.when[1:] >= log.when[:-1]).all():
-        return log
-    order = torch.from_numpy(np.argsort(log.when.numpy(), kind="stable"))
-    on_device = order.to(log.tags.device)
-    return Log(
-        log.when[order], log.tags.index_select(0, on_device), log.values.index_select(0, on_device)
-    )

@@ -6,15 +6,16 @@ are those energies less their means, over their spreads.
 """
 
 from ..._physics.collision import Scalar, Vector, dot, minus, times
+from .tuning import GRAZING
 
 # The conserved terms are the first of the leading ones. Atoms leave two of them at 0. A basis is
-# the leading terms, then those of molecules, and then perhaps the rich or the steady ones.
-CONSERVED_TERMS, LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS, STEADY_TERMS = 7, 16, 11, 21, 16
+# the leading terms, then those of molecules, and then the rich ones or those for walls.
+CONSERVED_TERMS, LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS, WALL_TERMS = 7, 16, 11, 21, 16
 
 # A frame's columns: the mean velocity and its inverse spread, the same for each of the two modes,
-# the share of a particle's own residual that a strong collision drops, and the nearest wall's axis.
-CENTRE, INVERSE_SPREAD, MODE_MEAN, MODE_INVERSE_SPREAD, DAMPING, AXIS = 0, 3, 4, 6, 8, 9
-FRAME_COLUMNS = 10
+# and the nearest wall's axis.
+CENTRE, INVERSE_SPREAD, MODE_MEAN, MODE_INVERSE_SPREAD, AXIS = 0, 3, 4, 6, 8
+FRAME_COLUMNS = 9
 
 # Added to a square, it rounds off the kink of its root: a mass's gradient needs g's slope.
 _ROUNDING = 0.01
@@ -73,8 +74,8 @@ def rich_terms(c: Vector) -> tuple[Scalar, ...]:
     return *threefold, *cubic, *quartic, *(radial * term for term in stress_terms(c))
 
 
-def steady_terms(c: Vector, axis: Scalar) -> tuple[Scalar, ...]:
-    """What the leading terms miss most in a steady flow. None grows faster than they do.
+def wall_terms(c: Vector, axis: Scalar) -> tuple[Scalar, ...]:
+    """What the leading terms miss most between walls. None grows faster than they do.
 
     Near a wall, g jumps between the particles that approach it and those that leave. In a dense
     gas, its stress and heat flux vary with speed. Each term is less its share of the leading ones.
@@ -94,8 +95,8 @@ def degrees(molecular: bool, further: int) -> list[int]:
     """In c, of a basis with so many further terms."""
     leading = [0, 1, 1, 1, 2, 0, 0, *[2] * 5, 3, 3, 3, 4]
     molecule = [*[1] * 6, 2, 2, 0, 0, 0]
-    rich, steady = [3] * 7 + [4] * 14, [1, 2, 2, 3, 2, 3, 3, 4, *[3] * 8]
-    return leading + molecule * molecular + {0: [], RICH_TERMS: rich, STEADY_TERMS: steady}[further]
+    rich, wall = [3] * 7 + [4] * 14, [1, 2, 2, 3, 2, 3, 3, 4, *[3] * 8]
+    return leading + molecule * molecular + (rich if further == RICH_TERMS else wall)
 
 
 def strength(turned: Scalar, share: Scalar) -> Scalar:
@@ -108,7 +109,7 @@ def strength(turned: Scalar, share: Scalar) -> Scalar:
 
 def correction_weight(forgotten: Scalar) -> Scalar:
     """g⁺ is g⁻ plus this much of the correction, so that a grazing collision adds no noise."""
-    return (20 * forgotten).clamp(0, 1)
+    return (forgotten * (1 / GRAZING)).clamp(0, 1)
 
 
 def before_collision(

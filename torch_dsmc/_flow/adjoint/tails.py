@@ -12,14 +12,12 @@ from ..run.plan import Plan
 from ..run.problem import State
 from ..run.tallies import COUNT, MOMENTUM
 from .potential import CENTRE, INVERSE_SPREAD
+from .tuning import HARMLESS_HEAT
 
 # The means of |c|^(2·degree) in equilibrium.
 _MAXWELLIAN = np.array([1, 3, 15, 105, 945])
 
 _SAMPLES_IN_PATCH = 500
-
-# Visitors may be so many times as hot as a patch before they count.
-_HARMLESS_HEAT = 2.0
 
 
 def sampled(plan: Plan, states: list[State], patch: np.ndarray, frames: np.ndarray) -> np.ndarray:
@@ -46,5 +44,5 @@ def of_visitors(plan: Plan, sums: np.ndarray, frames: np.ndarray) -> np.ndarray:
     whole = sums.sum(0)
     mean = plan.model.centre + whole[:, MOMENTUM : MOMENTUM + 3] / whole[:, COUNT, None].clip(1)
     visitors = variance(whole) + ((frames[..., CENTRE : CENTRE + 3] - mean) ** 2).mean(-1)
-    excess = (visitors * frames[..., INVERSE_SPREAD] ** 2 / _HARMLESS_HEAT).clip(1, 1e4)
+    excess = (visitors * frames[..., INVERSE_SPREAD] ** 2 / HARMLESS_HEAT).clip(1, 1e4)
     return excess[..., None] ** np.arange(len(_MAXWELLIAN))

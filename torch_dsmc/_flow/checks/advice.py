@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._support.least_squares import solve_normal_equations
 from ..._support.warnings import GradientWarning
+from ..adjoint.tuning import STEADY_SHARE
 from ..geometry.faces import ACCOMMODATION, DENSITY, DRIFT, PERIODIC, VARIANCE, inward_normals
 from ..grid import AXES
 from ..run.census import Census
@@ -21,9 +23,6 @@ _LEAST_IN_CELL = 8
 
 # A mean over so many steps is taken to stand for a steady state.
 _STEADY_WINDOW = 100
-
-# The share of a steady gradient that may lie before the run's start.
-_MISSING = 0.03
 
 # In units of all that the particles earn: a derivative that is noise, a ψ that then counts as
 # grown, and one that does so in any case.
@@ -162,8 +161,8 @@ class LeadIn:
             kinds = state.species[some].cpu().numpy()
             values = values - (np.bincount(kinds, values) / np.bincount(kinds).clip(1))[kinds]
         basis, right = torch.from_numpy(terms), torch.from_numpy(values)
-        gram = basis @ basis.T + 1e-6 * torch.eye(len(terms), device="cpu")
-        explained = float((basis @ right) @ torch.linalg.solve(gram, basis @ right))
+        fit = solve_normal_equations(basis @ basis.T, basis @ right, ridge=1e-6)
+        explained = float(fit @ basis @ right)
         return math.sqrt(max(explained - len(terms) * values.var(), 0) / len(values))
 
     def judge(self, steps_before: int) -> None:
@@ -184,8 +183,8 @@ class LeadIn:
         inside = ((sizes[1:] + sizes[:-1]) / 2 * np.diff(steps)).sum()
         missing = sizes[0] * memory / (inside + sizes[0] * memory)
         missing *= math.exp(-steps_before / max(memory, 1))
-        if missing > _MISSING:
-            needed = lead_in + memory * math.log(missing / (_MISSING / 6))
+        if missing > STEADY_SHARE:
+            needed = lead_in + memory * math.log(missing / (STEADY_SHARE / 6))
             _warn(
                 f"The lead-in of {steps_before + lead_in} steps before the averaging window is too "
                 f"short for a steady gradient: roughly {missing:.0%} of it lies before the start. "

@@ -16,12 +16,11 @@ from ..adjoint.potential import (
     LEADING_TERMS,
     MOLECULE_TERMS,
     RICH_TERMS,
-    STEADY_TERMS,
     in_frame,
     leading_terms,
     molecule_terms,
     rich_terms,
-    steady_terms,
+    wall_terms,
 )
 
 # The most terms that a basis has, in whole lanes.
@@ -62,8 +61,8 @@ def expand(
         filled += MOLECULE_TERMS
     if count == filled + RICH_TERMS:
         store_all(terms, filled * LANES, rich_terms(point[0]))
-    elif count == filled + STEADY_TERMS:
-        store_all(terms, filled * LANES, steady_terms(point[0], frame[AXIS]))
+    else:
+        store_all(terms, filled * LANES, wall_terms(point[0], frame[AXIS]))
 
 
 @inline

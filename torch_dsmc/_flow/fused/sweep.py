@@ -1,7 +1,7 @@
 """Take ψ back through a segment's events, one round at a time."""
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -9,16 +9,10 @@ from torch import Tensor
 from ..._compile.intrinsics import like, prefetch
 from ..._compile.jit import entry, inline, scratch, stage
 from ..._compile.lanes import LANES, store, store_all, transposed
-from ..._physics.law import SHARE
-from ..adjoint.potential import (
-    DAMPING,
-    FRAME_COLUMNS,
-    before_collision,
-    correction_weight,
-    strength,
-)
+from ..adjoint.potential import FRAME_COLUMNS, before_collision, correction_weight, strength
+from ..adjoint.sweep import Fits, Sweep
+from ..adjoint.tuning import BASELINE_MEMORY
 from ..run.problem import (
-    BASELINE_MEMORY,
     CELL,
     COLLISION_STATES,
     EARNED,
@@ -31,16 +25,19 @@ from ..run.problem import (
     STEP_SHIFT,
     TURNED,
     WEIGHT,
-    Fits,
-    Groups,
     Log,
-    Model,
-    Record,
-    Weights,
 )
 from .basis import STATE_ROWS, WIDEST, expand, fitted, put_state
 from .fit import CORRECTION, LOSS, Waiting, add_sample, gather, solve, waiting_for
 from .space import AHEAD
+
+
+class _Room(NamedTuple):
+    """What a sweep keeps between its stages."""
+
+    waiting: Waiting
+    common: np.ndarray  # (S,) what ψ leaves out in the present round
+    sums: np.ndarray  # (hit groups, 4) ψ and count of a round's hits, and of those that forget
 
 
 @cache
@@ -54,28 +51,26 @@ def _work_record(real: np.dtype) -> np.dtype:
     return np.dtype([*fields, ("groups", np.uint32, (2, LANES)), ("lanes", np.uint32, LANES)], True)
 
 
-def sweep(
-    model: Model,
-    record: Record,
-    psi: Tensor,
-    drift: Tensor,
-    fits: Fits,
-    groups: Groups,
-    found: Weights,
-    stride: int,
-) -> None:
-    def arrays(tensors: Any) -> Any:
-        return type(tensors)(*(x.numpy() if isinstance(x, Tensor) else x for x in tensors))
+def _arrays(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return type(value)(*map(_arrays, value))
+    return value.numpy() if isinstance(value, Tensor) else value
 
-    fits = arrays(fits)
-    fits = fits._replace(frames=np.pad(fits.frames, ((0, 0), (0, LANES - FRAME_COLUMNS))))
-    work = scratch(_work_record(model.laws.dtype))
+
+def sweep(job: Sweep) -> None:
+    job = _arrays(job)
+    frames = np.pad(job.fits.frames, ((0, 0), (0, LANES - FRAME_COLUMNS)))
+    work = scratch(_work_record(frames.dtype))
     work.view(np.uint8)[:] = 0  # The padding of the basis meets coefficients of 0.
     work["ones"], work["lanes"] = 1, range(LANES)
-    logs, sums = map(arrays, record[:3]), np.zeros((len(groups.memory), 4))
-    waiting, drifts = waiting_for(fits, model.molecules.columns > 0), drift.numpy()
-    rest = fits, waiting, arrays(groups), arrays(found), sums, stride
-    _sweep(work, model.laws, *logs, psi.numpy(), drifts, drifts[0].copy(), *rest)
+    waiting = waiting_for(job.fits, molecular=job.probes.values.shape[1] > PROBE_STATES + 3)
+    room = _Room(waiting, job.common[0].copy(), np.zeros((len(job.groups.memory), 4)))
+    _sweep(work, job._replace(fits=job.fits._replace(frames=frames)), room)
+
+
+@inline
+def _last_time(log: Log, end: int) -> int:
+    return log.when[end - 1] if end else -1
 
 
 @inline
@@ -86,65 +81,39 @@ def _round_begins(log: Log, end: int, when: int) -> int:
 
 
 @entry
-def _sweep(
-    works: np.ndarray,
-    laws: np.ndarray,
-    probes: Log,
-    collisions: Log,
-    hits: Log,
-    psi: np.ndarray,
-    drifts: np.ndarray,
-    drift: np.ndarray,
-    fits: Fits,
-    waiting: Waiting,
-    groups: Groups,
-    found: Weights,
-    sums: np.ndarray,
-    stride: int,
-) -> None:
-    work, ends = works[0], (len(probes.when), len(collisions.when), len(hits.when))
+def _sweep(works: np.ndarray, job: Sweep, room: _Room) -> None:
+    work, probes, collisions, hits = works[0], job.probes, job.collisions, job.hits
+    ends = len(probes.when), len(collisions.when), len(hits.when)
     while ends[0] or ends[1] or ends[2]:
         when = max(
-            probes.when[ends[0] - 1] if ends[0] else -1,
-            collisions.when[ends[1] - 1] if ends[1] else -1,
-            hits.when[ends[2] - 1] if ends[2] else -1,
+            _last_time(probes, ends[0]), _last_time(collisions, ends[1]), _last_time(hits, ends[2])
         )
         begins = (
             _round_begins(probes, ends[0], when),
             _round_begins(collisions, ends[1], when),
             _round_begins(hits, ends[2], when),
         )
-        for species in range(len(drift)):
-            drift[species] = drifts[when >> STEP_SHIFT, species] - fits.level[species]
+        for species in range(len(room.common)):
+            room.common[species] = job.common[when >> STEP_SHIFT, species] - job.fits.level[species]
         if begins[2] < ends[2]:
-            _undo_hits(hits, begins[2], ends[2], psi, drift, groups, sums, found.hits)
+            _undo_hits(job, room, begins[2], ends[2])
         else:
-            due = _add_probes(work, probes, begins[0], ends[0], psi, drift, fits, waiting)
-            _add_collisions(work, laws, collisions, begins[1], ends[1], psi, drift, fits, waiting)
-            _solve_due(work, waiting, due, fits)
-            _undo_collisions(
-                work, laws, collisions, begins[1], ends[1], psi, drift, fits, found, stride
-            )
+            due = _add_probes(work, job, room, begins[0], ends[0])
+            _add_collisions(work, job, room, begins[1], ends[1])
+            _solve_due(work, room.waiting, due, job.fits)
+            _undo_collisions(work, job, room, begins[1], ends[1])
         ends = begins
-    for group in range(len(waiting.filled)):
-        _gather_rest(work, waiting, group, fits)
+    for group in range(len(room.waiting.filled)):
+        _gather_rest(work, room.waiting, group, job.fits)
 
 
 @stage
-def _undo_hits(
-    hits: Log,
-    begin: int,
-    end: int,
-    psi: np.ndarray,
-    drift: np.ndarray,
-    groups: Groups,
-    sums: np.ndarray,
-    found: np.ndarray,
-) -> None:
-    """`sums` is zero before and after: each group's ψ and count, and those of hits that forget."""
+def _undo_hits(job: Sweep, room: _Room, begin: int, end: int) -> None:
+    """`room.sums` is zero before and after."""
+    hits, psi, groups, found, sums = job.hits, job.psi, job.groups, job.found.hits, room.sums
     for k in range(np.uint64(begin), np.uint64(end)):
         particle, group = np.uint32(hits.tags[k, PARTICLE]), np.uint32(groups.of_hit[k])
-        earned = hits.values[k, EARNED] - drift[np.uint32(hits.tags[k, SPECIES])]
+        earned = hits.values[k, EARNED] - room.common[np.uint32(hits.tags[k, SPECIES])]
         if hits.tags[k, KIND] == LEFT:
             psi[particle] = earned
         found[k, 0] = psi[particle] - earned
@@ -177,17 +146,17 @@ def _group_of(log: Log, event: Any, side: int, patch: np.ndarray, species: int) 
 
 
 @inline
-def _psi_of(log: Log, event: Any, side: int, psi: np.ndarray, drift: np.ndarray) -> Any:
+def _psi_of(log: Log, event: Any, side: int, psi: np.ndarray, common: np.ndarray) -> Any:
     particle = np.uint32(log.tags[event, np.uint64(PARTICLE + 2 * side)])
     species = np.uint32(log.tags[event, np.uint64(SPECIES + 2 * side)])
-    return psi[particle] - (log.values[event, np.uint64(EARNED + side)] - drift[species])
+    return psi[particle] - (log.values[event, np.uint64(EARNED + side)] - common[species])
 
 
 @inline
-def _forgotten(laws: np.ndarray, log: Log, event: Any, species: int) -> tuple[Any, Any]:
+def _forgotten(shares: np.ndarray, log: Log, event: Any, species: int) -> tuple[Any, Any]:
     """By each side."""
     law = np.uint32(log.tags[event, SPECIES] * species + log.tags[event, PARTNER_SPECIES])
-    turned, a = log.values[event, TURNED], laws[law, SHARE]
+    turned, a = log.values[event, TURNED], shares[law]
     return strength(turned, like(a, 1) - a), strength(turned, a)
 
 
@@ -198,53 +167,36 @@ def _ask_ahead(log: Log, event: int, side: int, psi: np.ndarray) -> None:
 
 
 @stage
-def _add_probes(
-    work: Any,
-    log: Log,
-    begin: int,
-    end: int,
-    psi: np.ndarray,
-    drift: np.ndarray,
-    fits: Fits,
-    waiting: Waiting,
-) -> Any:
+def _add_probes(work: Any, job: Sweep, room: _Room, begin: int, end: int) -> Any:
     """Returns the number of groups that are now due."""
+    log, psi, fits, waiting, common = job.probes, job.psi, job.fits, room.waiting, room.common
     due, which, width = np.uint64(0), np.int64(LOSS), log.values.shape[1]
     for k in range(begin, end):
         _ask_ahead(log, k, 0, psi)
         event, logged = np.uint64(k), (log.values, k * width + PROBE_STATES, width - PROBE_STATES)
-        group, weight = _group_of(log, event, 0, fits.patch, len(drift)), log.values[event, WEIGHT]
+        group, weight = _group_of(log, event, 0, fits.patch, len(common)), log.values[event, WEIGHT]
         if waiting.weight[group] < fits.batch <= waiting.weight[group] + weight:
             waiting.due[due], due = group, due + np.uint64(1)
         waiting.weight[group] += weight
-        if add_sample(waiting, group, which, weight, _psi_of(log, event, 0, psi, drift), logged):
+        if add_sample(waiting, group, which, weight, _psi_of(log, event, 0, psi, common), logged):
             gather(work, waiting, np.int64(group), which, fits)
     return due
 
 
 @stage
-def _add_collisions(
-    work: Any,
-    laws: np.ndarray,
-    log: Log,
-    begin: int,
-    end: int,
-    psi: np.ndarray,
-    drift: np.ndarray,
-    fits: Fits,
-    waiting: Waiting,
-) -> None:
+def _add_collisions(work: Any, job: Sweep, room: _Room, begin: int, end: int) -> None:
+    log, psi, fits, waiting, common = job.collisions, job.psi, job.fits, room.waiting, room.common
     width, which = log.values.shape[1], np.int64(CORRECTION)
     size = (width - COLLISION_STATES) // 4
     for k in range(begin, end):
         event = np.uint64(k)
-        forgotten = _forgotten(laws, log, event, len(drift))
+        forgotten = _forgotten(job.shares, log, event, len(common))
         for side in range(2):
             _ask_ahead(log, k, side, psi)
-            group = _group_of(log, event, side, fits.patch, len(drift))
+            group = _group_of(log, event, side, fits.patch, len(common))
             weight, value = (
                 correction_weight(forgotten[side]),
-                _psi_of(log, event, side, psi, drift),
+                _psi_of(log, event, side, psi, common),
             )
             after = k * width + COLLISION_STATES + (2 + side) * size
             if add_sample(waiting, group, which, weight, value, (log.values, after, size)):
@@ -297,33 +249,23 @@ def _evaluate(work: Any, log: Log, first: int, count: int, species: int, fits: F
 
 
 @stage
-def _undo_collisions(
-    work: Any,
-    laws: np.ndarray,
-    log: Log,
-    begin: int,
-    end: int,
-    psi: np.ndarray,
-    drift: np.ndarray,
-    fits: Fits,
-    found: Weights,
-    stride: int,
-) -> None:
-    loss, correction = fits.coefficients[LOSS], fits.coefficients[CORRECTION]
+def _undo_collisions(work: Any, job: Sweep, room: _Room, begin: int, end: int) -> None:
+    log, psi, fits, found, common = job.collisions, job.psi, job.fits, job.found, room.common
+    loss, correction, stride = fits.coefficients[LOSS], fits.coefficients[CORRECTION], found.stride
     for first in range(begin, end, LANES):
         count = min(LANES, end - first)
-        _evaluate(work, log, first, count, len(drift), fits)
+        _evaluate(work, log, first, count, len(common), fits)
         for k in range(count):
             event = np.uint64(first + k)
-            forgotten = _forgotten(laws, log, event, len(drift))
+            forgotten = _forgotten(job.shares, log, event, len(common))
             gains = (
                 work.gain[0, k] + correction_weight(forgotten[0]) * work.correction[0, k],
                 work.gain[1, k] + correction_weight(forgotten[1]) * work.correction[1, k],
             )
             found.collisions[event] = (gains[0] - work.loss[0, k]) + (gains[1] - work.loss[1, k])
             for side in range(2):
-                group, after = work.groups[side, k], _psi_of(log, event, side, psi, drift)
-                damping = fits.frames[group, DAMPING] * forgotten[side]
+                after = _psi_of(log, event, side, psi, common)
+                damping = like(psi, fits.damping) * forgotten[side]
                 partner = gains[1 - side], work.loss[1 - side, k]
                 before = before_collision(after, gains[side], *partner, damping)
                 psi[np.uint32(log.tags[event, np.uint64(PARTICLE + 2 * side)])] += before - after

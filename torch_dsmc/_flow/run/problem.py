@@ -130,60 +130,6 @@ class Probing(NamedTuple):
     log_gain: float  # makes the mean weight about 1
 
 
-# A further ridge, relative to the diagonal, which outweighs float32's rounding.
-RELATIVE_RIDGE = 1e-4
-
-# The correction must not take up the lag of g⁻, or it would feed that back into ψ. So it is fitted
-# to what the new g⁻ leaves. In a batch below this size, that g⁻ owes too much to the very samples;
-# there the probes' residuals of the old one are subtracted instead. Their Gram matrix is added, or
-# one fast probe could throw the correction far beyond its own residual.
-LARGE_BATCH = 1000.0
-
-# Terms that are not solved for follow their own residuals. A step of theirs is divided by their
-# ridge plus so many times their Gram matrix's trace, so that no sample can make it overshoot.
-CAUTION = 2.0
-
-# A hit's baseline remembers about so many later hits.
-BASELINE_MEMORY = 8.0
-
-
-class Fits(NamedTuple):
-    """The fit in each of Q = patches·S groups, which a sweep updates in place. B terms each."""
-
-    terms: int  # of g⁻, which is B less its padding
-    solved: int  # the first so many are found by least squares; padded, they are L
-    corrected: int  # the first so many make the correction g⁺ - g⁻
-    batch: float  # a group is solved once its probes weigh this much
-    memory: float  # the share of `seen` that outlasts a solve
-    patch: Any  # (cells,) int32
-    frames: Any  # (Q, potential.FRAME_COLUMNS)
-    ridge: Any  # (2, Q, B) toward the last fit, in samples: of g⁻, then of the correction
-    coefficients: Any  # (2, Q, B)
-    gram: Any  # (Q, L, L) of the samples that wait for the next solve
-    correction_gram: Any  # (Q, LEADING_TERMS, L)
-    trace: Any  # (Q,) of the same for the terms that are not solved for
-    right: Any  # (2, Q, B)
-    seen: Any  # (Q, 2) the weight of each fit's samples in recent solves, for their ratio
-    level: Any  # (S,) what collisions have added to the mean ψ, which the fit leaves out
-    per_particle: Any  # (S,) one particle's share in that mean; 0 unless the box is closed
-
-
-class Groups(NamedTuple):
-    """Hits that share a piece of a face, a species and a time have the same future on average."""
-
-    of_hit: Any  # (n,) int32
-    forgets: Any  # (n,) bool: the outcome owes nothing to the incoming particle
-    memory: Any  # (groups, 2) the mean ψ of later hits, and its weight
-
-
-class Weights(NamedTuple):
-    """What a sweep finds for the scores."""
-
-    collisions: Any  # (n,) W
-    potentials: Any  # (chosen, 2, B) g⁺ of both sides of every `stride`-th collision
-    hits: Any  # (n, 2) ψ of what leaves the face, and a baseline that is independent of it
-
-
 class Stepper(Protocol):
     """Advances its own copy of a state."""
 
@@ -217,22 +163,8 @@ class Backend(Protocol):
 
     Stepper: type[Stepper]
 
-    def sweep(
-        self,
-        model: Model,
-        record: Record,
-        psi: Tensor,
-        drift: Tensor,
-        fits: Fits,
-        groups: Groups,
-        found: Weights,
-        stride: int,
-    ) -> None:
-        """Take `psi` back through the record, in place, and fill `found`.
-
-        It holds each particle's ψ plus its earnings, which changes at events only. Earnings are
-        counted less `drift` (steps, S).
-        """
+    def sweep(self, job: Any) -> None:
+        """Take ψ back through a segment's events. `adjoint.sweep.Sweep` describes the job."""
 
 
 def too_many_collisions(model: Model, rounds: float) -> ValueError:

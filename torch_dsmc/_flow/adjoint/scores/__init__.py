@@ -7,7 +7,8 @@ import torch
 
 from ...run.census import Census
 from ...run.plan import Numbers, Plan
-from ...run.problem import Fits, Log, Record, Weights
+from ...run.problem import Log, Record
+from ..sweep import Fits, Weights
 from .collisions import add_rate_and_angle_scores
 from .exchange import ExchangeScores
 from .faces import FaceScores

@@ -18,9 +18,10 @@ from ...._support.tensors import components
 from ...._support.warnings import GradientWarning
 from ...run.census import Census
 from ...run.plan import Numbers, Plan
-from ...run.problem import CELL, COLLISION_STATES, PARTNER_SPECIES, SPECIES, TURNED, Fits, Log
+from ...run.problem import CELL, COLLISION_STATES, PARTNER_SPECIES, SPECIES, TURNED, Log
 from ...run.tallies import COUNT, INTERNAL, earning
 from ..basis import basis_terms
+from ..sweep import Fits
 
 # The collisions that are played again: so many, and one in so many of the rest.
 _LEAST, _ONE_IN = 20_000, 128

@@ -6,6 +6,7 @@ At a wall, g jumps between arriving and leaving particles, so the gas's own fit 
 import torch
 from torch import Tensor
 
+from ...._support.least_squares import solve_normal_equations
 from ...run.problem import STEP_SHIFT
 from .. import potential
 from ..basis import basis, grouped_gram
@@ -49,7 +50,7 @@ class WallFit:
             owner = group.new_zeros(len(gram)).index_put_((group,), self._whole)
             right = terms.new_zeros(len(gram), self._terms)
             right.index_add_(0, group, terms * (values - self.fitted)[:, None])
-            coefficients = torch.linalg.solve(gram + ridge * self._metric[owner], right)[group]
+            coefficients = solve_normal_equations(gram + ridge * self._metric[owner], right)[group]
             self.fitted += (terms * coefficients).sum(1)
             self._levels.append(coefficients)
         self._coefficients = sum(self._levels)
@@ -66,13 +67,11 @@ class WallFit:
         variance = self._mean((columns - mean[self._whole]).square())
         variance = torch.cat([variance[:, :3].mean(1, keepdim=True), variance[:, 3:]], 1)
         inverse = variance.rsqrt().where(variance > 0, 0)
-        return torch.cat(
-            [mean[:, :3], inverse[:, :1], mean[:, 3:], inverse[:, 1:], 0 * mean[:, :1]], 1
-        )
+        return torch.cat([mean[:, :3], inverse[:, :1], mean[:, 3:], inverse[:, 1:]], 1)
 
     def at(self, states: Tensor) -> tuple[Tensor, float]:
         """g at another outcome of each hit, and how far their mean lies from the fitted ones."""
         terms = basis(self._frames, states, self._terms)
         mean = self._mean(terms)
-        distances = (mean * torch.linalg.solve(self._metric, mean)).sum(1)
+        distances = (mean * solve_normal_equations(self._metric, mean)).sum(1)
         return (terms * self._coefficients).sum(1), float(distances @ self._counts) / len(states)

@@ -27,7 +27,7 @@ class Kernel(Physical):
     kernel with a mass. Without one, the mass and Boltzmann's constant are 1.
     """
 
-    _built_in: ClassVar[bool] = True
+    _built_in: ClassVar[bool] = True  # false if the law is the user's Python functions
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

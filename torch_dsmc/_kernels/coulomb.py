@@ -12,7 +12,7 @@ from .._physics.law import Modes, channels_of
 from .._support.checks import FINITE, POSITIVE, Number, Range, values_of
 from .._support.physical import BOLTZMANN, as_array, on_host
 from .base import Coefficients, Kernel
-from .transport import check_fractions
+from .transport import Fractions, mole_fractions
 
 VACUUM_PERMITTIVITY = 8.8541878188e-12  # F/m, CODATA 2022
 
@@ -67,10 +67,7 @@ class Coulomb(Kernel):
         super().__setattr__(name, value)
 
     def collision_frequency(
-        self,
-        temperature: Number,
-        density: Number,
-        fractions: Sequence[float] | Tensor | None = None,
+        self, temperature: Number, density: Number, fractions: Fractions = None
     ) -> Tensor:
         """The rate of momentum exchange per second, at a temperature in K and a density in 1/m³.
 
@@ -79,10 +76,9 @@ class Coulomb(Kernel):
         is his 1/τ_e.
         """
         count = self._species_count
-        shares = on_host(as_array("fractions", [1] * count if fractions is None else fractions))
-        check_fractions(shares, count, fractions)
+        fractions = None if fractions is None else as_array("fractions", fractions)
         POSITIVE.check("density", density)
-        partners = on_host(density)[..., None] * shares / shares.sum(-1, keepdim=True)
+        partners = on_host(density)[..., None] * mole_fractions(fractions, count)
         strength, reduced = self._pairs()
         spread = _energy(temperature)[..., None, None] / reduced
         rates = (2 / math.pi) ** 0.5 / 3 * strength / spread**1.5 * partners[..., None, :]
@@ -90,10 +86,7 @@ class Coulomb(Kernel):
         return total[..., 0] if count == 1 else total
 
     def mean_free_path(
-        self,
-        temperature: Number,
-        density: Number,
-        fractions: Sequence[float] | Tensor | None = None,
+        self, temperature: Number, density: Number, fractions: Fractions = None
     ) -> Tensor:
         """In m: the thermal speed sqrt(kT/m) over `collision_frequency`."""
         speed = (_energy(temperature)[..., None] / self._masses()).sqrt()

@@ -13,8 +13,8 @@ from .._support.checks import Number, values_of
 from .._support.physical import on_host
 from .base import Coefficients, Kernel, unit_coefficients
 from .function_cells import Functions, integrate
-from .function_checks import evaluate, trial_points
-from .laws import RejectionLaw, SeparableLaw, one_number
+from .function_checks import evaluate, one_number, trial_points
+from .laws import RejectionLaw, SeparableLaw
 from .tabulation import Tabulation
 from .transport import Rates, rates_of_cells, thermal_means
 from .user_functions import UserFunctions, transform_level
@@ -184,7 +184,7 @@ class SeparableKernel(_FunctionKernel):
 
 
 def _some_pair_speeds(v: Tensor) -> list[float]:
-    """Up to 32, from all over the gases. None under vmap, which hides what the axes are."""
+    """The relative speeds of up to 32 pairs. Under vmap, the particles' axis is unknown: none."""
     values = values_of(v)
     if values.shape != v.shape:
         return []

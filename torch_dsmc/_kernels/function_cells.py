@@ -79,7 +79,7 @@ def _widest(functions: Functions, speed: np.ndarray) -> Tensor:
 
 def _check(functions: Functions, top_speed: float, like: Tensor) -> None:
     speed, cos_theta = trial_points(top_speed, like)
-    speed = speed * (speed / top_speed).square()  # A table's range is wide.
+    speed = speed * (speed / top_speed).square()  # Cubed, to reach a table's low speeds too.
     check_function("q", functions.q, speed, cos_theta)
     if torch.is_grad_enabled():
         traced = UserFunctions(functions.name, lambda: functions.q(speed, cos_theta))
@@ -94,7 +94,8 @@ def _flat_gaps(functions: Functions, speeds: Tensor) -> list[float]:
     *ends, sideways = on_host(values).split(len(gaps), 1)
     found = []
     for end in ends:
-        rounded = _leading((~end.isfinite()).any(0))  # A formula may give 0/0 there.
+        # Very close to an end, a formula may round to 0/0. Those gaps and the next are passed over.
+        rounded = _leading((~end.isfinite()).any(0))
         end = end[:, min(rounded, len(gaps) - 1) :]
         is_flat = ((end - end[:, :1]).abs() <= _FLAT * (end + sideways)).all(0)
         last = rounded + max(_leading(is_flat) - 1, 0)

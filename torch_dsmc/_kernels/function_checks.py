@@ -1,10 +1,14 @@
 """Call a kernel's function, and catch the mistakes that would give wrong values in silence."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .._support.checks import NON_NEGATIVE, Range
 
 # Differences below this share of the values are rounding, or a slowly changing state.
 _TOLERANCE = 3e-3
@@ -17,8 +21,9 @@ FLOAT32_HINT = (
 
 def evaluate(name: str, function: Callable[..., Any], *args: Tensor) -> Tensor:
     like = args[0]
-    with torch.enable_grad():  # It may take derivatives of its own,
-        values = function(*(arg.clone() for arg in args))  # and work in place.
+    # The function may take derivatives of its own, and may change its arguments in place.
+    with torch.enable_grad():
+        values = function(*(arg.clone() for arg in args))
     if not isinstance(values, Tensor):
         if not isinstance(values, int | float):
             raise TypeError(
@@ -35,6 +40,15 @@ def evaluate(name: str, function: Callable[..., Any], *args: Tensor) -> Tensor:
     return values.to(like.dtype).expand(like.shape)
 
 
+def one_number(name: str, value: Any, allowed: Range = NON_NEGATIVE) -> float:
+    if isinstance(value, Tensor | np.ndarray):
+        if math.prod(value.shape) != 1:
+            raise ValueError(f"{name} must be one number, got shape {tuple(value.shape)}.")
+        value = value.item()
+    allowed.check(name, value)
+    return float(value)
+
+
 def trial_points(top_speed: float, like: Tensor) -> tuple[Tensor, Tensor]:
     """32 speeds and cosines. They are not round numbers, at which a law may jump."""
     ranks = torch.arange(1, 33, dtype=like.dtype, device=like.device)
@@ -42,13 +56,14 @@ def trial_points(top_speed: float, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def check_function(name: str, function: Callable[..., Tensor], *args: Tensor) -> None:
-    """That it is elementwise, and that its dtype is wide enough. `function` evaluates it."""
+    """Raise if the function is not elementwise, or if it loses its accuracy in float32."""
 
     def values_at(*args: Tensor) -> Tensor:
         with torch.random.fork_rng(devices=[]), torch.no_grad():  # Dropout draws the same mask.
             return function(*args).cpu().double()
 
     values = values_at(*args)
+    # Every third point is kept and the others are replaced, which must not change its value.
     is_kept = torch.arange(len(values), device=args[0].device) % 3 == 2
     among_others = values_at(*(arg.where(is_kept, arg[len(arg) // 4]) for arg in args))
     change = _difference(among_others[2::3], values[2::3])

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .._physics.law import Table
 
-# The cross-section is held over these factors in speed below and above the table; then the rate is.
-# A table in the wrong units must still collide, for the run to report that it was outside.
+# The cross-section at each end is held over these factors in speed. They are large, so that a gas
+# still collides if its table is in the wrong units, and the run can warn that it was outside.
 _BELOW, _ABOVE = 1e6, 1e20
 
 # Nodes at which log-log interpolation follows a straight line from 0 to within 0.4 %.
@@ -97,7 +97,7 @@ def _edges(angle_bytes: bytes) -> np.ndarray:
             cuts.append(2 * np.arcsin(sines[1:-1]))
     coarse = np.unique(np.concatenate(cuts))
     pieces = np.ceil(np.diff(coarse) / _CELL_ANGLE - 1e-6).clip(1).astype(int)
-    if angle[0] == 0:  # The line to the first angle has no scale of its own.
+    if angle[0] == 0:  # No ratio of deflections can divide a cell that begins at 0.
         pieces[0] = max(pieces[0], 4)
     fine = np.interp(np.arange(pieces.sum() + 1), np.r_[0, pieces.cumsum()], coarse)
     return np.unique(np.sin(fine / 2) ** 2)

@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.checks import NON_NEGATIVE
 from .._support.tensors import upload
 from .angular_cells import cell_edges, integral_errors, middles, without_finest
-from .function_checks import bad_value, check_function, evaluate
+from .function_checks import bad_value, check_function, evaluate, one_number
 
 # Of a SeparableKernel's table of angles; see `cell_edges`.
 _ANGLE_CELLS, _ANGLE_RATIO = 2048, 1.06
@@ -24,14 +23,15 @@ class _FunctionLaw:
 
     def __init__(self, kernel: Any, call: Callable[..., Any], zero: Tensor) -> None:
         self._kernel, self._call, self._zero = kernel, call, zero
-        self._majorants: dict[float, float] = {}
-        self._smooth, self._smooth_up_to = True, 0.0
+        self._majorants: dict[float, float] = {}  # by the largest speed
+        self._smooth, self._smooth_up_to = True, 0.0  # the last answer of `autograd_sees_slope`
         self._sample = np.zeros((0, 3))  # of speed, cos θ and rate
 
     def check(self, speed: Tensor, cos_theta: Tensor, pair_speeds: Tensor) -> None:
         """Look for mistakes at trial points, and keep the rates of some of the gas's own pairs.
 
-        A run checks only the pairs that it draws, and under a bound of 0 it draws none.
+        `majorant` compares those with the bound. Else a bound of 0 would never be found wrong,
+        because no pair would be drawn.
         """
         self._check_functions(speed, cos_theta)
         if len(pair_speeds):
@@ -153,14 +153,15 @@ class SeparableLaw(_FunctionLaw):
         grid = max_speed * upload(np.r_[1e-9, 1e-8, np.linspace(0, 1, 1025)[1:]], max_speed)
         found = self._speed(grid).cpu().numpy()
         values = np.nan_to_num(found, posinf=0, neginf=0).clip(0)
-        if not values.any() and (found[2:] != 0).all():  # Else a bound of 0 would hide it.
+        if not values.any() and (found[2:] != 0).all():  # It is negative or not finite everywhere.
             raise self._refusal("speed factor", found[-1], np.inf, f"speed={float(max_speed):.6g}")
         if values[0] > 1.05 * values[1:].max():
             raise ValueError(
                 f"The kernel's speed factor has no bound as the speed goes to zero: it is "
                 f"{values[0]:.3g} at speed={float(grid[0]):.3g}. Cut it off, with clamp_max."
             )
-        return float(values.max()) * (1 if (np.diff(values) >= 0).all() else 1.05)
+        is_rising = (np.diff(values) >= 0).all()  # If not, a peak may lie between two points.
+        return float(values.max()) * (1 if is_rising else 1.05)
 
     def _check_functions(self, speed: Tensor, cos_theta: Tensor) -> None:
         check_function("speed factor", self._speed, speed)
@@ -168,7 +169,8 @@ class SeparableLaw(_FunctionLaw):
         edges, values = self._table
         errors, widths = integral_errors(edges, values), np.diff(edges)
         at_ends = np.nan_to_num(self._angular_on_host(edges[[0, -1]]), posinf=0)
-        for end, inward in ((0, 1), (-1, -2)):  # A whole peak may hide beyond the last middle.
+        # A peak at cos θ = ±1 may be narrower than half of the cell there, and miss its middle.
+        for end, inward in ((0, 1), (-1, -2)):
             if at_ends[end] > 100 * values[end] and values[end] <= 1.1 * values[inward]:
                 errors[end] += at_ends[end] * widths[end]
         if errors.sum() > 0.01 * (values * widths).sum():
@@ -204,14 +206,3 @@ class SeparableLaw(_FunctionLaw):
         where = f"speed={speed:.6g} (cos_theta={cos_theta:.6g})"
         area = self._area or 1
         return self._refusal("speed factor", rate / area, majorant / area, where)
-
-
-def one_number(name: str, value: Any) -> float:
-    if isinstance(value, Tensor | np.ndarray):
-        if math.prod(value.shape) != 1:
-            raise ValueError(
-                f"{name} must be one number, got shape {tuple(value.shape)}. Take the largest."
-            )
-        value = value.item()
-    NON_NEGATIVE.check(name, value)
-    return float(value)

@@ -1,7 +1,7 @@
 """Several species as one kernel. Each pair of them is a variable soft sphere or a table."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -13,11 +13,10 @@ from .._support.eager import eager
 from .._support.physical import Physical, describe, on_host
 from .base import Coefficients, Kernel, TableKernel
 from .masses import read_only
-from .transport import check_fractions
+from .transport import Fractions, mole_fractions, stack_numbers
 from .vss import PAIR_RANGES, VSS, least_speed, vss_coefficients
 
 Key = str | int
-Fractions = Sequence[Number] | Tensor | None
 
 
 class _CrossPair(Physical):
@@ -89,7 +88,7 @@ class Mixture(Kernel):
     def _set_table(self, s: int, t: int, table: Kernel) -> None:
         mass = table._masses()
         reduced = getattr(table, "_reduced_mass", None) if mass is None else mass[..., 0] / 2
-        if reduced is not None:  # It may have turned energies into speeds.
+        if reduced is not None:  # The table's speeds may have been computed with this mass.
             expected = (1 / (1 / self[s]._masses() + 1 / self[t]._masses()))[..., 0]
             if (values_of(reduced / expected - 1).abs() > 0.01).any():
                 raise ValueError(
@@ -184,35 +183,30 @@ class Mixture(Kernel):
 
     def viscosity(self, temperature: Number, fractions: Fractions = None) -> Tensor:
         """In Pa s, in the first Chapman-Enskog approximation. Mole `fractions` default to equal."""
-        return self._equilibrium(temperature, self._shares(fractions)).viscosity()
+        return self._equilibrium(temperature, mole_fractions(fractions, len(self))).viscosity()
 
     def collision_frequency(
         self, temperature: Number, density: Number, fractions: Fractions = None
     ) -> Tensor:
         """Per second, of one molecule of each species, shape (..., S). `density` is the total."""
-        return self._equilibrium(temperature, self._shares(fractions)).frequency(density)
+        return self._equilibrium(temperature, mole_fractions(fractions, len(self))).frequency(
+            density
+        )
 
     def mean_free_path(
         self, temperature: Number, density: Number, fractions: Fractions = None
     ) -> Tensor:
         """Of each species in m, shape (..., S): mean thermal speed over collision frequency."""
-        return self._equilibrium(temperature, self._shares(fractions)).free_path(density)
-
-    def _shares(self, fractions: Fractions) -> Tensor:
-        given = [1.0] * len(self) if fractions is None else fractions
-        if isinstance(given, Tensor):
-            shares = on_host(given)
-        else:
-            shares = _stack(list(given) if isinstance(given, Iterable) else [given])
-        check_fractions(shares, len(self), fractions)
-        return shares / shares.sum(-1, keepdim=True)
+        return self._equilibrium(temperature, mole_fractions(fractions, len(self))).free_path(
+            density
+        )
 
     @property
     def _species_count(self) -> int:
         return len(self)
 
     def _masses(self) -> Tensor:
-        return _stack([gas.mass for gas in self])
+        return stack_numbers([gas.mass for gas in self])
 
     def _numbers(self, prefix: str = "") -> Iterator[tuple[str, Number, Range]]:
         start = f"{prefix}." if prefix else ""
@@ -222,7 +216,7 @@ class Mixture(Kernel):
             yield from pair._numbers(f"{start}cross.{s}_{t}")
 
     def _own_pairs(self) -> dict[tuple[int, int], Any]:
-        """Those that hold anything. Most do not, and a hundred species have five thousand."""
+        """The pairs with a table or numbers of their own. In a large mixture, most have none."""
         held = {}
         for key, pair in self.cross.items():
             if not isinstance(pair, _CrossPair) or pair._holds():
@@ -250,7 +244,9 @@ class Mixture(Kernel):
         columns = [mass[..., first], mass[..., second]]
         pairs = {self._channel(*key): pair for key, pair in self._own_pairs().items()}
         for name in PAIR_RANGES:
-            of_species = _stack([getattr(x, name) if isinstance(x, VSS) else 1.0 for x in self])
+            of_species = stack_numbers(
+                [getattr(x, name) if isinstance(x, VSS) else 1.0 for x in self]
+            )
             means = (of_species[..., first] + of_species[..., second]) / 2
             own = {c: getattr(pair, name) for c, pair in pairs.items() if pair._has(name)}
             columns.append(_overwrite(means, own))
@@ -304,12 +300,9 @@ def _is_gas(kernel: Any) -> bool:
 def _overwrite(column: Tensor, by_channel: Mapping[int, Number]) -> Tensor:
     if not by_channel:
         return column
-    values, index = _stack(list(by_channel.values())), torch.tensor(list(by_channel), device="cpu")
+    values, index = (
+        stack_numbers(list(by_channel.values())),
+        torch.tensor(list(by_channel), device="cpu"),
+    )
     batch = torch.broadcast_shapes(column.shape[:-1], values.shape[:-1])
     return column.expand(*batch, -1).index_copy(-1, index, values.expand(*batch, -1))
-
-
-def _stack(values: list[Number]) -> Tensor:
-    if not any(isinstance(value, Tensor) for value in values):
-        return torch.tensor(values, dtype=torch.float64, device="cpu")
-    return torch.stack(torch.broadcast_tensors(*map(on_host, values)), -1)

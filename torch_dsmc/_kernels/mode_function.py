@@ -12,7 +12,7 @@ from .._support.physical import on_host
 from .._support.warnings import GradientWarning
 
 
-def tabulate(name: str, function: Any, energy: Tensor, like: Tensor) -> Tensor:
+def probabilities_at(name: str, function: Any, energy: Tensor, like: Tensor) -> Tensor:
     """A user's function at energies in eV, checked, in float64 on the host.
 
     It is given them in the dtype and on the device of its own parameters, or else of `like`.

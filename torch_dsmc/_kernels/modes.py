@@ -20,7 +20,7 @@ from .._support.checks import (
 )
 from .._support.physical import BOLTZMANN, Physical, on_host
 from .._support.warnings import GradientWarning
-from .mode_function import tabulate
+from .mode_function import probabilities_at
 from .tabulated import ELEMENTARY_CHARGE
 
 _PROBABILITY = Range(
@@ -149,7 +149,9 @@ class InternalMode(Physical):
             return self.probability._at(energy, omega, self.freedom)
         if callable(self.probability):
             name = f"{type(self).__name__}'s probability"
-            return tabulate(name, self.probability, energy / ELEMENTARY_CHARGE, self._like())
+            return probabilities_at(
+                name, self.probability, energy / ELEMENTARY_CHARGE, self._like()
+            )
         return _one_value(self, "probability").expand(energy.shape)
 
     def _describe_probability(self) -> list[str]:

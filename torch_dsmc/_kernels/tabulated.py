@@ -225,7 +225,7 @@ def _entries(name: str, tensor: Tensor, shapes: list[tuple[int, ...]], each: str
 
 
 def _warn_of_zeros(name: str, tensor: Tensor | None) -> None:
-    """A zero that was computed, as below a threshold, is meant to stay. One in a leaf is stuck."""
+    """Only for a trained tensor. In a computed one, as below a threshold, a zero is intended."""
     if tensor is None or not (tensor.is_leaf and needs_gradient(tensor)):
         return
     if (values_of(tensor) == 0).any():

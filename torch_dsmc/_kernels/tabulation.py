@@ -13,6 +13,7 @@ from .._support.eager import eager
 from .._support.physical import describe
 from .base import Kernel, TableKernel
 from .function_cells import Cells, integrate
+from .function_checks import one_number
 from .interpolation import rows_at, table_of
 from .transport import rates_of_cells, rates_of_table
 from .user_functions import transform_level
@@ -37,8 +38,8 @@ class Tabulation(TableKernel):
         rtol: float,
     ) -> None:
         super().__init__()
-        self.min_speed = _one_positive("min_speed", min_speed)
-        self.max_speed = _one_positive("max_speed", max_speed)
+        self.min_speed = one_number("min_speed", min_speed, POSITIVE)
+        self.max_speed = one_number("max_speed", max_speed, POSITIVE)
         if not self.min_speed < self.max_speed:
             raise ValueError(
                 f"min_speed must be below max_speed, got {min_speed:g} and {max_speed:g}. Span "
@@ -46,7 +47,7 @@ class Tabulation(TableKernel):
             )
         self.speeds = whole_number("speeds", speeds, least=2)
         self.angles = whole_number("angles", angles, least=16)
-        self.kernel, self.mass, self.rtol = kernel, mass, _one_positive("rtol", rtol)
+        self.kernel, self.mass, self.rtol = kernel, mass, one_number("rtol", rtol, POSITIVE)
         with torch.no_grad():
             self._fill()  # Bad functions are reported at once.
 
@@ -76,7 +77,7 @@ class Tabulation(TableKernel):
         return table, cells
 
     def _errors(self, table: Table, cells: Cells) -> tuple[Tensor, Tensor]:
-        """Those that the speeds and that the angles cause, at each of the `_nodes`."""
+        """The relative errors from too few speeds and from too few angles, at the `_nodes`."""
         exact = torch.stack(rates_of_cells(*cells))
         found = torch.stack(rates_of_table(table, torch.from_numpy(self._nodes())))
         size = exact.maximum(found).maximum(1e-3 * exact.amax(1, keepdim=True)) + 1e-50
@@ -102,10 +103,3 @@ class Tabulation(TableKernel):
     def extra_repr(self) -> str:
         units = "" if self.mass is None else f", mass={describe(self.mass)}"
         return f"{self.speeds} speeds from {self.min_speed:g} to {self.max_speed:g}{units}"
-
-
-def _one_positive(name: str, value: Any) -> float:
-    POSITIVE.check(name, value)
-    if isinstance(value, Tensor) and value.numel() != 1:
-        raise ValueError(f"{name} must be one number, got shape {tuple(value.shape)}.")
-    return float(value.detach() if isinstance(value, Tensor) else value)

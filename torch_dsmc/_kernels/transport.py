@@ -6,7 +6,7 @@ the Maxwellian alone, and is right even for a law that jumps. Everything is floa
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -19,11 +19,13 @@ from .._physics.tables import TableRangeWarning
 from .._support.checks import POSITIVE, Number, values_of
 from .._support.physical import on_host
 
+Fractions = Sequence[Number] | Tensor | None
+
 # The quadrature spans these multiples of the thermal speed, in panels this wide in log speed.
 _SLOWEST, _FASTEST, _PANEL = 1e-4, 8.0, 0.05
 
-# A thermal mean weighs each of the `Rates` by this power of |u|, as the decay of a number, of a
-# drift and of a stress does.
+# The thermal mean of each of the `Rates` is weighted by this power of |u|. The three means give the
+# collision frequency, the decay of a drift between species, and the decay of stress.
 _POWERS = (0, 2, 4)
 
 
@@ -67,11 +69,23 @@ class Equilibrium(NamedTuple):
         return by_channel[..., torch.from_numpy(channel_matrix(self.mass.shape[-1]))]
 
 
-def check_fractions(shares: Tensor, count: int, given: object) -> None:
-    """`shares` (..., S) are the user's `given` mole fractions, which need not add up to 1."""
+def mole_fractions(given: Fractions, count: int) -> Tensor:
+    """Shape (..., S), adding up to 1. By default they are equal."""
+    parts = [1.0] * count if given is None else given
+    if not isinstance(parts, Tensor):
+        parts = stack_numbers(list(parts) if isinstance(parts, Iterable) else [parts])
+    shares = on_host(parts)
     values = values_of(shares)
     if not (shares.shape[-1:] == (count,) and values.min() >= 0 and values.sum(-1).min() > 0):
         raise ValueError(f"fractions must be {count} numbers >= 0, not all 0, got {given!r}.")
+    return shares / shares.sum(-1, keepdim=True)
+
+
+def stack_numbers(values: list[Number]) -> Tensor:
+    """Along a new last axis, in float64 on the host."""
+    if not any(isinstance(value, Tensor) for value in values):
+        return torch.tensor(values, dtype=torch.float64, device="cpu")
+    return torch.stack(torch.broadcast_tensors(*map(on_host, values)), -1)
 
 
 def thermal_speeds(mass: Tensor, energy: Tensor) -> Tensor:

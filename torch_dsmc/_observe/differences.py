@@ -1,6 +1,7 @@
 """Choose the finite differences of `check_gradient`, within the range that the loss accepts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,8 @@ from torch import Tensor
 _FEW = 8
 _RANDOM = " (random direction)"
 
-# All of second order: the weight of the loss after so many steps. What may fail comes first.
+# Differences of second order: for each number of steps, the weight of the loss there. The farthest
+# point comes first, so that a stencil that leaves the range fails at once.
 _STENCILS = (
     ("", {1: 0.5, -1: -0.5}),
     (" (one-sided)", {2: -0.5, 1: 2.0, 0: -1.5}),
@@ -27,6 +29,20 @@ class Row(NamedTuple):
     @property
     def is_random(self) -> bool:
         return _RANDOM in self.label
+
+
+@contextmanager
+def moved(leaves: Sequence[Tensor], moves: Sequence[Tensor]) -> Iterator[None]:
+    """Through `.data`, so that graphs and optimisers that hold a leaf notice nothing."""
+    originals = [leaf.data for leaf in leaves]
+    try:
+        for leaf, move in zip(leaves, moves, strict=True):
+            leaf.data = leaf.data + move.to(leaf.dtype).to(leaf.device).view_as(leaf)
+        with torch.no_grad():
+            yield
+    finally:
+        for leaf, original in zip(leaves, originals, strict=True):
+            leaf.data = original
 
 
 def choose_rows(

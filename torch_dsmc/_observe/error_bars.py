@@ -18,6 +18,7 @@ from .._support import checks
 from .._support.checks import Number
 from .._support.least_squares import solve_normal_equations
 from .._support.physical import as_array
+from .differences import moved
 
 # In units of a parameter's scale: the step of the differences, and the longest remaining step over
 # which the model counts as linear.
@@ -209,7 +210,6 @@ class _Model:
         slopes = [_gradient(row @ residual, self.parameters) for row in combinations]
         return residual.detach(), torch.stack(slopes) * self.scale
 
-    @torch.no_grad()
     def combinations(self, rounds: int) -> Tensor:
         """Orthonormal rows that span what the numbers can change."""
         if len(self.measured) <= 3 * len(self.scale):  # The whole Jacobian is no dearer.
@@ -220,19 +220,12 @@ class _Model:
 
     def _probe(self, move: Tensor, rounds: int) -> Tensor:
         """The mean residual after a move; or without it, if it leaves the model's range."""
-        originals = [each.data for each in self.parameters]
-        parts = move.split([each.numel() for each in originals])
         try:
-            # Through `.data`, graphs and optimisers that hold a parameter notice nothing.
-            for each, original, part in zip(self.parameters, originals, parts, strict=True):
-                each.data = original + part.to(original.dtype).to(original.device).view_as(original)
-            return torch.stack([self.residual() for _ in range(rounds)]).mean(0)
+            with moved(self.parameters, move.split([each.numel() for each in self.parameters])):
+                return torch.stack([self.residual() for _ in range(rounds)]).mean(0)
         except ValueError:
             if not move.any():
                 raise
-        finally:
-            for each, original in zip(self.parameters, originals, strict=True):
-                each.data = original
         return self._probe(0 * move, rounds)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._support import checks
 from .._support.physical import on_host
-from .differences import Row, choose_rows
+from .differences import Row, choose_rows, moved
 from .verdict import GradientCheck, judge
 
 
@@ -69,16 +69,10 @@ def check_gradient(
         return dict(zip(leaves, map(on_host, found), strict=True))
 
     def difference(run: int, row: Row) -> float:
-        leaf, change = leaves[row.name], 0.0
-        original = leaf.data
-        try:
-            for steps, weight in row.stencil.items():
-                # Through `.data`, graphs and optimisers that hold the parameter notice nothing.
-                leaf.data = original + steps * row.move
-                with torch.no_grad():
-                    change += weight * float(evaluate(run))
-        finally:
-            leaf.data = original
+        change = 0.0
+        for steps, weight in row.stencil.items():
+            with moved([leaves[row.name]], [steps * row.move]):
+                change += weight * float(evaluate(run))
         return change
 
     with torch.random.fork_rng(), _restoring(inputs) as generators:

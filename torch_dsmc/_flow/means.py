@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._support import checks
 from . import released
+from .checks.float_range import as_output
 
 _VERSION = 1
 
@@ -48,6 +48,7 @@ class Means:
     masses: Tensor  # (S,)
     only: int | None = None  # the one species that is meant
     is_error: bool = False  # then each entry of the first dimension lacks one block of steps
+    ledger: Tensor | None = None  # see `float_range`; it is not saved
 
     @property
     def species(self) -> slice:
@@ -57,13 +58,7 @@ class Means:
         """The last thing done to each output."""
         if self.is_error:  # by the jackknife
             values = ((len(values) - 1) * values.var(0, correction=0)).sqrt()
-        like, largest = self.setting.like, float(checks.values_of(values).abs().max())
-        if largest > torch.finfo(like.dtype).max:
-            raise OverflowError(
-                f"This output reaches {largest:.3g}, which {like.dtype} cannot hold. Use float64, "
-                "as by flow.double(), or other units."
-            )
-        return values.to(like.dtype).to(like.device)
+        return as_output(values, self.setting.like, self.ledger)
 
 
 class Outputs:
@@ -83,6 +78,7 @@ class Outputs:
 
     def __getstate__(self) -> dict[str, Any]:
         means = vars(self._means) | {"setting": vars(self._means.setting)}
+        del means["ledger"]
         means |= {name: x.detach() for name, x in means.items() if isinstance(x, Tensor)}
         return vars(self) | {"_means": means, "version": _VERSION}
 

@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._support.ranks import mean_across_ranks
+from .checks.float_range import open_ledger
 from .fields import Fields
 from .grid import Grid
 from .means import Means, Setting
@@ -162,7 +163,7 @@ def _means_of(
     means = {name: sums[name] * (scale / steps) for name, scale in _scales(setting).items()}
     chosen = slots if isinstance(slots, int) else torch.tensor(slots, device="cpu")
     cells, faces, crowds = (x[..., chosen, :, :] for x in (*means.values(), sums["crowds"]))
-    return Means(setting, cells, faces, crowds, masses)
+    return Means(setting, cells, faces, crowds, masses, ledger=open_ledger(cells, faces))
 
 
 @dataclass(frozen=True)

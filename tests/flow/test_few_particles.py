@@ -1,9 +1,11 @@
 """Moments about a cell's own mean velocity have no bias from its few particles."""
 
+import warnings
+
 import pytest
 import torch
 from flow_helpers import BOLTZMANN, assert_near, coarse, flow_with, helium_and_nitrogen
-from helpers import assert_mean
+from helpers import assert_mean, excess
 
 import torch_dsmc as td
 
@@ -57,3 +59,30 @@ def test_a_changing_mean_velocity_still_counts_in_a_window(backend):
     start = flow.fill(td.GasState(1.0, 1.0), 1000)
     run = flow(start, steps=2, average=2, backend=backend)
     assert_near(run.temperature, start.velocity.var(0) + torch.tensor([1.0, 0, 0]), 1e-3)
+
+
+@pytest.mark.parametrize("output", ["temperature", "stress"])
+def test_the_gradient_by_the_temperature(output):
+    """At 10 particles in a cell, autograd's own is 10 to 20 % low."""
+    flow, slopes = flow_with(td.Grid([2000.0], [2000]), dt=20.0), []
+    for _ in range(12):
+        state = td.GasState(1.0, 1.0).learn("temperature", "density")
+        field = getattr(flow(flow.fill(state, 20_000), steps=2), output)
+        loss = (field if output == "temperature" else field.diagonal(dim1=1, dim2=2)).mean()
+        slopes.append(torch.stack(torch.autograd.grad(loss, list(state.parameters()))))
+    assert_mean(torch.stack(slopes), [1.0, output == "stress"], 0.005)
+    assert excess(torch.stack(slopes)[:, 0], 0.9, 0.005) > 2
+
+
+@pytest.mark.parametrize(("output", "enough"), [("velocity", 25), ("heat_flux", 70)])
+def test_a_gradient_that_few_particles_bias_says_so(output, enough):
+    def differentiate(in_cell, **options):
+        flow = flow_with(td.Grid([50.0], [50]), dt=1.0)
+        start = flow.fill(td.GasState(1.0, 1.0).learn("temperature"), 50 * in_cell)
+        getattr(flow(start, steps=20, **options), output).sum().backward()
+
+    with pytest.warns(td.ResolutionWarning, match=f"uses {output} where a cell holds about 1[0-2]"):
+        differentiate(11)
+    with warnings.catch_warnings(action="error"):
+        differentiate(enough)
+        differentiate(11, average=20)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._physics.molecules import ROTATION, VIBRATION, equilibrium_thermal
+from .checks.sparse_cells import warn_if_sparse
 from .means import Means, Outputs
 from .run import tallies
 
@@ -31,6 +33,15 @@ class _Moments(NamedTuple):
 def _over(top: Tensor, bottom: Tensor) -> Tensor:
     """0 where there is nothing to take a mean of."""
     return top / bottom.where(bottom > 0, math.inf)
+
+
+def _whole_particle(lost: Tensor) -> Tensor:
+    """What a particle adds to the variance of N, over that variance's derivative by its weight.
+
+    The adjoint needs the first, and autograd gives the second. They differ by N/(N - 2), because a
+    particle draws the cell's mean toward itself.
+    """
+    return 1 / (1 - 2 * lost.clamp_max(1 / 3))
 
 
 class FaceFluxes(Outputs):
@@ -108,8 +119,11 @@ class Fields(Outputs):
         terms = means.cells.unflatten(-2, (*means.setting.cells, -1))[..., means.species, :]
         return torch.nn.functional.pad(terms, (0, tallies.MOLECULE_TERMS - terms.shape[-1]))
 
-    def _moments(self) -> _Moments:
+    def _moments(self, boost: Tensor | None = None) -> _Moments:
+        """`boost` (..., *cells, 1) multiplies the gradient by each cell's particles."""
         terms = self._terms()
+        if boost is not None and terms.requires_grad:
+            terms = terms.detach() + boost[..., None] * (terms - terms.detach())
         by_mass = (terms * self._means.masses[self._means.species, None]).sum(-2)
         momentum = by_mass[..., tallies.MOMENTUM : tallies.PRODUCTS]
         mean = _over(momentum, by_mass[..., tallies.COUNT, None])
@@ -138,6 +152,12 @@ class Fields(Outputs):
         is_telling = (kept > 2 / 3) & (ratio > kept**3)
         return torch.where(is_telling, 1 - kept / ratio, _over(samples.sign(), samples))[..., None]
 
+    def _finish_biased(self, name: str, values: Tensor, order: int, moments: _Moments) -> Tensor:
+        """For an output whose gradient is off by about `order`/N, for want of `_whole_particle`."""
+        if values.requires_grad:
+            values.register_hook(partial(warn_if_sparse, name, order, self._lost(moments)))
+        return self._means.finish(values)
+
     @property
     def density(self) -> Tensor:
         return self._means.finish(self._terms()[..., tallies.COUNT].sum(-1))
@@ -145,19 +165,25 @@ class Fields(Outputs):
     @property
     def velocity(self) -> Tensor:
         moments = self._moments()
-        return self._means.finish(moments.mean + self._means.setting.centre * (moments.density > 0))
+        velocity = moments.mean + self._means.setting.centre * (moments.density > 0)
+        return self._finish_biased("velocity", velocity, 1, moments)
 
     @property
     def temperature(self) -> Tensor:
-        moments = self._moments()
+        lost = self._lost(self._moments())
+        moments = self._moments(_whole_particle(lost))
         pressure = moments.stress.diagonal(dim1=-2, dim2=-1).clamp_min(0)
-        density = moments.density * (1 - self._lost(moments))
+        density = moments.density * (1 - lost)
         return self._means.finish(_over(pressure, density * self._means.setting.boltzmann))
 
     @property
     def stress(self) -> Tensor:
-        moments = self._moments()
-        return self._means.finish(_over(moments.stress, 1 - self._lost(moments)[..., None]))
+        plain = self._moments()
+        lost = self._lost(plain)
+        # Only its part per molecule is boosted, and the other N - 1 particles feel that change.
+        boosted = self._moments((1 - lost) * _whole_particle(lost))
+        stress = boosted.stress * _over(plain.density, boosted.density)[..., None]
+        return self._means.finish(_over(stress, 1 - lost[..., None]))
 
     @property
     def heat_flux(self) -> Tensor:
@@ -172,7 +198,8 @@ class Fields(Outputs):
         internal = by_number[..., tallies.INTERNAL_FLUX :] - held * mean
         # A sample's covariance is low by 1 - lost, and its third moment by 1 - 2·lost as well.
         lost = self._lost(moments)
-        return self._means.finish(_over(_over(kinetic, 1 - 2 * lost) + internal, 1 - lost))
+        flux = _over(_over(kinetic, 1 - 2 * lost) + internal, 1 - lost)
+        return self._finish_biased("heat_flux", flux, 3, moments)
 
     def _energy(self, mode: int) -> tuple[Tensor, Tensor]:
         """Per molecule, and each species' share of the molecules."""

@@ -82,7 +82,7 @@ class _Ledger(FirstOrderFunction):
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
         if cotangents[0] is not None:
-            _judge(*cotangents[0].unbind(), ctx.source)
+            _judge(cotangents[0][0], cotangents[0][1], ctx.source)
         return None, None
 
 

@@ -279,7 +279,7 @@ def test_few_launches_and_uploads_in_a_step():
             device.counts.clear()
     """
     counts = torch.tensor([float(x) for x in run_on_device(code).split()]).view(2, 2)
-    assert (counts <= torch.tensor([150, 3])).all()
+    assert (counts <= torch.tensor([150, 3])).all(), counts
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

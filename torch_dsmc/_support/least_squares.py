@@ -24,11 +24,16 @@ def solve_normal_equations(
         kept: 1 for each term that is fitted, and 0 for one whose coefficient is to be 0.
     """
     columns = right if right.ndim == gram.ndim else right[..., None]
-    added = ridge + relative_ridge * gram.diagonal(dim1=-2, dim2=-1)
+    matrix = gram.clone()
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    if isinstance(relative_ridge, Tensor) or relative_ridge:
+        diagonal *= 1 + relative_ridge
+    diagonal += ridge
     if kept is not None:
-        gram, columns = gram * kept[..., None] * kept[..., None, :], columns * kept[..., None]
-        added = added * kept + (1 - kept)
-    return torch.linalg.solve_ex(gram + added.diag_embed(), columns)[0].reshape(right.shape)
+        matrix *= kept[..., None] * kept[..., None, :]
+        diagonal += 1 - kept
+        columns = columns * kept[..., None]
+    return torch.linalg.solve_ex(matrix, columns)[0].reshape(right.shape)
 
 
 @full_precision()

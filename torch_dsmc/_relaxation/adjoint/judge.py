@@ -24,8 +24,8 @@ _MISFIT = 0.02
 # Below this share, it is a polynomial but for rounding.
 _NO_MISFIT = 2 * tagging.LEAST_SHARE
 
-# With fewer particles of a species, any loss fits a polynomial, and none is served by it.
-_TOO_FEW = 8
+# With so many particles, it no longer matters whether a loss is a mean over them.
+_LINEAR_FROM = 512
 
 # Tagging is looked for in so many particles, at so many saved states.
 _PARTICLES_SEARCHED, _STATES_SEARCHED = 2**15, 4
@@ -81,23 +81,22 @@ class Judge:
     def has_suspects(self) -> bool:
         return bool(self._suspects)
 
-    def take_in(self, slot: int, gamma: Tensor) -> np.ndarray:
-        """Given the loss's gradient at a saved state, returns where that is rough."""
+    def take_in(self, slot: int, gamma: Tensor) -> np.ndarray | None:
+        """Given the gradient at a saved state, returns where it is rough; None if it is old."""
         problem, sizes, v = self._problem, self._problem.gas.sizes, self._saved[slot]
         self._judged += 1
         if self._judged == 1 and self._inherit(v, gamma):
-            return np.zeros_like(self.rough)
+            return None
         clock = int(problem.timeline.save_at[slot]) * ROUNDS_PER_STEP
         misfit = problem.settings.backend.misfit(problem, v, gamma, clock)
-        is_small = (sizes > 0) & (sizes < refined.LEAST_PARTICLES)
-        is_rough = (misfit > _MISFIT) | is_small & (sizes < _TOO_FEW)
+        is_rough, is_small = misfit > _MISFIT, (sizes > 0) & (sizes < _LINEAR_FROM)
         is_suspect = (misfit > _NO_MISFIT) & (sizes >= tagging.LEAST_PARTICLES)
         if is_suspect.any():
             self._look_for_tagging(slot, gamma, is_suspect, bool(is_rough.any()))
         for species in np.flatnonzero((is_rough | is_small).any(0)).tolist():
             if is_small[:, species].any() and not _is_one_mean(problem, v, gamma, species):
                 self.unsure[:, species] |= is_small[:, species]
-            members = is_rough[:, species] & ~is_small[:, species] & ~self.rough[:, species]
+            members = (is_rough & ~self.rough & (sizes >= refined.LEAST_PARTICLES))[:, species]
             if members.any() and problem.settings.basis == "auto":
                 some = problem.of_members(members)
                 is_rough[members, species] = _has_structure(some, v, gamma, species, clock)

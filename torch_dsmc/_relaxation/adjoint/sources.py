@@ -2,8 +2,8 @@
 
 | The loss                    | Particles of the species | Source  |
 |-----------------------------|--------------------------|---------|
-| A mean of low moments       | 32 or more               | FITTED  |
-| A function of low moments   | 256 or more              | FITTED  |
+| A mean of low moments       | 128 or more              | FITTED  |
+| A function of low moments   | 512 or more              | FITTED  |
 | Any other                   | 10,000 or more           | REFINED |
 | Everything else             |                          | OWN     |
 
@@ -26,11 +26,15 @@ from .judge import Judge
 # OWN serves so many collisions of each particle, if the rate is that of hard spheres.
 _OWN_COLLISIONS = 3.0
 
+# A fit to fewer particles serves moments for only so many collisions; then g is no quartic.
+_FEW, _FEW_COLLISIONS = 128, 1.0
+
 
 class Sources:
     def __init__(self, problem: Problem, judge: Judge) -> None:
         self._problem, self._judge = problem, judge
-        self._is_auto = problem.settings.basis == "auto"
+        self._is_auto, self._has_warned = problem.settings.basis == "auto", False
+        self._is_few = (problem.gas.sizes > 0) & (problem.gas.sizes < _FEW)
         # OWN integrates by parts over the angle, in closed form for a power of 1 + cos θ.
         has_angles = problem.tables is not None and (problem.tables.tabulated == WITH_ANGLES).any()
         self._knows_angles = problem.law is None and not has_angles
@@ -38,30 +42,36 @@ class Sources:
     def of_rounds(self, counts: np.ndarray) -> np.ndarray:
         """For the rounds of a record, shape (rounds, B, C). Ask from the last record on."""
         gas, judge, source = self._problem.gas, self._judge, self._fitted(counts.shape)
-        if not (self._is_auto and self._knows_angles and gas.sizes.min() < refined.ENOUGH):
+        if not self._is_auto or gas.sizes.min() >= refined.ENOUGH:
             return source
-        too_few = (gas.sizes > 0) & (gas.sizes < quartic.PARTICLES_NEEDED.max())
-        wants_own = too_few | judge.unsure | judge.rough & (gas.sizes < refined.ENOUGH)
+        wants_own = self._is_few | judge.unsure | judge.rough & (gas.sizes < refined.ENOUGH)
         if not wants_own.any():
             return source
         ageing = gas.by_species(counts * self._feedback()) / np.maximum(gas.sizes, 1) * wants_own
         age = judge.age + ageing[::-1].cumsum(0)[::-1] - ageing
         judge.age += ageing.sum(0)
-        source[(wants_own & (age < _OWN_COLLISIONS))[..., gas.channels].any(-1)] = OWN
+        if self._knows_angles:
+            source[(wants_own & (age < _OWN_COLLISIONS))[..., gas.channels].any(-1)] = OWN
+        elif self._is_few.any() and judge.age[self._is_few].mean() > _FEW_COLLISIONS:
+            self._warn(self._is_few, _FEW, "a long run of this kind of collision law")
         return source
 
     def of_trial(self, counts: np.ndarray) -> np.ndarray:
         """For collisions that the run has not made, whose outcomes have no gamma of their own."""
-        self._warn_if_too_few(self._judge.rough, "its rate of change at an output time")
+        self._warn(self._judge.rough, refined.ENOUGH, "the loss's rate of change at one time")
         return self._fitted(counts.shape)
 
     def check(self, is_rough: np.ndarray) -> None:
-        """Warn if a loss that has just entered is rough where nothing serves it."""
+        """Warn if nothing serves a loss that has just entered."""
         if not self._knows_angles:
-            self._warn_if_too_few(is_rough, "this kind of collision law")
-        else:
-            is_late = self._judge.age >= _OWN_COLLISIONS
-            self._warn_if_too_few(is_rough & is_late, "a loss at several times of a long run")
+            self._warn(is_rough, refined.ENOUGH, "this loss with this kind of collision law")
+            needed = quartic.basis_for(self._problem.settings.shape[-1]).particles_needed[-1]
+            self._warn(self._is_few, needed, "this kind of collision law")
+        elif (is_late := self._judge.age >= _OWN_COLLISIONS).any():
+            self._warn(
+                is_rough & is_late, refined.ENOUGH, "this loss at several times of a long run"
+            )
+            self._warn(self._is_few & is_late, _FEW, "a loss at several times of a long run")
 
     def _fitted(self, shape: tuple[int, ...]) -> np.ndarray:
         source, basis = np.full(shape, FITTED, np.int8), self._problem.settings.basis
@@ -72,18 +82,21 @@ class Sources:
 
     def _feedback(self) -> np.ndarray:
         """A collision puts W·∂log q/∂log|u| back into gamma, and its noise with it."""
+        if not self._knows_angles:
+            return np.ones(1)
         feedback = np.minimum(self._problem.gas.coefficients[..., BETA] ** 2, 1)
         tables = self._problem.tables
         return feedback if tables is None else np.where(tables.tabulated == NO_TABLE, feedback, 1)
 
-    def _warn_if_too_few(self, is_rough: np.ndarray, case: str) -> None:
+    def _warn(self, where: np.ndarray, enough: int, case: str) -> None:
         sizes = self._problem.gas.sizes
-        if self._is_auto and (unserved := is_rough & (sizes < refined.ENOUGH)).any():
+        if self._is_auto and not self._has_warned and (unserved := where & (sizes < enough)).any():
+            self._has_warned = True
             warnings.warn(
                 f"The gradient may be off by more than 5 %: {sizes[unserved].min()} particles are "
-                f"too few for this loss and {case}. Use {refined.ENOUGH} or more in each gas, or "
-                "expectation(phi, v0, kernel, estimator='exact'). basis='refined' accepts the "
-                "bias, without this warning.",
+                f"too few for {case}. Use {enough} or more of each species, or expectation(phi, "
+                "v0, kernel, estimator='exact'). basis='refined' accepts the bias without this "
+                "warning.",
                 GradientWarning,
                 stacklevel=2,
             )

@@ -39,7 +39,9 @@ class RejectionWalk:
 
     def take_in(self, slot: int, cotangent: Tensor) -> None:
         if self._has_score and self._state.psi is None and (self._next or self._by_time):
-            self._sources.check(self._judge.take_in(slot, cotangent))
+            is_rough = self._judge.take_in(slot, cotangent)
+            if is_rough is not None:
+                self._sources.check(is_rough)
 
     def rewind(self, slot: int) -> None:
         problem, state = self._problem, self._state

@@ -19,7 +19,6 @@ from .lanes import (
     TILE,
     gather,
     inverse_or_zero,
-    is_positive,
     load,
     monomial_sums,
     spread,
@@ -27,18 +26,18 @@ from .lanes import (
     subtract_tiles,
 )
 from .moments import EXPONENTS, SUMS, WHICH, WIDTH
-from .potential import choose_sample
+from .potential import choose_sample, weigh_sample
 
 _TERMS = len(TERMS)
-_GAMMA, _V = 0, 3  # among the six rows of a sampled particle
+_WEIGHT, _GAMMA, _V = 0, 1, 4  # among the seven rows of a sampled particle
 _CHUNK = 768 // LANES  # particles, whose rows stay in the first-level cache while they are summed
-_add_monomials = monomial_sums(EXPONENTS)
+_add_monomials = monomial_sums(np.pad(EXPONENTS, ((0, 0), (1, 0)), constant_values=1))
 
 
 @cache
 def batch_record(real: np.dtype) -> np.dtype:
     rows = {
-        "sample": 6 * BLOCK,  # gamma and v of each particle
+        "sample": 7 * BLOCK,
         "centre": 3,
         "mean": 3,  # of gamma
         "inverse_unit": 1,
@@ -52,7 +51,9 @@ def batch_record(real: np.dtype) -> np.dtype:
         "solution": _TERMS,
     }
     fields: list[Any] = [(name, real, (count, LANES)) for name, count in rows.items()]
-    return np.dtype([*fields, ("index", np.uint32, (LANES, ROW))], align=True)
+    return np.dtype(
+        [*fields, ("index", np.uint32, (LANES, ROW)), ("weights", real, (LANES, ROW))], align=True
+    )
 
 
 @stage
@@ -62,12 +63,16 @@ def fit_members(batch: Any, gas: Gas, job: Job, first: int, at: int, species: in
     longest = np.int64(0)
     for lane in range(LANES):
         member = first + min(lane, members - 1)
-        count = choose_sample(
+        count, listed = choose_sample(
             batch.index[lane], np.int64(0), np.int64(1), job.pairs[job.begins[at, member] :],
             job.counts[at, member], gas.channels, species, gas.sizes[member, species],
             gas.starts[member, species], job.order,
             stream(gas.keys[member], clock, np.int64(SAMPLE), species), job.sizes,
         )  # fmt: skip
+        size, weights = gas.sizes[member, species], batch.weights[lane]
+        weights[
+            weigh_sample(weights, batch.index[lane], count, listed, size, job, at, member) : count
+        ] = 1
         batch.count[0, lane], batch.inverse_unit[0, lane] = count, 1 / gas.unit[member]
         longest = max(longest, count)
     _gather(batch, longest, job.v, job.gamma)
@@ -83,16 +88,18 @@ def fit_members(batch: Any, gas: Gas, job: Job, first: int, at: int, species: in
 
 @stage
 def _gather(batch: Any, longest: int, v: np.ndarray, gamma: np.ndarray) -> None:
-    """A shorter sample is padded with its first particle."""
+    """A shorter sample is padded with its first particle, at no weight."""
     index, rows = batch.index, batch.sample
     for lane in range(LANES):
         for k in range(np.int64(batch.count[0, lane]), longest):
-            index[lane, k] = index[lane, 0]
+            index[lane, k], batch.weights[lane, k] = index[lane, 0], 0
+        for k in range(longest):
+            rows[7 * k + _WEIGHT, lane] = batch.weights[lane, k]
     for k in range(longest):
         points, values = gather(v, index, k), gather(gamma, index, k)
         for axis in range(3):
-            store(rows, 6 * k + _V + axis, points[axis])
-            store(rows, 6 * k + _GAMMA + axis, values[axis])
+            store(rows, 7 * k + _V + axis, points[axis])
+            store(rows, 7 * k + _GAMMA + axis, values[axis])
 
 
 @stage
@@ -107,8 +114,8 @@ def _find_frame(batch: Any, longest: int) -> None:
         first_point, first_value = load(rows, _V + axis), load(rows, _GAMMA + axis)
         points = values = squares = products = zero
         for k in range(longest):
-            point = (load(rows, 6 * k + _V + axis) - first_point) * inverse_unit
-            value = load(rows, 6 * k + _GAMMA + axis) - first_value
+            point = (load(rows, 7 * k + _V + axis) - first_point) * inverse_unit
+            value = load(rows, 7 * k + _GAMMA + axis) - first_value
             points, values = points + point, values + value
             squares, products = squares + point * point, products + point * value
         centre = points / count
@@ -131,17 +138,15 @@ def _sum_moments(batch: Any, longest: int) -> None:
     for first in range(0, longest, _CHUNK):
         last = min(first + _CHUNK, longest)
         for k in range(first, last):
-            present = is_positive(count - spread(rows, k))
             for axis in range(3):
-                point = (load(rows, 6 * k + _V + axis) - load(batch.centre, axis)) * inverse_scale
-                value = load(rows, 6 * k + _GAMMA + axis) - load(batch.mean, axis) - slope * point
-                store(rows, 6 * k + _V + axis, present * point)
-                store(rows, 6 * k + _GAMMA + axis, present * value)
-        _add_monomials(rows[6 * first :], last - first, sums)
+                point = (load(rows, 7 * k + _V + axis) - load(batch.centre, axis)) * inverse_scale
+                value = load(rows, 7 * k + _GAMMA + axis) - load(batch.mean, axis) - slope * point
+                store(rows, 7 * k + _V + axis, point)
+                store(rows, 7 * k + _GAMMA + axis, value)
+        _add_monomials(rows[7 * first :], last - first, sums)
     share = one / count
     for product in range(SUMS):
         store(sums, product, load(sums, product) * share)
-    store(sums, 0, one)  # The sum of ones has counted the padding.
 
 
 @stage
@@ -186,7 +191,7 @@ def _misfit(batch: Any, lane: int) -> float:
     for axis in range(3):
         mean_square += np.float64(batch.mean[axis, lane]) ** 2
         for k in range(count):
-            rest += np.float64(batch.sample[6 * k + _GAMMA + axis, lane]) ** 2
+            rest += np.float64(batch.sample[7 * k + _GAMMA + axis, lane]) ** 2
     for p in range(_TERMS):
         right = np.float64(batch.normal[p * WIDTH + _TERMS, lane])
         explained += right * right * batch.inverses[p, lane]

@@ -52,11 +52,9 @@ def count_coarse(slots: np.ndarray, index: np.ndarray, sums: np.ndarray, bits: i
 
 
 @summing_stage
-def weigh_by_volume(
-    slot: Any, index: np.ndarray, sums: np.ndarray, bits: int, volumes: np.ndarray
-) -> None:
+def weigh_by_volume(slot: Any, index: np.ndarray, sums: np.ndarray, bits: int) -> None:
     """Give each particle its share of a coarse cell, and total the slot with those weights."""
-    first = first_of(bits, VOLUME_LEVEL)
+    first, volumes, slot.weighted = first_of(bits, VOLUME_LEVEL), slot.weights, slot.count
     for k in range(slot.count):
         volumes[k] = get_four(sums, first + (index[k] >> 3 * VOLUME_LEVEL))[3]
     v_total = gamma_total = rest = (0.0, 0.0, 0.0)

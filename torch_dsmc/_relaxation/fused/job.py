@@ -23,6 +23,7 @@ class Job(NamedTuple):
     anisotropic: np.ndarray
     fitted_species: int  # S, or 0 if no potential is needed
     sizes: Sizes
+    marks: np.ndarray  # (B·N,) 1 + the round in which each has collided; for small species only
     multiples: np.ndarray  # see `moments`
     shared: bool  # whether threads share each member
     fits: np.ndarray  # (B, S)

@@ -82,28 +82,14 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 
 @intrinsic
-def is_positive(_: Any, value: Any) -> Any:
-    """As 1 or 0."""
-
-    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        return _where_positive(builder, args[0], args[0].type(1.0))
-
-    return value(value), generate
-
-
-@intrinsic
 def inverse_or_zero(_: Any, value: Any) -> Any:
     """1/value where that is positive."""
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        return _where_positive(builder, args[0], builder.fdiv(args[0].type(1.0), args[0]))
+        zero, inverse = args[0].type(0.0), builder.fdiv(args[0].type(1.0), args[0])
+        return builder.select(builder.fcmp_ordered(">", args[0], zero), inverse, zero)
 
     return value(value), generate
-
-
-def _where_positive(builder: Any, value: Any, result: Any) -> Any:
-    zero = value.type(0.0)
-    return builder.select(builder.fcmp_ordered(">", value, zero), result, zero)
 
 
 @intrinsic

@@ -33,7 +33,8 @@ from ..potential.quartic import (
     SLOPES,
     TERMS,
 )
-from ..potential.sample import Sizes, pairs_taken, spread_place, spread_taken
+from ..potential.sample import LIGHT, MARKED_BELOW, Sizes, pairs_taken, spread_place, spread_taken
+from .job import Job
 from .moments import LOWERED, PARENTS, POWER, PRODUCTS, SUMS, WHICH, WIDTH
 from .pairing import filled
 
@@ -54,7 +55,9 @@ def slot_record(real: np.dtype) -> np.dtype:
         [
             ("v", real, (3, ROW)),
             ("gamma", real, (3, ROW)),
+            ("weights", real, ROW),
             ("count", np.int64),
+            ("weighted", np.int64),  # the particles beyond so many have the weight 1
             ("grid", np.float64, 4),  # for `refined`
             ("totals", np.float64, (3, 3)),  # of v, of gamma, and (|v|², the weight, v·gamma)
             ("sums", np.float64, SUMS + 7),  # and then of the fitted part of gamma, squared
@@ -93,8 +96,11 @@ def choose_sample(
     order: np.ndarray,
     key: Any,
     sizes: Sizes,
-) -> int:
-    """List a part of `Sampler`'s sample in `index`. `pairs` begins at this member."""
+) -> tuple[int, int]:
+    """List a part of `Sampler`'s sample in `index`. `pairs` begins at this member.
+
+    Returns its length, and how many of its first particles are the listed colliders.
+    """
     colliders, collided = 0, np.int64(0)
     for channel in range(len(channels)):
         sides = (channels[channel, 0] == species) + (channels[channel, 1] == species)
@@ -119,7 +125,32 @@ def choose_sample(
         places[k] = start + spread_place(skipped + k, stride, phase)
     for k in range(count if len(order) else 0):
         places[k] = order[places[k]]
-    return last - first
+    return last - first, max(min(passed, last) - first, 0)
+
+
+@stage
+def weigh_sample(
+    weights: np.ndarray,
+    index: np.ndarray,
+    count: int,
+    listed: int,
+    size: int,
+    job: Job,
+    at: int,
+    member: int,
+) -> int:
+    """`Sampler.lightness` in round `at`. Returns how many it has set; the others' would be 1."""
+    for k in range(listed):
+        weights[k] = LIGHT
+    if size >= MARKED_BELOW or len(job.pairs) == 0:
+        return listed
+    marks, begin = job.marks, job.begins[at, member]
+    for entry in range(begin, begin + job.counts[at, member].sum()):
+        i, j = get_pair(job.pairs, entry)
+        marks[np.uint64(i)] = marks[np.uint64(j)] = at + 1
+    for k in range(listed, count):
+        weights[k] = LIGHT if marks[index[k]] == at + 1 else 1
+    return count
 
 
 @summing_stage
@@ -168,7 +199,7 @@ def frame(slots: np.ndarray) -> tuple[Any, ...]:
 
 
 @summing_stage
-def sum_moments(work: Any, slot: Any, sample: tuple[Any, ...], weights: np.ndarray | None) -> None:
+def sum_moments(work: Any, slot: Any, sample: tuple[Any, ...]) -> None:
     rows, count, variance = work.rows, slot.count, 0.0
     centre, inverse, mean = like(rows, sample[1]), like(rows, 1 / sample[2]), like(rows, sample[3])
     padded, nothing = (count + 31) & -32, like(rows, (0, 0, 0))  # Zeros spare each sum its tail.
@@ -186,12 +217,11 @@ def sum_moments(work: Any, slot: Any, sample: tuple[Any, ...], weights: np.ndarr
         p, q = PARENTS[row - 1, 0], PARENTS[row - 1, 1]
         for k in range(padded):
             rows[row, k] = rows[p, k] * rows[q, k]
-    if weights is not None:
-        for k in range(count):
-            rows[0, k] = np.sqrt(weights[k])
-        for row in range(1, _SLOPES + 3):
-            for k in range(padded):
-                rows[row, k] *= rows[0, k]
+    for k in range(slot.weighted):
+        rows[0, k] = np.sqrt(slot.weights[k])
+    for row in range(1, _SLOPES + 3):
+        for k in range(filled(slot.weighted)):
+            rows[row, k] *= rows[0, k]
     for product in range(SUMS):
         p, q, total = PRODUCTS[product, 0], PRODUCTS[product, 1], like(rows, 0)
         for k in range(padded):

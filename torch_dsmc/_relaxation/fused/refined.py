@@ -65,7 +65,6 @@ class _Memory(NamedTuple):
 
     slots: np.ndarray
     cell: np.ndarray  # (parts, ROW) each sampled particle's cell
-    volumes: np.ndarray  # (parts, ROW)
     sums: np.ndarray  # (cells of all levels, 4) of the residual, and the count; zero between uses
     fit: np.ndarray  # (1,)
 
@@ -121,9 +120,7 @@ def _run(problem: Problem, job: _Job, sampled: int) -> None:
             scratch(potential.slot_record(real), parts),
             scratch(potential.fit_record(real)),
         )
-        return _Memory(
-            slots, np.empty((parts, ROW), np.uint32), np.empty((parts, ROW), real), sums, fit
-        )
+        return _Memory(slots, np.empty((parts, ROW), np.uint32), sums, fit)
 
     common = memory() if members == 1 else None
     share(
@@ -138,7 +135,7 @@ def _run(problem: Problem, job: _Job, sampled: int) -> None:
 @entry
 def _weigh(counters: np.ndarray, works: np.ndarray, memory: _Memory, gas: Gas, job: _Job) -> None:
     v, gamma, order, clock, all_counts, begins, pairs, u, shifts, species, bits = job[:11]
-    slots, index, volumes, sums, fits = memory
+    slots, index, sums, fits = memory
     work, fit, parts, members = works[0], fits[0], len(slots), len(begins)
     tasks_per_member = (_CLEAR + 1) * _SHARES
     tasks_per_ticket = 1 if members == 1 else tasks_per_member
@@ -158,7 +155,7 @@ def _weigh(counters: np.ndarray, works: np.ndarray, memory: _Memory, gas: Gas, j
             if stage_number == _GATHER:
                 key = stream(gas.keys[member], clock, np.int64(SAMPLE), species)
                 for part in mine:
-                    count = potential.choose_sample(
+                    count, _ = potential.choose_sample(
                         work.index, part, parts, pairs[begins[member] :], counts, gas.channels,
                         species, size, gas.starts[member, species], order, key, job.sizes,
                     )  # fmt: skip
@@ -177,11 +174,11 @@ def _weigh(counters: np.ndarray, works: np.ndarray, memory: _Memory, gas: Gas, j
                 cells.count_coarse(slots, index, sums, bits)
             elif stage_number == _WEIGH:
                 for part in mine:
-                    cells.weigh_by_volume(slots[part], index[part], sums, bits, volumes[part])
+                    cells.weigh_by_volume(slots[part], index[part], sums, bits)
             elif stage_number == _MOMENTS:
                 frame = potential.frame(slots)
                 for part in mine:
-                    potential.sum_moments(work, slots[part], frame, volumes[part])
+                    potential.sum_moments(work, slots[part], frame)
             elif stage_number == _SOLVE and own == 0:  # in the sample's frame
                 frame = potential.frame(slots)
                 potential.solve(work, slots, frame, fit, size, job.multiples, (0.0, 0.0, 0.0), 1.0)

@@ -13,7 +13,7 @@ from ..._physics.law import BETA, KAPPA, SHARE
 from ..._physics.packing import Tables
 from ..._support.random import ROUNDS_PER_STEP, SAMPLE, stream
 from ..potential.quartic import PARTICLES_NEEDED
-from ..potential.sample import QUARTIC_SIZES, Sizes, misfit_sizes, sample_counts
+from ..potential.sample import MARKED_BELOW, QUARTIC_SIZES, Sizes, misfit_sizes, sample_counts
 from ..problem import Gas, Problem
 from ..record import Record
 from ..seam import FITTED, OWN, REFINED, Adjoint, Weights
@@ -77,6 +77,7 @@ def _run(problem: Problem, state: Adjoint, record: Record, weights: Weights, siz
         anisotropic=state.anisotropic,
         fitted_species=species if is_fitted.any() else 0,
         sizes=sizes,
+        marks=np.zeros(len(v) if gas.sizes.min() < MARKED_BELOW else 0, np.uint16),
         multiples=multiples(v.dtype),
         shared=shared,
         rewinds_v=state.rewinds_v,
@@ -150,17 +151,20 @@ def _rewind(
             centre, unit = get(gas.centre, member), gas.unit[member]
             if fit_stage == _GATHER:
                 clock = job.clock + at * ROUNDS_PER_STEP
-                count = potential.choose_sample(
+                count, listed = potential.choose_sample(
                     work.index, part, parts, job.pairs[job.begins[at, member] :], counts,
                     gas.channels, species, size, gas.starts[member, species], job.order,
                     stream(gas.keys[member], clock, np.int64(SAMPLE), species), job.sizes,
                 )  # fmt: skip
+                slots[part].weighted = potential.weigh_sample(
+                    slots[part].weights, work.index, count, listed, size, job, at, member
+                )
                 origin, inverse_unit = like(job.v, centre), like(job.v, 1 / unit)
                 potential.gather_sample(
                     work, slots[part], count, job.v, job.gamma, origin, inverse_unit
                 )
             elif fit_stage == _MOMENTS:
-                potential.sum_moments(work, slots[part], potential.frame(slots), None)
+                potential.sum_moments(work, slots[part], potential.frame(slots))
             elif part == 0:
                 fit, frame = job.fits[member, species], potential.frame(slots)
                 potential.solve(work, slots, frame, fit, size, job.multiples, centre, unit)

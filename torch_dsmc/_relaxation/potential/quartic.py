@@ -144,10 +144,13 @@ def _frame(v: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @full_precision()
-def fit(v: Tensor, gamma: Tensor, weight: Tensor, particles: np.ndarray) -> Quartic:
+def fit(
+    v: Tensor, gamma: Tensor, weight: Tensor, particles: np.ndarray, lightness: Tensor | float = 1
+) -> Quartic:
     """Fit to samples v and gamma (B, d, M), each with its `weight` (B, 1, M).
 
     v should be of order 1 or less. `particles` (B,) is the size of the sampled population.
+    `lightness` multiplies the weights, but leaves the frame as it is.
     """
     d, basis, share = v.shape[1], basis_for(v.shape[1]), _shares(weight)
     centre, scale = _frame(v, share)
@@ -156,10 +159,11 @@ def fit(v: Tensor, gamma: Tensor, weight: Tensor, particles: np.ndarray) -> Quar
     # The part along v and |v|² goes first, so that its rounding cannot leak into other terms.
     mean_gamma = (gamma * share).sum(-1, keepdim=True)
     rest = gamma - mean_gamma
-    slope = (rest * points * share).sum((1, 2), keepdim=True) / d * (basis.degrees.max() > 1)
+    slope = (rest * points * share).sum((1, 2), keepdim=True) * (basis.is_square.any() / d)
     monomials = _monomials(points)
     moments = long_product(
-        torch.cat([monomials, rest.addcmul(slope, points, value=-1)], 1), monomials * share
+        torch.cat([monomials, rest.addcmul(slope, points, value=-1)], 1),
+        monomials * (share * lightness),
     )
 
     derivative = constant(basis.derivative, v)
@@ -193,5 +197,5 @@ def _monomials(points: Tensor) -> Tensor:
     """The slopes at points (B, d, M)."""
     linear = torch.nn.functional.pad(points, (0, 0, 1, 0), value=1)
     factors = constant(basis_for(points.shape[1]).factors, points, torch.int64)
-    first, second, third = (linear.index_select(1, k) for k in factors)
-    return first.mul_(second).mul_(third)
+    first, second, third = linear.index_select(1, factors.view(-1)).chunk(3, 1)
+    return (first * second).mul_(third)

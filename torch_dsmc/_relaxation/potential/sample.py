@@ -3,6 +3,9 @@
 A species' sample has two parts. Most of it is spread evenly over the species. A few particles that
 have just collided make sure that it covers the places where g is evaluated, as between cold beams.
 Both parts grow with the number of collisions, and so do the fit's cost and precision.
+
+A fit that has seen a collision's outcome is better there than at its start, which biases W by about
+ten over the size of the sample. So a collider counts only lightly: enough where nobody else is.
 """
 
 from typing import Any, NamedTuple
@@ -22,6 +25,11 @@ class Sizes(NamedTuple):
     one_pair_in: int
     least_spread: int
 
+
+LIGHT = 0.02  # the weight of a collider
+MARKED_BELOW = (
+    4096  # particles; a larger species has too few colliders in its spread part to matter
+)
 
 QUARTIC_SIZES = Sizes(least_pairs=48, one_pair_in=128, least_spread=128)
 
@@ -94,6 +102,7 @@ class Sampler:
             sides = _colliding_sides(gas, counts, species, sizes)
             colliders, collided = _look_up(record.pairs.view(-1), sides, like)
             index, present = torch.cat([colliders, index], -1), torch.cat([collided, present], -1)
+            self._listed = colliders.shape[-1]
         self._index, self._present = index, present[:, :, None]
         self._weight = self._present.to(like.dtype)
 
@@ -106,6 +115,18 @@ class Sampler:
         # Padding reads another particle, whose values must not leak into this member even as NaN.
         points, values = torch.stack(both).contiguous().where(present, 0)
         return Sample(points, values, self._weight[round_number])
+
+    def lightness(self, round_number: int, pairs: Tensor, state: Tensor) -> Tensor:
+        """LIGHT or 1 for each particle of a round's sample, given its `pairs`; shape (G, 1, M)."""
+        index, is_marked = self._index[round_number], self.particles < MARKED_BELOW
+        listed = constant(np.where(np.arange(index.shape[1]) < self._listed, LIGHT, 1), state)
+        if not is_marked.any():
+            return listed
+        marks = state.new_ones(len(state)).index_fill_(0, pairs.reshape(-1), LIGHT)
+        marked = marks.index_select(0, index.view(-1)).view(len(index), 1, -1)
+        if is_marked.all():
+            return marked
+        return marked.where(constant(is_marked[:, None, None], state, torch.bool), listed)
 
 
 def _colliding_sides(gas: Gas, counts: np.ndarray, species: list[int], sizes: Sizes) -> np.ndarray:

@@ -43,7 +43,9 @@ class Weigher:
 
     def _fitted(self, now: Collisions) -> Tensor:
         drawn = self._sampler.draw(self._state.v, self._state.gamma, now.round)
-        fit, group = quartic.fit(*drawn, self._sampler.particles), now.part(self._columns.group)
+        lightness = self._sampler.lightness(now.round, now.pairs, self._state.v)
+        fit = quartic.fit(*drawn, self._sampler.particles, lightness)
+        group = now.part(self._columns.group)
         group = group[0] if len(fit.scale) == 1 else group.expand(now.pairs.shape).reshape(-1)
         g = fit.value(self._columns.points(now).flatten(2), group).view(2, 2, -1)
         return score_weight(g[0, 0], g[1, 0], g[0, 1], g[1, 1])

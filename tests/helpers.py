@@ -19,21 +19,59 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, sign
 # A correct mean of 32 runs lies further out than this once in 11,000 times.
 STANDARD_ERRORS = 4.5
 
+# Of the value that it checks, a tolerance may be at most this.
+LARGEST_SHARE = 0.25
+
+
+class WeakTestError(Exception):
+    """A comparison passed, but it would have passed with a plainly wrong result too."""
+
 
 def mean_and_error(samples):
     samples = samples.detach().double()
     return samples.mean(0), samples.std(0) / len(samples) ** 0.5
 
 
+def tolerance_of(samples, slack=0.0):
+    return STANDARD_ERRORS * mean_and_error(samples)[1] + slack
+
+
 def excess(samples, expected, slack=0.0):
     """The distance of the mean from `expected`, in tolerances. Above 1 is a mismatch."""
-    mean, error = mean_and_error(samples)
-    distance = (mean - torch.as_tensor(expected, dtype=torch.float64)).abs()
-    return torch.where(distance == 0, 0, distance / (STANDARD_ERRORS * error + slack))
+    distance = (mean_and_error(samples)[0] - torch.as_tensor(expected, dtype=torch.float64)).abs()
+    return torch.where(distance == 0, 0, distance / tolerance_of(samples, slack))
 
 
-def assert_mean(samples, expected, slack=0.0):
-    assert excess(samples, expected, slack).max() <= 1, (*mean_and_error(samples), expected)
+def assert_within(found, expected, tolerance, scale=None):
+    """Each entry is within its tolerance, which is itself a small part of the expected value.
+
+    An entry that is expected to be 0, or nearly so, needs a `scale`: the size of the terms that
+    cancel in it, or of the error that the test is there to catch.
+    """
+    is_checked = scale is not None
+    found, expected, tolerance, scale = (
+        torch.as_tensor(x, dtype=torch.float64).detach()
+        for x in (found, expected, tolerance, scale if is_checked else 0)
+    )
+    assert ((found - expected).abs() <= tolerance).all(), f"{found=}\n{expected=}\n{tolerance=}"
+    size = torch.maximum(expected.abs(), scale.abs())
+    if is_checked and (tolerance > LARGEST_SHARE * size).any():
+        raise WeakTestError(
+            f"The tolerance is {tolerance / size} of the value, and at most {LARGEST_SHARE} is "
+            "allowed. Choose a case with a stronger effect or less noise. If 0 is expected, give "
+            "a scale."
+        )
+
+
+def assert_mean(samples, expected, slack=0.0, scale=None):
+    """Over the first axis. `slack` allows for a known bias, or for the reference's own error."""
+    assert_within(mean_and_error(samples)[0], expected, tolerance_of(samples, slack), scale)
+
+
+def assert_same_mean(samples, reference, slack=0.0, scale=0.0):
+    """Row by row, so that the noise which two rows share cancels."""
+    tolerance = tolerance_of(samples - reference, slack)
+    assert_within(mean_and_error(samples)[0], mean_and_error(reference)[0], tolerance, scale)
 
 
 def assert_mean_differs(samples, expected, slack=0.0):

@@ -76,6 +76,13 @@ WEIGHTED = {
     "filled in": lambda w, v, x: filled_in(w, v),
     "a network": lambda w, v, x: mean(w, network(v)),
     "in float64": lambda w, v, x: w.double() @ v.double(),
+    "logsumexp": lambda w, v, x: (w.log() + v[:, 0]).logsumexp(0) - w.log().logsumexp(0),
+    "softmax": lambda w, v, x: ((w / w.sum()).log() - v.square().sum(1)).softmax(0) @ v,
+    "in logarithms": lambda w, v, x: (w.log2()[:, None] + x.log2()).exp2().sum(0),
+    "xlogy": lambda w, v, x: torch.xlogy(w, 1 + x[:, 0]),
+    "lerp": lambda w, v, x: torch.lerp(torch.zeros_like(w), v[:, 0], w),
+    "over the inverse": lambda w, v, x: v[:, 0] / (1 / w),
+    "stacked": lambda w, v, x: torch.stack([w, v[:, 0]]).prod(0),
     "checkpointed": lambda w, v, x: checkpoint(mean, w, v.square(), use_reentrant=False),
 }
 
@@ -91,11 +98,21 @@ UNWEIGHTED = {
     "detached weights": lambda w, v, x: w.detach() @ v,
     "one weight": lambda w, v, x: w[0] * v,
     "the total weight": lambda w, v, x: v / w.sum(),
-    "the weights after the sum": lambda w, v, x: w * v.mean(),
     "times a weighted sum": lambda w, v, x: v * (w @ v),
     "added to the weights": lambda w, v, x: 2 * (w * v[:, 0] + v[:, 1]),
     "as a bias": lambda w, v, x: torch.addcmul(v[:, 0], w, v[:, 1]),
-    "over the weights": lambda w, v, x: v[:, 0] / w,
+    "beside logsumexp": lambda w, v, x: (w.log() + v[:, 0]).logsumexp(0) + v[:, 0].logsumexp(0),
+}
+
+
+def steadied(w, exponent):
+    largest = exponent.max()
+    return (w @ (exponent - largest).exp()).log() + largest
+
+
+DOUBTFUL = {
+    "a largest value that cancels": lambda w, v, x: steadied(w, v[:, 0]),
+    "the weights after the sum": lambda w, v, x: w * v.mean(),
     "about an unweighted mean": lambda w, v, x: w @ (v - v.mean(0)) ** 3,
 }
 
@@ -133,6 +150,13 @@ def test_an_unweighted_loss_is_refused(name, finished):
     for other in (0, run.temperature.sum(), (p.weight @ p.velocity).sum()):
         with pytest.raises(RuntimeError, match="without their weights"):
             gradients(loss + other, flow, retain_graph=True)
+
+
+@pytest.mark.parametrize("name", DOUBTFUL)
+def test_a_doubtful_loss_gets_its_gradient_and_a_warning(name, finished):
+    p = finished[1].particles
+    with pytest.warns(td.GradientWarning, match="unless it cancels"):
+        assert slope_by_weights(DOUBTFUL[name](p.weight, p.velocity, p.position), p).any()
 
 
 def test_energies_a_cotangent_and_another_runs_weights_are_refused():

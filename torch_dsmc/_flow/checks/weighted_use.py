@@ -3,7 +3,8 @@
 Velocities and positions have no gradient, since the weights carry all of it. If they were plain
 constants, a term such as `p.velocity.mean()` would drop out of a loss's gradient in silence. So
 they come from a guard, which in `backward` follows them through the loss: each particle's values
-must be multiplied by its weight before anything sums over the particles.
+must meet its weight before anything sums over the particles. It refuses a loss only if they never
+do, and warns if it cannot tell.
 """
 
 import re
@@ -13,7 +14,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
 from ..._support import checks
 from ..._support.functions import FirstOrderFunction
@@ -22,9 +22,6 @@ from ..._support.warnings import GradientWarning
 
 # Keys of a node's metadata. Their value says which set of particles is meant.
 _WEIGHT, _GUARD = "torch_dsmc.weight", "torch_dsmc.guard"
-
-# Operations that multiply their last two inputs.
-_PRODUCTS = {"Mul", "Dot", "Vdot", "Mv", "Mm", "Bmm", "Addmv", "Addmm", "Baddbmm", "Addcmul"}
 
 # Operations that may change the length of the particles' axis without summing over it.
 _REARRANGEMENTS = {
@@ -36,6 +33,7 @@ _REARRANGEMENTS = {
 class _Holds(Enum):
     VALUES = auto()  # of single particles, not yet weighted
     WEIGHTS = auto()  # perhaps times such values
+    LOG_WEIGHTS = auto()  # or any function of those
 
 
 class _PerParticle(NamedTuple):
@@ -91,23 +89,32 @@ def _require_weights(identity: _Identity) -> None:
         "particles; or use p.detach() where no gradient is wanted."
     )
     try:
-        is_misused = _has_unweighted_use(running_losses(), identity)
+        alone, fed_back = _unweighted_uses(running_losses(), identity)
     except (AttributeError, LookupError):
-        warnings.warn(
-            f"With torch {torch.__version__}, torch_dsmc cannot check that the loss weights a "
-            f"flow's particles. A term that does not is missing from the gradient. {remedy}",
-            GradientWarning,
-            stacklevel=2,
-        )
-        return
-    if is_misused:
-        raise RuntimeError(
-            "The loss uses a flow's particles without their weights, which alone carry the "
-            f"gradient. {remedy}"
-        )
+        doubt = f"With torch {torch.__version__}, torch_dsmc cannot check that the loss weights"
+    else:
+        if alone:
+            raise RuntimeError(
+                "The loss uses a flow's particles without their weights, which alone carry the "
+                f"gradient. {remedy}"
+            )
+        if not fed_back:
+            return
+        doubt = "A weighted sum in the loss depends on an unweighted one, or on an extreme, of"
+    warnings.warn(
+        f"{doubt} a flow's particles. What is not weighted is missing from the gradient, unless it "
+        f"cancels. {remedy}",
+        GradientWarning,
+        stacklevel=2,
+    )
 
 
-def _has_unweighted_use(losses: list[Edge], identity: _Identity) -> bool:
+def _unweighted_uses(losses: list[Edge], identity: _Identity) -> tuple[bool, bool]:
+    """Whether there is a term that never meets the weights; and a sum that meets them too late.
+
+    The second may be harmless, as the largest exponent is in a hand-written logsumexp.
+    """
+
     def source_of(node: Any) -> _Holds | None:
         if node.metadata.get(_GUARD) is identity:
             return _Holds.VALUES
@@ -117,7 +124,10 @@ def _has_unweighted_use(losses: list[Edge], identity: _Identity) -> bool:
     if not any(source_of(node) is _Holds.VALUES for node in nodes):
         raise LookupError("The losses that were found do not lead to the guard.")
     followed: dict[Edge, _PerParticle] = {}
+    sums: dict[Any, set[Any]] = {}  # for each node, the unweighted sums that it depends on
+    fed_back: set[Any] = set()
     for node in nodes:
+        sums[node] = set().union(*(sums.get(earlier, ()) for earlier, _ in node.next_functions))
         if holds := source_of(node):
             counts: list[int | None] = [shape[0] for shape in result_shapes(node)]
         elif edge := _deciding_input(node, followed):
@@ -126,32 +136,32 @@ def _has_unweighted_use(losses: list[Edge], identity: _Identity) -> bool:
             counts = [_count_after(node, count, before, shape) for shape in result_shapes(node)]
         else:
             continue
-        if holds is _Holds.VALUES and set(counts) == {None}:
-            return True
+        if holds is not _Holds.VALUES:
+            fed_back |= sums[node]
+            holds = _Holds.LOG_WEIGHTS if _operation(node).startswith("Log") else holds
+        elif set(counts) == {None}:
+            sums[node].add(node)
         for index, remaining in enumerate(counts):
             if remaining is not None:
                 followed[node, index] = _PerParticle(holds, remaining)
-    return any(followed[loss].holds is _Holds.VALUES for loss in losses if loss in followed)
+    is_bare = any(followed[loss].holds is _Holds.VALUES for loss in losses if loss in followed)
+    return is_bare or any(found - fed_back for found in sums.values()), bool(fed_back)
 
 
 def _deciding_input(node: Any, followed: dict[Edge, _PerParticle]) -> Edge | None:
-    """Values that stay unweighted in this node, or else weights; None if it has neither."""
+    """Weights, unless values stay unweighted in this node; None if it has neither.
+
+    Whatever combines the two may weight the values, except a sum with weights as they are.
+    """
     edges = list(node.next_functions)
-    inputs = [(place, edge) for place, edge in enumerate(edges) if edge in followed]
-    weights = {place: edge for place, edge in inputs if followed[edge].holds is _Holds.WEIGHTS}
-    for place, edge in inputs:
-        if place not in weights and weights.keys().isdisjoint(_factors_of(node, place, len(edges))):
-            return edge
-    return next(iter(weights.values()), None)
-
-
-def _factors_of(node: Any, place: int, inputs: int) -> range:
-    """The places of the inputs that the one at `place` is multiplied by."""
-    if isinstance(node, BackwardCFunction):  # Compiled or checkpointed code cannot be looked into.
-        return range(inputs)
-    if _operation(node) in _PRODUCTS and place >= inputs - 2:
-        return range(max(inputs - 2, 0), inputs)
-    return range(1 if _operation(node) == "Div" else 0)
+    by_kind = {
+        kind: [x for x in edges if x in followed and followed[x].holds is kind] for kind in _Holds
+    }
+    values, weights = by_kind[_Holds.VALUES], by_kind[_Holds.WEIGHTS]
+    if _operation(node).startswith(("Add", "Sub")):
+        summands = edges if len(edges) == 2 else edges[:1]  # Addmm and its kin add to a product.
+        weights = [edge for edge in values if edge in summands] + weights
+    return next(iter(by_kind[_Holds.LOG_WEIGHTS] + weights + values), None)
 
 
 def _count_after(

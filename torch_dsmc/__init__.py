@@ -21,6 +21,8 @@ from ._initial.maxwellian import Maxwellian, ParticleCloud
 from ._kernels.base import Kernel
 from ._kernels.coulomb import Coulomb
 from ._kernels.custom import CustomKernel, SeparableKernel
+from ._kernels.inelastic import Inelastic
+from ._kernels.interaction import Interaction
 from ._kernels.mixture import Mixture
 from ._kernels.modes import MillikanWhite, Parker, Rotation, Vibration
 from ._kernels.molecule import Molecule
@@ -60,6 +62,8 @@ __all__ = [
     "GradientCheck",
     "GradientWarning",
     "Grid",
+    "Inelastic",
+    "Interaction",
     "InternalEnergyWarning",
     "Kernel",
     "MajorantWarning",

@@ -21,7 +21,7 @@ from .._support.warnings import GradientWarning
 _Places = dict[int, tuple[Tensor, int]]
 
 
-class _Replace(TorchFunctionMode):
+class Replace(TorchFunctionMode):
     """Passes every tensor argument through `replace`, in this thread only."""
 
     def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
@@ -108,24 +108,33 @@ class UserFunctions:
         self._fingerprints: list[list[Tensor]] = []  # one for each forward run; several under vmap
 
     def bind(self, tensors: tuple[Tensor, ...], forward: bool) -> Callable[..., Any]:
-        """Returns `call(function, *args)`, in which `tensors` take the place of `self.tensors`."""
+        """Returns `call(function, *args)`, in which `tensors` take the place of `self.tensors`.
+
+        Its option `stand_ins` holds yet others for some of them, by their index.
+        """
         if self._leaks:
             raise self._out_of_reach(
                 "through TorchScript, a custom autograd.Function or an argument of torch.func.grad"
             )
         places = dict(self._places)
 
-        def call(function: Callable[..., Any], *args: Any, differentiable: bool = True) -> Any:
+        def call(
+            function: Callable[..., Any],
+            *args: Any,
+            differentiable: bool = True,
+            stand_ins: dict[int, Tensor] | None = None,
+        ) -> Any:
             watch = differentiable and forward and self._grad_was_enabled
 
             def replace(tensor: Tensor) -> Tensor:
                 if id(tensor) in places:
-                    return tensors[places[id(tensor)][1]]
+                    index = places[id(tensor)][1]
+                    return (stand_ins or {}).get(index, tensors[index])
                 if watch and id(tensor) not in mode.made and mode.leaks(tensor):
-                    raise self._out_of_reach("in a branch that only some speeds take")
+                    raise self._out_of_reach("in a branch that only some inputs take")
                 return tensor
 
-            with _Replace(replace) as mode:
+            with Replace(replace) as mode:
                 return function(*args)
 
         self._probe(tensors, places, forward)
@@ -133,7 +142,7 @@ class UserFunctions:
 
     def _run_trial(
         self, choose: Callable[[int, Tensor], Tensor] | None
-    ) -> tuple[Tensor, list[Tensor], _Replace]:
+    ) -> tuple[Tensor, list[Tensor], Replace]:
         """Run with `choose(k, tensor)` for the k-th tensor from outside, and list those.
 
         Without `choose`, those that would pass a gradient to the outside are detached.
@@ -150,7 +159,7 @@ class UserFunctions:
                     chosen[id(tensor)] = tensor, choose(len(chosen), tensor)
             return chosen[id(tensor)][1]
 
-        with _Replace(replace) as mode:
+        with Replace(replace) as mode:
             return self._trial(), [tensor for tensor, _ in chosen.values()], mode
 
     def _probe(self, tensors: tuple[Tensor, ...], places: _Places, forward: bool) -> None:
@@ -207,8 +216,8 @@ class UserFunctions:
             elif slope_at_zero is not None and (slope_at_zero.abs() > 1e-30).any():
                 self._warn(
                     tensor,
-                    "it would switch on collisions where q is now 0, and the gradient misses "
-                    "those. Start from a value that makes q positive there.",
+                    "it would switch on collisions where the rate is now 0, and the gradient "
+                    "misses those. Start from a value that makes it positive there.",
                 )
 
     def _warn(self, tensor: Tensor, problem: str) -> None:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._compile.fallback import Backends, choose_backends, refuse_tracing
 from .._kernels.base import Kernel
+from .._kernels.interaction import Interaction
 from .._kernels.power_law import PowerLaw
 from .._physics.packing import flat_values
 from .._support import checks
@@ -20,17 +21,23 @@ from .._support.eager import eager
 from .._support.options import step_numbers
 from .._support.random import seed_of
 from . import coulomb
+from . import rule as rule_backend
 from . import torch as torch_backend
 from .adjoint.walk import RejectionWalk
+from .between_steps import run_with
 from .coefficients import coefficients_of
-from .function import Relaxation
+from .function import Call
 from .options import check_kernel, labels_of, output_times, plain_options
 from .problem import Scheme, Settings
+from .rule.rule import RuleSource
+from .rule.scheme import RuleStepper, RuleWalk
 from .run.stepper import RejectionStepper
 from .run.timeline import Timeline
 
 # Particle indices are 32-bit, with a bit to spare for the shuffle's arithmetic.
 MAX_PARTICLES = 2**30
+
+_UNIT_RATE = PowerLaw(beta=0.0)
 
 _terms: ContextVar[tuple[bool, bool | None]] = ContextVar("adjoint_terms", default=(True, None))
 
@@ -54,11 +61,11 @@ def adjoint_terms(*, score: bool = True, b_tilde: bool | None = None) -> Iterato
 
 @eager
 def solve(
-    v0: Tensor, kernel: Kernel, estimator: str, **options: Any
+    v0: Tensor, kernel: Kernel | Interaction, estimator: str, **options: Any
 ) -> tuple[Tensor, Tensor | None]:
     refuse_tracing("dsmc")
-    checks.velocities("v0", v0)
     check_kernel(kernel)
+    (checks.states if isinstance(kernel, Interaction) else checks.velocities)("v0", v0)
     batch, particles = v0.shape[:-2], v0.shape[-2]
     members = math.prod(batch)
     if not 0 < members * particles <= MAX_PARTICLES:
@@ -66,43 +73,14 @@ def solve(
             f"v0 of shape {tuple(v0.shape)} holds {members * particles} particles, and one call "
             f"takes 1 to {MAX_PARTICLES}. Average several calls, or use several ranks."
         )
-    plain, outputs = plain_options(options), _outputs(options, batch)
-    labels = labels_of(options["species"], kernel._species_count, v0)
-    coefficients, dt = coefficients_of(kernel, options, batch)
-    make_law, law_tensors = kernel._law(v0)
-    if tables := kernel._tables():
-        law_tensors = flat_values(tables, coefficients.shape[1])
-    inputs = (v0, coefficients, outputs.times, *law_tensors)
-    seed = options["seed"]
-    backends = _backends(options["backend"], v0, kernel, estimator)
-    settings = Settings(
-        shape=v0.shape,
-        timeline=outputs.timeline,
-        species_count=kernel._species_count,
-        species_names=getattr(kernel, "names", ()),
-        tables=tables,
-        scheme=_scheme(kernel, estimator, options),
-        backends=backends,
-        backend=backends.preferred(),
-        estimator=estimator,
-        make_law=make_law,
-        keep_record=any(checks.needs_gradient(x) for x in inputs if x is not None),
-        with_score=_terms.get()[0],
-        with_b_tilde=_terms.get()[1],
-        seed_is_fixed=not isinstance(seed, torch.Generator | None),
-        **plain,
-    )
-    states, weights, _ = Relaxation.apply(
-        settings,
-        v0,
-        coefficients,
-        outputs.times,
-        dt,
-        int(seed) if settings.seed_is_fixed else seed_of(seed),
-        labels,
-        *law_tensors,
-    )
-    _warn_if_density_is_missing(kernel, options, v0, states)
+    outputs, seed = _outputs(options, batch), options["seed"]
+    call = _call(v0, kernel, estimator, options, outputs)
+    if options["between_steps"] is not None:
+        states, weights = run_with(options["between_steps"], call, v0, options["dt"], seed)
+    else:
+        states, weights = call.run(v0, int(seed) if call.settings.seed_is_fixed else seed_of(seed))
+        if isinstance(kernel, Kernel):
+            _warn_if_density_is_missing(kernel, options, v0, states)
     if outputs.slots is not None:
         order = outputs.slots.to(v0.device), torch.arange(members, device=v0.device)
         states = states.unflatten(1, (members, particles))[order]
@@ -110,22 +88,73 @@ def solve(
     return states.view(*outputs.shape, *v0.shape), weights
 
 
-def _scheme(kernel: Kernel, estimator: str, options: dict[str, Any]) -> Scheme:
-    if not getattr(kernel, "_small_angle", False):
+def _call(
+    v0: Tensor,
+    law: Kernel | Interaction,
+    estimator: str,
+    options: dict[str, Any],
+    outputs: "_Outputs",
+) -> Call:
+    plain = plain_options(options)
+    # To the time loops, a rule is Maxwell molecules whose rate it then multiplies.
+    kernel = law if isinstance(law, Kernel) else _UNIT_RATE
+    labels = labels_of(options["species"], kernel._species_count, v0)
+    coefficients, dt = coefficients_of(kernel, options, v0.shape[:-2])
+    make_law, law_tensors = kernel._law(v0)
+    if tables := kernel._tables():
+        law_tensors = flat_values(tables, coefficients.shape[1])
+    scheme, backends = (
+        _scheme(law, estimator, options),
+        _backends(options["backend"], v0, law, estimator),
+    )
+    if make_rule := RuleSource(law, v0) if isinstance(law, Interaction) else None:
+        law_tensors = make_rule.tensors
+    inputs = (v0, coefficients, outputs.times, *law_tensors)
+    settings = Settings(
+        shape=v0.shape,
+        timeline=outputs.timeline,
+        species_count=kernel._species_count,
+        species_names=getattr(kernel, "names", ()),
+        tables=tables,
+        scheme=scheme,
+        backends=backends,
+        backend=backends.preferred(),
+        estimator=estimator,
+        make_law=make_law,
+        make_rule=make_rule,
+        keep_record=any(checks.needs_gradient(x) for x in inputs if x is not None),
+        with_score=_terms.get()[0],
+        with_b_tilde=_terms.get()[1],
+        seed_is_fixed=not isinstance(options["seed"], torch.Generator | None),
+        **plain,
+    )
+    return Call(settings, coefficients, outputs.times, dt, labels, None, law_tensors)
+
+
+def _scheme(law: Kernel | Interaction, estimator: str, options: dict[str, Any]) -> Scheme:
+    if isinstance(law, Interaction):
+        if options["max_relative_speed"] is not None:
+            raise ValueError(
+                f"max_relative_speed={options['max_relative_speed']} bounds a kernel's rate, and "
+                f"{type(law).__name__} is an Interaction. Leave it out, or set the rule's max_rate."
+            )
+        return Scheme(RuleStepper, RuleWalk)
+    if not getattr(law, "_small_angle", False):
         return Scheme(RejectionStepper, RejectionWalk)
     coulomb.check_options(estimator, options)
     return Scheme(coulomb.TurnStepper, coulomb.TurnWalk)
 
 
-def _backends(name: str, v0: Tensor, kernel: Kernel, estimator: str) -> Backends:
+def _backends(name: str, v0: Tensor, law: Kernel | Interaction, estimator: str) -> Backends:
     obstacle = None
     if v0.device.type != "cpu":
         obstacle = f"v0 is on {v0.device}, and it runs on the CPU"
-    elif not kernel._built_in:
-        obstacle = f"it cannot compile a {type(kernel).__name__}"
+    elif isinstance(law, Interaction) or not law._built_in:
+        obstacle = f"it cannot compile a {type(law).__name__}"
     elif estimator != "potential":
         obstacle = f"it lacks the estimator {estimator!r}"
-    return choose_backends(name, f"{__package__}.fused", torch_backend, obstacle)
+    plain = rule_backend if isinstance(law, Interaction) else torch_backend
+    return choose_backends(name, f"{__package__}.fused", plain, obstacle)
 
 
 class _Outputs(NamedTuple):

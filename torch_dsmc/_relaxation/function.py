@@ -9,7 +9,7 @@ import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -35,6 +35,26 @@ class _Opaque:
     content: Any
 
 
+class Call(NamedTuple):
+    """The inputs of `Relaxation`, but for the start and the seed."""
+
+    settings: Settings
+    coefficients: Tensor
+    times: Tensor | None
+    dt: Tensor
+    labels: Tensor | None
+    weights: Tensor | None  # from the step before; their gradient is psi
+    law_tensors: tuple[Tensor, ...]
+
+    def run(self, v0: Tensor, seed: int | Tensor) -> tuple[Tensor, Tensor | None]:
+        """The saved states (saved, B·N, d), and their weights."""
+        settings, coefficients, times, dt, labels, weights, law_tensors = self
+        flat = None if weights is None else weights.flatten()
+        inputs = (v0, coefficients, times, flat, dt, seed, labels, *law_tensors)
+        states, weights, _ = Relaxation.apply(settings, *inputs)
+        return states, weights
+
+
 class Relaxation(FirstOrderFunction):
     """DSMC. Returns the saved states, particle weights, and the history.
 
@@ -48,6 +68,7 @@ class Relaxation(FirstOrderFunction):
         v0: Tensor,
         coefficients: Tensor,
         times: Tensor | None,
+        weights: Tensor | None,
         dt: Tensor,
         seed: int | Tensor,
         labels: Tensor | None,
@@ -64,7 +85,7 @@ class Relaxation(FirstOrderFunction):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         saved, _, opaque = output
-        ctx.settings, law_tensors = inputs[0], inputs[7:]
+        ctx.settings, law_tensors = inputs[0], inputs[8:]
         chain.join(ctx)
         record: list[Tensor] = []
         ctx.skeleton = _Opaque(_map_tensors(opaque.content, record.append))
@@ -77,11 +98,11 @@ class Relaxation(FirstOrderFunction):
         is_plain = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
         adjoint = _AdjointRelaxation.forward if is_plain else _AdjointRelaxation.apply
         with chain.linked(ctx) as link:
-            wanted = Wanted(coefficients=needs[2], times=needs[3], law_tensors=needs[7:], link=link)
-            v0, coefficients, times, *law = adjoint(
+            wanted = Wanted(coefficients=needs[2], times=needs[3], law_tensors=needs[8:], link=link)
+            v0, coefficients, times, psi, *law = adjoint(
                 ctx.settings, _Opaque(wanted), ctx.skeleton, *cotangents[:2], *ctx.saved_tensors
             )
-        return None, v0, coefficients, times, None, None, None, *law
+        return None, v0, coefficients, times, psi if needs[4] else None, None, None, None, *law
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> Any:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.base import Kernel
+from .._kernels.interaction import Interaction
 from .._support import checks
 from .._support.checks import NON_NEGATIVE, POSITIVE
 from .._support.options import observers_of
@@ -13,10 +14,12 @@ from .._support.physical import as_array, on_host
 
 
 def check_kernel(kernel: Any) -> None:
+    if isinstance(kernel, Interaction):
+        return
     if not isinstance(kernel, Kernel):
         raise TypeError(
             f"kernel must be a kernel such as PowerLaw, VSS, Mixture or TabulatedKernel, got "
-            f"{kernel!r}. Wrap a function as CustomKernel(q, bound)."
+            f"{kernel!r}. Wrap a function as CustomKernel(q, bound), or subclass Interaction."
         )
     if any(mode is not None for modes in kernel._modes() for mode in modes):
         raise ValueError(
@@ -30,6 +33,11 @@ def plain_options(options: dict[str, Any]) -> dict[str, Any]:
     checks.one_of("backend", options["backend"], ("auto", "fused", "torch"))
     if options["seed"] is not None and not isinstance(options["seed"], torch.Generator):
         checks.whole_number("seed", options["seed"])
+    if options["between_steps"] is not None and not callable(options["between_steps"]):
+        raise TypeError(
+            f"between_steps must be a function or a module, got {options['between_steps']!r:.80}. "
+            "It is called as between_steps(v, t), and returns the new v."
+        )
     top_speed, every = options["max_relative_speed"], options["checkpoint_every"]
     if top_speed is not None:
         POSITIVE.check("max_relative_speed", top_speed)

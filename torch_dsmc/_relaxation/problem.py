@@ -21,6 +21,7 @@ from .run.timeline import Timeline
 
 if TYPE_CHECKING:
     from .adjoint.loop import Walk
+    from .rule.rule import Rule, RuleSource
     from .run.loop import Stepper
     from .seam import Backend
 
@@ -70,10 +71,12 @@ class Settings:
     checkpoint_every: int | None
     on_step: tuple[Callable[[StepInfo], object], ...]
     make_law: LawFactory | None
+    make_rule: "RuleSource | None"
     keep_record: bool
     with_score: bool
     with_b_tilde: bool | None
     seed_is_fixed: bool
+    checks_rule: bool = True  # A run with `between_steps` does so in two of its steps.
 
     def run(self, task: Callable[..., Any], *arguments: Any) -> Any:
         """`task(settings, *arguments)`, which starts over if the fused backend cannot compile."""
@@ -114,6 +117,7 @@ class Problem:
     timeline: Timeline
     order: Tensor | None  # particle indices grouped by member and species; None if they are so
     law: Law | None
+    rule: "Rule | None"
     tables: Tables | None  # NumPy arrays in the state's precision
     memo: dict[Any, Any] = field(default_factory=dict)  # what a backend keeps between its calls
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.base import Kernel
+from .._kernels.interaction import Interaction
 from .._support import checks
 from .._support.checks import NON_NEGATIVE, Number, Range
 from .._support.options import step_numbers
@@ -23,7 +24,7 @@ Observer = Callable[[StepInfo], object]
 
 def dsmc(
     v0: Tensor,
-    kernel: Kernel,
+    kernel: Kernel | Interaction,
     *,
     dt: Number,
     steps: int | None = None,
@@ -37,6 +38,7 @@ def dsmc(
     on_step: Observer | Sequence[Observer] | None = None,
     checkpoint_every: int | None = None,
     basis: str = "auto",
+    between_steps: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> Tensor:
     """Solve the homogeneous Boltzmann equation ∂f/∂t = Q(f, f) with particles, differentiably.
 
@@ -45,11 +47,13 @@ def dsmc(
 
     Args:
         v0: Initial velocities, shape (..., N, 3). Leading dimensions are independent gases.
-        kernel: The collision law.
+            For an `Interaction`, states of shape (..., N, d).
+        kernel: The collision law, or an `Interaction`.
         dt: The time step; with `times`, the longest. A step with dt·mu > 1 is split.
         steps: The number of steps.
         times: In place of `steps` and `save_at`: the times whose states are returned, in any
             order and spacing, with `v0` at time 0. Steps end on each. A tensor gets its gradient.
+            Shape (T,), or (..., T) for each batch member its own.
         density: The number density, of all species together.
         max_relative_speed: Sets the majorant. By default, a bound that always holds.
         species: Each particle's index into a `Mixture`, shape (N,) or (..., N).
@@ -60,8 +64,11 @@ def dsmc(
         on_step: One or several functions, called with a `StepInfo` after each step.
         checkpoint_every: Keep a state every so many steps in place of the collision record,
             which `backward` then recomputes by segments.
-        basis: The basis of the score's potential: "quartic", "refined", or "auto", which
-            refines it where a quartic fits the loss badly.
+        basis: How the score is weighed. "auto" chooses by the loss and the number of particles.
+            "quartic" and "refined" always fit a potential: less noise, but a bias in small gases.
+        between_steps: A function or module that sets `v = between_steps(v, t)` before each step's
+            collisions: a force, a shear, a thermostat. `t` is a tensor, the time at the step's
+            start. Its parameters get their gradients, and `seed` covers its random numbers.
 
     Returns:
         The final velocities, shaped like `v0`; with `save_at` or `times`, those states stacked
@@ -89,6 +96,7 @@ def dsmc(
         on_step=on_step,
         checkpoint_every=checkpoint_every,
         basis=basis,
+        between_steps=between_steps,
     )[0]
 
 
@@ -98,7 +106,7 @@ _DEFAULTS: dict[str, Any] = dict(dsmc.__kwdefaults__ or {})
 def expectation(
     phi: Callable[[Tensor], Tensor],
     v0: Tensor,
-    kernel: Kernel,
+    kernel: Kernel | Interaction,
     *,
     estimator: str = "potential",
     **options: Any,
@@ -153,11 +161,11 @@ class DSMC(Physical):
 
     _ranges: ClassVar[dict[str, Range]] = {"dt": NON_NEGATIVE, "density": NON_NEGATIVE}
 
-    def __init__(self, kernel: Kernel, **options: Any) -> None:
+    def __init__(self, kernel: Kernel | Interaction, **options: Any) -> None:
         super().__init__()
         options = _complete(options)
         check_kernel(kernel)
-        self.kernel = kernel
+        self.kernel: Any = kernel
         # The labels describe the input, not the model, so they stay out of the state_dict.
         self.register_buffer("species", as_labels(options.pop("species")), persistent=False)
         if options["times"] is not None:
@@ -170,7 +178,10 @@ class DSMC(Physical):
             setattr(self, name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"times": None} | state)  # 0.1.0 had none.
+        super().__setstate__(state)
+        for name in ("times", "between_steps"):  # Older pickles lack these options.
+            if not hasattr(self, name):
+                setattr(self, name, None)
 
     def forward(self, v0: Tensor, **overrides: Any) -> Tensor:
         options = {name: getattr(self, name) for name in ("dt", *_DEFAULTS)}
@@ -186,7 +197,7 @@ class DSMC(Physical):
             value = getattr(self, name)
             if name == "times" and value is not None:
                 shown.append(f"times={describe(output_times({'times': value}))}")
-            elif name not in ("density", "species") and value != default:
+            elif name not in ("density", "species", *self._modules) and value != default:
                 shown.append(f"{name}={value!r}")
         return ", ".join(shown)
 

@@ -8,6 +8,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,20 @@ Number = float | Tensor
 def values_of(tensor: Tensor) -> Tensor:
     """The values behind `torch.func`'s wrappers, to be looked at but not computed with."""
     return torch.func.debug_unwrap(tensor).detach()
+
+
+def first_slice(tensor: Tensor) -> np.ndarray:
+    """The values as an array; under `vmap`, those of its first slice."""
+    hidden = []
+    while (inner := torch.func.debug_unwrap(tensor, recurse=False)) is not tensor:
+        if torch._C._functorch.is_batchedtensor(tensor):
+            hidden.append(torch._C._functorch.maybe_get_bdim(tensor))
+        tensor = inner
+    with torch._C._DisableFuncTorch():
+        values = tensor.numpy(force=True)
+    for axis in reversed(hidden):
+        values = values.take(0, axis)
+    return values
 
 
 @eager

@@ -4,6 +4,9 @@ The generator is SplitMix64 (Steele, Lea and Flood, OOPSLA 2014), whose n-th out
 key + n·GOLDEN. Keys form a tree: seed -> batch member -> round -> purpose.
 """
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -31,6 +34,9 @@ FEISTEL_MIX = (np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35))
 
 # Times a stratum's number, it changes a Feistel key in the bits that row and column leave free.
 STRATUM_KEY = np.uint32(0x09E30000)
+
+
+_global_generators = threading.RLock()
 
 
 def word(key: Any, counter: Any) -> Any:
@@ -108,6 +114,28 @@ def generator_for(seed: Seed, device: torch.device) -> torch.Generator | None:
             return None
         seed = int(drawn)
     return torch.Generator(device).manual_seed(seed % 2**64)
+
+
+@contextmanager
+def seeded(seed: int | None, device: torch.device) -> Iterator[None]:
+    """Seed the global generators of the host and of a device, and put them back afterwards."""
+    if seed is None:
+        yield
+        return
+    devices = [] if device.type == "cpu" else [device]
+    with _global_generators, torch.random.fork_rng(devices, device_type=device.type):
+        torch.default_generator.manual_seed(seed)
+        for one in devices:
+            state = torch.Generator(one).manual_seed(seed ^ 1).get_state()
+            torch.get_device_module(one.type).set_rng_state(state, one)
+        yield
+
+
+def generator_state(device: torch.device) -> Tensor:
+    """Of the global generator that draws for tensors on this device."""
+    if device.type == "cpu":
+        return torch.get_rng_state()
+    return torch.get_device_module(device.type).get_rng_state(device)
 
 
 def rank() -> int:

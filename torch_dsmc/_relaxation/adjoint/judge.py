@@ -91,13 +91,14 @@ class Judge:
         misfit = problem.settings.backend.misfit(problem, v, gamma, clock)
         is_rough, is_small = misfit > _MISFIT, (sizes > 0) & (sizes < _LINEAR_FROM)
         is_suspect = (misfit > _NO_MISFIT) & (sizes >= tagging.LEAST_PARTICLES)
-        if is_suspect.any():
+        is_rough &= v.shape[1] > 1  # One dimension has a potential without a basis.
+        if is_suspect.any() and v.shape[1] <= quartic.LARGEST_DIMENSION:
             self._look_for_tagging(slot, gamma, is_suspect, bool(is_rough.any()))
         for species in np.flatnonzero((is_rough | is_small).any(0)).tolist():
             if is_small[:, species].any() and not _is_one_mean(problem, v, gamma, species):
                 self.unsure[:, species] |= is_small[:, species]
             members = (is_rough & ~self.rough & (sizes >= refined.LEAST_PARTICLES))[:, species]
-            if members.any() and problem.settings.basis == "auto":
+            if members.any() and problem.settings.basis == "auto" and problem.rule is None:
                 some = problem.of_members(members)
                 is_rough[members, species] = _has_structure(some, v, gamma, species, clock)
         self.rough |= is_rough

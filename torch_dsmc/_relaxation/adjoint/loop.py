@@ -48,7 +48,7 @@ def run_backward(
     law_tensors: tuple[Tensor, ...],
     wanted: Wanted,
 ) -> tuple[Tensor | None, ...]:
-    """The gradients of v0, the coefficients, the times and each tensor of the law.
+    """The gradients of v0, the coefficients, the times, the weights and each tensor of the law.
 
     `cotangents` and `phi` belong to the `saved` states.
     """
@@ -57,8 +57,9 @@ def run_backward(
         for tensor, want in zip(law_tensors, wanted.law_tensors, strict=True)
     )
     law = settings.make_law(leaves, False) if settings.make_law else None
-    gas, timeline = history.gas, history.timeline
-    problem = Problem(settings, gas, history.dt, timeline, history.order, law, history.tables)
+    rule = settings.make_rule(leaves, False) if settings.make_rule else None
+    gas, dt, timeline, order, tables, trail = history
+    problem = Problem(settings, gas, dt, timeline, order, law, rule, tables)
     needs_sums = wanted.coefficients or wanted.times
     state = Adjoint(
         v=saved[-1],
@@ -72,7 +73,7 @@ def run_backward(
         state.table_sums = Values(*(np.zeros(leaf.shape) for leaf in leaves))
 
     judge = Judge(problem, saved, wanted.link)
-    walk = settings.scheme.walk(problem, history.trail, state, judge, wanted.times)
+    walk = settings.scheme.walk(problem, trail, state, judge, wanted.times)
     by_duration = np.zeros((len(saved), len(gas.keys)))
     for slot in reversed(range(len(saved))):
         if slot < len(saved) - 1:
@@ -92,6 +93,7 @@ def run_backward(
         state.gamma.view(settings.shape),
         _coefficient_gradient(problem, state) if wanted.coefficients else None,
         torch.from_numpy(-np.diff(by_duration, axis=0, append=0)) if wanted.times else None,
+        state.psi,
         *(_gradient_of(leaf) for leaf in leaves),
     )
 

@@ -18,7 +18,7 @@ import numpy as np
 from ..._physics.law import BETA
 from ..._physics.packing import NO_TABLE, WITH_ANGLES
 from ..._support.warnings import GradientWarning
-from ..potential import quartic, refined
+from ..potential import cells, quartic, refined
 from ..problem import Problem
 from ..seam import FITTED, OWN, REFINED
 from .judge import Judge
@@ -37,7 +37,7 @@ class Sources:
         self._is_few = (problem.gas.sizes > 0) & (problem.gas.sizes < _FEW)
         # OWN integrates by parts over the angle, in closed form for a power of 1 + cos θ.
         has_angles = problem.tables is not None and (problem.tables.tabulated == WITH_ANGLES).any()
-        self._knows_angles = problem.law is None and not has_angles
+        self._knows_angles = not (problem.law or problem.rule or has_angles)
 
     def of_rounds(self, counts: np.ndarray) -> np.ndarray:
         """For the rounds of a record, shape (rounds, B, C). Ask from the last record on."""
@@ -63,9 +63,14 @@ class Sources:
 
     def check(self, is_rough: np.ndarray) -> None:
         """Warn if nothing serves a loss that has just entered."""
-        if not self._knows_angles:
+        d = self._problem.settings.shape[-1]
+        if d > quartic.LARGEST_DIMENSION:
+            self._say(f"the default estimator serves up to d={quartic.LARGEST_DIMENSION}, not {d}")
+        elif d > cells.LARGEST_DIMENSION and is_rough.any():
+            self._say(f"with d={d}, the default estimator serves only moments and sums over axes")
+        elif not self._knows_angles:
             self._warn(is_rough, refined.ENOUGH, "this loss with this kind of collision law")
-            needed = quartic.basis_for(self._problem.settings.shape[-1]).particles_needed[-1]
+            needed = quartic.basis_for(d).particles_needed[-1]
             self._warn(self._is_few, needed, "this kind of collision law")
         elif (is_late := self._judge.age >= _OWN_COLLISIONS).any():
             self._warn(
@@ -90,13 +95,19 @@ class Sources:
 
     def _warn(self, where: np.ndarray, enough: int, case: str) -> None:
         sizes = self._problem.gas.sizes
-        if self._is_auto and not self._has_warned and (unserved := where & (sizes < enough)).any():
+        if (unserved := where & (sizes < enough)).any():
+            fewest = sizes[unserved].min()
+            self._say(
+                f"{fewest} particles are too few for {case}, which needs {enough} of each species"
+            )
+
+    def _say(self, reason: str) -> None:
+        if self._is_auto and not self._has_warned:
             self._has_warned = True
             warnings.warn(
-                f"The gradient may be off by more than 5 %: {sizes[unserved].min()} particles are "
-                f"too few for {case}. Use {enough} or more of each species, or expectation(phi, "
-                "v0, kernel, estimator='exact'). basis='refined' accepts the bias without this "
-                "warning.",
+                f"The gradient may be off by more than 5 %: {reason}. expectation(phi, v0, kernel, "
+                "estimator='exact') has no such limit. basis='refined' accepts the bias without "
+                "this warning.",
                 GradientWarning,
                 stacklevel=2,
             )

@@ -12,7 +12,6 @@ from ..._physics.law import BETA, LOG_RATE
 from ..._support.random import ROUNDS_PER_STEP
 from ..problem import Problem
 from ..record import Record
-from ..run.schedule import Schedule
 from ..run.stepper import RejectionStepper, Trail
 from ..seam import FROM_PHI, NO_SCORE, REFINED, Adjoint, Weights
 from .judge import Judge
@@ -24,16 +23,19 @@ _SHORT = 0.1
 
 
 class RejectionWalk:
+    stepper_kind = RejectionStepper
+
     def __init__(
         self, problem: Problem, trail: Trail, state: Adjoint, judge: Judge, by_time: bool
     ) -> None:
         self._problem, self._state, self._judge, self._by_time = problem, state, judge, by_time
         self._sources = Sources(problem, judge)
-        self._records = _records_backwards(problem, trail)
+        self._records = _records_backwards(problem, trail, self.stepper_kind)
         self._next = next(self._records, None)
         # A single round needs no copy of the state to undo it in, since no other round follows.
         self._has_one_round = [len(one.counts) for one in trail.records] == [1] and not by_time
-        rate_varies = problem.law or problem.tables or problem.gas.coefficients[..., BETA].any()
+        has_function = problem.law or problem.tables or (problem.rule and problem.rule.has_rate)
+        rate_varies = has_function or problem.gas.coefficients[..., BETA].any()
         needs_score = bool(rate_varies) or state.coefficient_sums is not None
         self._has_score = problem.settings.with_score and needs_score
 
@@ -59,11 +61,7 @@ class RejectionWalk:
         return np.full(counts.shape, FROM_PHI if self._has_score else NO_SCORE, np.int8)
 
     def rate_of_change(self, slot: int) -> np.ndarray:
-        """From a round of trial collisions on a copy of the gas.
-
-        They are rewound as if they had led to the present state, where gamma is known. That
-        gives each the weight -W.
-        """
+        """From a round of trial collisions on a copy of the gas."""
         state, gas, timeline = self._state, self._problem.gas, self._problem.timeline
         step = timeline.longest_step()
         is_short = timeline.duration(slot) < _SHORT * step
@@ -74,7 +72,10 @@ class RejectionWalk:
         distance = settings.backend.load(
             trial, state.v.unflatten(0, (len(step), -1)), gas.centre, None, 1
         )
-        schedule, length = Schedule(problem), step[:, None].repeat(len(gas.channels), 1)
+        schedule, length = (
+            self.stepper_kind.schedule_kind(problem),
+            step[:, None].repeat(len(gas.channels), 1),
+        )
         planned = schedule.plan(
             schedule.radius(trial, distance.repeat(settings.species_count, 1)), length
         )
@@ -82,15 +83,24 @@ class RejectionWalk:
         record = settings.backend.advance(
             problem, trial, planned.plan, unused_clock, 1, True
         ).record
-        sums = np.zeros_like(gas.coefficients)
+        gain = np.zeros(length.shape)
         if record is not None and self._has_score:
-            first, second = (trial.index_select(0, side) for side in record.pairs.T)
-            copy = Adjoint(state.v, state.gamma.clone(), None, state.anisotropic, sums)
-            source = self._sources.of_trial(record.counts.numpy())
-            _rewind(problem, copy, record._replace(before=first - second), source)
+            gain = self._gain_of_trial(record, trial, self._sources.of_trial(record.counts.numpy()))
         done = (length - planned.left) * problem.dt[:, None]
-        rate = -(sums[..., LOG_RATE] / np.where(done > 0, done, np.inf)).sum(1) * gas.unit
+        rate = (gain / np.where(done > 0, done, np.inf)).sum(1) * gas.unit
         return np.where(is_short, rate, np.nan)
+
+    def _gain_of_trial(self, record: Record, trial: Tensor, source: np.ndarray) -> np.ndarray:
+        """The sums of W / `Gas.unit`, shape (B, C).
+
+        The collisions are rewound as if they had led from the trial's state to the present one,
+        where gamma is known. That gives each the weight -W.
+        """
+        state, sums = self._state, np.zeros_like(self._problem.gas.coefficients)
+        first, second = (trial.index_select(0, side) for side in record.pairs.T)
+        copy = Adjoint(state.v, state.gamma.clone(), None, state.anisotropic, sums)
+        _rewind(self._problem, copy, record._replace(before=first - second), source)
+        return -sums[..., LOG_RATE]
 
 
 def _rewind(problem: Problem, state: Adjoint, record: Record, source: np.ndarray) -> None:
@@ -111,13 +121,15 @@ def _rewind(problem: Problem, state: Adjoint, record: Record, source: np.ndarray
         backend.rewind(problem, state, one, Weights(source[number : number + 1], refined))
 
 
-def _records_backwards(problem: Problem, trail: Trail) -> Iterator[Record]:
+def _records_backwards(
+    problem: Problem, trail: Trail, stepper: type[RejectionStepper]
+) -> Iterator[Record]:
     yield from reversed(trail.records)
     save_at = problem.timeline.save_at.tolist()
     end = save_at[-1]
     for checkpoint in reversed(trail.checkpoints):
         stops = save_at[bisect_right(save_at, checkpoint.step) : bisect_left(save_at, end)]
-        records = RejectionStepper.replay(problem, checkpoint, [*stops, end])
+        records = stepper.replay(problem, checkpoint, [*stops, end])
         while records:
             yield records.pop()
         end = checkpoint.step

@@ -11,6 +11,7 @@ from .quartic import frame
 from .sample import Sample
 
 HALF_WIDTH = 4.8  # of the grid, in standard deviations; the outermost cells reach to infinity
+LARGEST_DIMENSION = 3
 _MOST_BITS = 7
 LEVELS = 4
 VOLUME_LEVEL = LEVELS - 2  # of the cells whose particles share a unit weight
@@ -50,9 +51,9 @@ class Cells:
         self._present = sample.present
 
     def _of(self, points: Tensor, member: Tensor) -> Tensor:
-        """The cells of points (3, ...) whose members broadcast to that shape, flattened."""
+        """The cells of points (d, ...) whose members broadcast to that shape, flattened."""
         index = member.new_zeros((), dtype=torch.int32)
-        for axis in range(3):
+        for axis in range(len(points)):
             position = (points[axis] - self._corner[member, axis, 0]) * self._density[member, 0, 0]
             whole = position.nan_to_num_(0).clamp_(0, 2**self._bits - 1).int()
             spread = constant(spread_bits(np.arange(2**_MOST_BITS)) << axis, points, torch.int32)
@@ -81,8 +82,10 @@ class Cells:
         columns = torch.cat([values * self._present, self._present], 1)
 
         def mean_at(level: int) -> tuple[Tensor, Tensor]:
-            sums = self.totals(columns, level).gather(1, (asked >> 3 * level).expand(4, -1))
-            return sums[:3] / sums[3].clamp_min(1), sums[3] > 0
+            sums = self.totals(columns, level).gather(
+                1, (asked >> 3 * level).expand(len(points) + 1, -1)
+            )
+            return sums[:-1] / sums[-1].clamp_min(1), sums[-1] > 0
 
         best = parent = mean_at(LEVELS - 1)[0]
         for level in reversed(range(LEVELS - 1)):

@@ -118,6 +118,13 @@ class Quartic(NamedTuple):
         return (scale * (points * field.view(points.shape)).sum(0)).view(v.shape[1:])
 
     @full_precision()
+    def at(self, v: Tensor) -> Tensor:
+        """g at points (B, d, M)."""
+        basis, points = basis_for(v.shape[1]), (v - self.centre) / self.scale
+        field = self._slopes(basis.derivative / basis.degrees) @ _monomials(points)
+        return (self.scale * points * field).sum(1)
+
+    @full_precision()
     def gradient(self, v: Tensor) -> Tensor:
         """∇g at points (B, d, M)."""
         slopes = self._slopes(basis_for(v.shape[1]).derivative)

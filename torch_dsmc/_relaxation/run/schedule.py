@@ -44,10 +44,14 @@ def round_up(radius: np.ndarray) -> np.ndarray:
     return np.exp2(np.ceil(octaves * _RADII_PER_OCTAVE) / _RADII_PER_OCTAVE)
 
 
+def substeps_for(load: np.ndarray) -> np.ndarray:
+    return np.maximum(np.ceil(load * (1 - _ROUNDING)), 1)
+
+
 def plan_key(problem: Problem, radius: np.ndarray, length: np.ndarray | float) -> Hashable:
     """All that a step's first plan depends on; None if that is more than a few numbers."""
     gas, settings = problem.gas, problem.settings
-    if problem.law or problem.tables or gas.least_speed.size > _FEW_CHANNELS:
+    if problem.law or problem.rule or problem.tables or gas.least_speed.size > _FEW_CHANNELS:
         return None
     arrays = [gas.coefficients, gas.least_speed, gas.sizes, gas.unit, np.asarray(length)]
     if settings.max_relative_speed is None:
@@ -117,7 +121,7 @@ class Schedule:
             left, wanted = left * factor, wanted * factor
 
         load = self._load(wanted)
-        substeps = np.maximum(np.ceil(load * (1 - _ROUNDING)), 1)
+        substeps = substeps_for(load)
         self._refuse_too_many(load)
         share = wanted / substeps
         pairs = self._fit_into_species(np.ceil(share * (1 - 1e-12)).astype(np.int64), left)

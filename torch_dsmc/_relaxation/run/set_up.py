@@ -48,7 +48,9 @@ def set_up(
     if labels is not None:
         sizes, order = settings.backend.group(labels, settings.species_count)
 
-    centre = _centre(v0, labels, numbers[:, : settings.species_count, SHARE])
+    centre = np.zeros((members, v0.shape[-1]))  # A rule's states may crowd toward 0.
+    if settings.make_rule is None:
+        centre = _centre(v0, labels, numbers[:, : settings.species_count, SHARE])
     radius = settings.backend.load(state, v0, centre, labels, settings.species_count)
     if not math.isfinite(radius.max()):
         raise _not_finite(v0.reshape(settings.shape))
@@ -69,11 +71,14 @@ def set_up(
         unit=unit,
     )
     law = settings.make_law(inputs.law_tensors, True) if settings.make_law else None
+    rule = settings.make_rule(inputs.law_tensors, True) if settings.make_rule else None
     tables = None
     if settings.tables:
         real, values = f"f{v0.element_size()}", Values(*inputs.law_tensors)
         tables = pack(settings.tables, len(gas.channels), real, values)
-    return Problem(settings, gas, inputs.dt.numpy().copy(), timeline, order, law, tables), radius
+    return Problem(
+        settings, gas, inputs.dt.numpy().copy(), timeline, order, law, rule, tables
+    ), radius
 
 
 @lru_cache(maxsize=8)

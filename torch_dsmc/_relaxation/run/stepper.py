@@ -42,11 +42,13 @@ class Trail(NamedTuple):
 class RejectionStepper:
     """Draws pairs at a majorant's rate, and lets a backend accept some: the paper's Algorithm 1."""
 
+    schedule_kind = Schedule
+
     def __init__(
         self, problem: Problem, state: Tensor, distance: np.ndarray | None, v0: Tensor | None
     ) -> None:
         self._problem, self._state, self._step, self.drawn = problem, state, 0, 0
-        self._schedule = Schedule(problem)
+        self._schedule = self.schedule_kind(problem)
         if distance is not None:
             self._radius = self._schedule.radius(state, distance)
         self._observed_v0 = v0 if problem.settings.on_step else None
@@ -54,7 +56,7 @@ class RejectionStepper:
         self._length: np.ndarray | float = 1.0  # of each member's step, in dt
         self._opening: Round | None = None  # of the next step, while it holds
         self._too_fast, self._fastest = 0, 0.0
-        # With tables: each channel's real collisions, and those that its table does not cover.
+        # Each channel's real collisions, and those that its table does not cover.
         self._by_channel = self._outside = np.zeros(len(problem.gas.channels), np.int64)
         kept_steps = int(problem.timeline.save_at[-1]) * problem.settings.keep_record
         self._steps_in_record = min(self._every or kept_steps, kept_steps)
@@ -125,14 +127,16 @@ class RejectionStepper:
         self.drawn += current.drawn * len(outcome.real)
         self._too_fast += outcome.too_fast
         self._fastest = max(self._fastest, outcome.fastest)
-        if self._problem.tables is not None:
-            self._by_channel = self._by_channel + outcome.real.sum((0, 1))
-            self._outside = self._outside + outcome.outside
+        by_channel = outcome.real.sum((0, 1))
+        self._by_channel, self._outside = (
+            self._by_channel + by_channel,
+            self._outside + outcome.outside,
+        )
         grown = outcome.reach > current.plan.radius
         if np.count_nonzero(grown):
             self._radius = np.where(grown, round_up(outcome.reach), self._radius)
             self._opening = None
-        collided = int(outcome.real.sum())
+        collided = int(by_channel.sum())
         if self._steps_in_record:
             self._require_room_for_record(current, outcome, collided, held)
         return collided
@@ -142,10 +146,11 @@ class RejectionStepper:
     ) -> None:
         """Project the record's size from the collisions so far."""
         rounds, number = len(outcome.real), self._state.element_size()
+        entry = 8 + number * self._state.shape[1] * (2 if self._problem.rule else 1)
         if self._problem.settings.estimator == "potential":
-            self._record_bytes += collided * (8 + 3 * number)
+            self._record_bytes += collided * entry
         else:
-            self._record_bytes += rounds * current.drawn * (9 + 4 * number)
+            self._record_bytes += rounds * current.drawn * (entry + 1 + number)
         self._record_bytes += outcome.real.nbytes
         steps_done: float = self._step + rounds
         if not current.ends_step:

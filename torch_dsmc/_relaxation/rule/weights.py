@@ -1,0 +1,142 @@
+"""The score weight W for states of any dimension and distribution.
+
+The potential g is a sum of parts, each fitted to what the ones before it leave of gamma:
+
+1. A parabola along each axis. It keeps means and variances exact, however heavy the tails.
+2. The quartic, in coordinates that are logarithmic in a heavy tail.
+3. For a rough loss only, the cells of `potential.refined`, along the straight way.
+4. A function of each coordinate alone: the integral of the residual over the sorted sample. In one
+   dimension this leaves nothing over, whatever the loss.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.tensors import constant, upload
+from ..potential import quartic, refined, sample
+from ..potential.cells import LARGEST_DIMENSION, Cells
+from ..problem import Problem
+from ..record import Record
+from ..seam import Adjoint
+from .advance import states_of
+from .members import Padded
+
+# Larger than a kernel's sample, to reach into the tails.
+_SIZES = sample.Sizes(least_pairs=256, one_pair_in=8, least_spread=1024)
+
+# An axis stays straight while no state is further out than so many mean deviations.
+_LIGHT_TAIL = 6.0
+
+
+class _Frame(NamedTuple):
+    """A sample (B, d, M) and other points (B, d, m) in bent coordinates."""
+
+    z: Tensor
+    gamma: Tensor  # the gradient by z that the parabolas leave
+    points: Tensor
+    parabolas: Tensor  # their sum at the points, (B, m)
+
+
+def fitted_weights(problem: Problem, state: Adjoint, now: Record, refine: bool = False) -> Tensor:
+    """W of each collision of one round."""
+    sampler = sample.Sampler(problem, now, [0], refined.SIZES if refine else _SIZES, state.v)
+    drawn, counts = sampler.draw(state.v, state.gamma), now.counts.numpy().ravel()
+    padded, unit = Padded(counts, state.v), constant(problem.gas.unit[:, None], state.v)
+    # Each collision has four points: two sides, after and before.
+    ends = padded.spread(torch.stack([states_of(state.v, now.pairs), now.before], 1))
+    frame = _bend(drawn, ends.flatten(1, 3).mT / unit[..., None])
+
+    weight, lightness = drawn.present, sampler.lightness(0, now.pairs.long(), state.v)
+    cells = None
+    if refine and frame.z.shape[1] <= LARGEST_DIMENSION:
+        shift = upload(refined.shifts(problem, now.clock)[..., None], state.v)
+        wanted = refined.CELLS_PER_PARTICLE * frame.z.shape[-1]
+        bent = sample.Sample(frame.z, frame.gamma, drawn.present)
+        cells = Cells(bent, wanted, shift[:, : frame.z.shape[1]])
+        weight = cells.volumes()
+    fit = quartic.fit(frame.z, frame.gamma, weight, sampler.particles, lightness)
+    residual, gained = frame.gamma - fit.gradient(frame.z), torch.zeros_like(ends[..., 0, :, 0])
+    if cells is not None:
+        gained, residual = _through_cells(cells, frame, residual, shift[:, 3])
+
+    g = frame.parabolas + fit.at(frame.points) + _axis_by_axis(frame, residual, drawn.present)
+    after, before = g.view(len(counts), -1, 2, 2).unbind(2)
+    return padded.collect((after - before + gained).sum(-1) * unit)
+
+
+def refined_weights(problem: Problem, state: Adjoint, record: Record) -> Tensor:
+    return fitted_weights(problem, state, record, refine=True)
+
+
+def misfit(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndarray:
+    sampler = sample.Sampler(problem, clock, [0], sample.misfit_sizes(problem), v)
+    points, values, present = sampler.draw(v, gamma)
+    values = values / values.abs().amax((1, 2), keepdim=True).clamp_min(1e-37)
+    frame = _bend(sample.Sample(points, values, present), points[..., :1])
+    fit = quartic.fit(frame.z, frame.gamma, present, sampler.particles)
+    residual = frame.gamma - fit.gradient(frame.z)
+    # A function of one coordinate is nearly the same for neighbours along it.
+    left = residual.gather(-1, frame.z.argsort(-1)).diff(dim=-1).square().sum((1, 2)) / 2
+    whole = values * _mean((points - _mean(points, present)).abs(), present)
+    variance = (whole - _mean(whole, present)).square() + quartic.CONSTANT * whole.square()
+    variance = torch.maximum(variance.sum((1, 2)), frame.gamma.square().sum((1, 2)))
+    return (left / (variance + 1e-37)).cpu().numpy()[:, None]
+
+
+def _mean(values: Tensor, present: Tensor) -> Tensor:
+    return (values * present).sum(-1, keepdim=True) / present.sum(-1, keepdim=True).clamp_min(1)
+
+
+def _bend(drawn: sample.Sample, points: Tensor) -> _Frame:
+    v, gamma, present = drawn
+    centre = _mean(v, present)
+    spread = _mean((v - centre).abs(), present)
+    spread = spread.where(spread > 1e-30, 1)
+    x, points, gamma = (v - centre) / spread * present, (points - centre) / spread, gamma * spread
+
+    mean = _mean(gamma, present)
+    slope = _mean((gamma - mean) * x, present) / _mean(x * x, present).clamp_min(1)
+    parabolas = (points * (mean + slope / 2 * points)).sum(1)
+
+    reach = torch.maximum(x.abs().amax(-1, True), points.abs().amax(-1, True))
+    bend = (1 - _LIGHT_TAIL / reach.clamp_min(1)).clamp_min(1e-3)
+    stretch = (1 + (bend * x).square()).sqrt()  # dx/dz
+    z, points = ((bend * one).asinh() / bend for one in (x, points))
+    return _Frame(z, (gamma - mean - slope * x) * stretch, points, parabolas)
+
+
+def _axis_by_axis(frame: _Frame, residual: Tensor, present: Tensor) -> Tensor:
+    """At the frame's points, the sum over the axes of the residual's integral along each."""
+    # Padding becomes a copy of a real particle, and so takes up no room.
+    own = torch.arange(present.shape[-1], device=present.device)
+    chosen = own.where(present > 0, present.argmax(-1, keepdim=True)).expand_as(residual)
+    z, order = frame.z.gather(-1, chosen).sort(-1)
+    residual = residual.gather(-1, chosen.gather(-1, order))
+    # The slope in each gap by the trapezoid rule; beyond the ends, the last residual's.
+    outer = torch.cat([residual[..., :1], residual, residual[..., -1:]], -1)
+    slopes = (outer[..., 1:] + outer[..., :-1]) / 2
+    integrals = (slopes[..., :-1] * z.diff(dim=-1, prepend=z[..., :1])).cumsum(-1)
+    gap = torch.searchsorted(z, frame.points.contiguous())
+    below = (gap - 1).clamp_min(0)
+    beyond = (frame.points - z.gather(-1, below)) * slopes.gather(-1, gap)
+    return (integrals.gather(-1, below) + beyond).sum(1)
+
+
+def _through_cells(
+    cells: Cells, frame: _Frame, residual: Tensor, phase: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The integral of the local mean residual from before to after, (B, n, 2); and what is left."""
+    after, before = frame.points.transpose(0, 1).unflatten(-1, (-1, 2, 2)).unbind(3)
+    members, count, nodes = after.shape[1], after.shape[2], refined.POINTS_ON_ARC
+    member, collision, node = (
+        torch.arange(k, device=after.device) for k in (members, count, nodes)
+    )
+    offset = (phase + 0.618034 * collision).frac()[..., None, None]
+    step = (after - before)[..., None] / nodes
+    way = before[..., None] + (node + offset) * step
+    gained = (cells.local_mean(residual, way, member[:, None, None, None]) * step).sum((0, -1))
+    at_sample = cells.local_mean(residual, frame.z.transpose(0, 1), member[:, None])
+    return gained, residual - at_sample.transpose(0, 1)

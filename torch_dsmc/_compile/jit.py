@@ -95,7 +95,7 @@ def scratch(kind: np.dtype, count: int = 1) -> np.ndarray:
 def share_formulas(module: ModuleType) -> None:
     """Let compiled code call every function that a module of formulas defines."""
     for _, formula in inspect.getmembers(module, inspect.isfunction):
-        if formula.__module__ == module.__name__:
+        if formula.__module__ == module.__name__ and "is_traced" not in vars(formula):
             traced(formula)
 
 

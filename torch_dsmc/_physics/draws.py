@@ -32,3 +32,13 @@ def power_turn(uniform: Scalar, kappa: Scalar) -> Scalar:
     x = exponential(uniform) / (1 + kappa)
     series = x * (1 - x / 2 * (1 - x / 3 * (1 - x / 4)))
     return series.where(x < 1e-2, 1 - (-x).exp())
+
+
+def power_and_rest(base: Scalar, exponent: Scalar) -> tuple[Scalar, Scalar]:
+    """A power, and 1 less that power, by its series where the difference would cancel.
+
+    For traced code only: tensors have `expm1`.
+    """
+    x = exponent * base.log()
+    series = x.series([-1 / math.factorial(n + 1) for n in range(6 if x.single else 11)])
+    return x.exp(), (x * series).where(x > -0.15, 1 - x.exp())

@@ -20,7 +20,7 @@ from .._support import checks
 from .._support.eager import eager
 from .._support.options import step_numbers
 from .._support.random import seed_of
-from . import coulomb
+from . import coulomb, triton
 from . import rule as rule_backend
 from . import torch as torch_backend
 from .adjoint.walk import RejectionWalk
@@ -146,6 +146,14 @@ def _scheme(law: Kernel | Interaction, estimator: str, options: dict[str, Any]) 
 
 
 def _backends(name: str, v0: Tensor, law: Kernel | Interaction, estimator: str) -> Backends:
+    if name == "triton" or (name == "auto" and triton.is_default_for(v0)):
+        triton.check_device(v0)
+        is_built_in = isinstance(law, Kernel) and law._built_in
+        is_coulomb = getattr(law, "_small_angle", False)
+        is_covered = is_built_in and estimator == "potential" and not is_coulomb
+        if is_covered and (kernels := triton.backend_for(v0)):
+            return choose_backends("torch", "", kernels)
+        name = "torch"
     obstacle = None
     if v0.device.type != "cpu":
         obstacle = f"v0 is on {v0.device}, and it runs on the CPU"

@@ -30,7 +30,7 @@ def check_kernel(kernel: Any) -> None:
 
 def plain_options(options: dict[str, Any]) -> dict[str, Any]:
     """Check the options that need no v0, and return those that `Settings` takes as they are."""
-    checks.one_of("backend", options["backend"], ("auto", "fused", "torch"))
+    checks.one_of("backend", options["backend"], ("auto", "fused", "triton", "torch"))
     if options["seed"] is not None and not isinstance(options["seed"], torch.Generator):
         checks.whole_number("seed", options["seed"])
     if options["between_steps"] is not None and not callable(options["between_steps"]):

@@ -1,7 +1,7 @@
 """What the time loops and a backend tell each other. `problem` explains B, N, S and C."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
@@ -60,10 +60,17 @@ class Adjoint:
     law_tensors: tuple[Tensor, ...] = ()  # what a user's functions read; `.grad` gathers theirs
     table_sums: Values | None = None  # the gradient of the tables' values, float64 arrays
     rewinds_v: bool = False  # if not, v is only read
+    held_sums: Any = None  # what a backend keeps on its device, so as not to wait in each call
+
+    def settle(self) -> None:
+        """Call this before reading the sums."""
+        if self.held_sums is not None:
+            self.held_sums.hand_over(self)
+            self.held_sums = None
 
 
 class Backend(Protocol):
-    """The packages `torch`, `fused` and `rule`. States have shape (B·N, d)."""
+    """The packages `torch`, `fused`, `triton` and `rule`. States have shape (B·N, d)."""
 
     def empty(self, shape: tuple[int, ...], like: Tensor) -> Tensor: ...
 

@@ -60,7 +60,8 @@ def dsmc(
         save_at: Step numbers from 0 to `steps`, whose states are returned.
         seed: An integer fixes the run; a call that continues from such a run's output draws new
             collisions. A `torch.Generator` advances. By default, torch's global one is used.
-        backend: "fused" (Numba, CPU, built-in kernels), "torch" (anything) or "auto".
+        backend: "fused" (Numba, CPU, built-in kernels), "triton" (CUDA; what it lacks takes the
+            torch backend), "torch" (anything) or "auto".
         on_step: One or several functions, called with a `StepInfo` after each step.
         checkpoint_every: Keep a state every so many steps in place of the collision record,
             which `backward` then recomputes by segments.

@@ -85,6 +85,7 @@ def run_backward(
             by_duration[slot] = _rewind_and_stretch(problem, walk, state, slot)
         else:
             walk.rewind(slot)
+    state.settle()
     judge.finish(state.v, state.gamma)
 
     for leaf, sums in zip(leaves, state.table_sums or (), strict=False):
@@ -121,6 +122,7 @@ def _rewind_and_stretch(problem: Problem, walk: Walk, state: Adjoint, slot: int)
     assert state.coefficient_sums is not None
     probed, later = walk.rate_of_change(slot), state.coefficient_sums[..., LOG_RATE].sum(1)
     walk.rewind(slot)
+    state.settle()
     by_log_rate = (state.coefficient_sums[..., LOG_RATE].sum(1) - later) * problem.gas.unit
     duration = problem.timeline.duration(slot) * problem.dt
     return np.where(np.isnan(probed), by_log_rate / np.where(duration > 0, duration, 1), probed)

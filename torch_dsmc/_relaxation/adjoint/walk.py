@@ -100,6 +100,7 @@ class RejectionWalk:
         first, second = (trial.index_select(0, side) for side in record.pairs.T)
         copy = Adjoint(state.v, state.gamma.clone(), None, state.anisotropic, sums)
         _rewind(self._problem, copy, record._replace(before=first - second), source)
+        copy.settle()
         return -sums[..., LOG_RATE]
 
 

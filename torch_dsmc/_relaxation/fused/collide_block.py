@@ -1,6 +1,5 @@
 """The stages that take one block of drawn pairs through its collisions, in their order."""
 
-import math
 from functools import cache
 from typing import Any
 
@@ -19,14 +18,18 @@ from ..._compile.intrinsics import (
     read,
     write,
 )
-from ..._compile.jit import inline, stage
+from ..._compile.jit import inline, share_formulas, stage
 from ..._compile.tracing import traced
+from ..._physics import draws
 from ..._physics.collision import Scalar, collide, deflect, dot, minus, reach, times
+from ..._physics.draws import power_and_rest
 from ..._physics.packing import WITH_ANGLES, Tables
 from ..._support.random import SHUFFLE, stream, word
 from ..problem import Gas
 from . import pairing
 from .pairing import filled
+
+share_formulas(draws)
 
 PAIRS_PER_TICKET = 2 * BLOCK
 
@@ -198,14 +201,6 @@ def outgrows(
     return beyond != 0
 
 
-@traced
-def _power_and_rest(base: Scalar, exponent: Scalar) -> tuple[Scalar, Scalar]:
-    """A power, and 1 less that power, by its series where the difference would cancel."""
-    x = exponent * base.log()
-    series = x.series([-1 / math.factorial(n + 1) for n in range(6 if x.single else 11)])
-    return x.exp(), (x * series).where(x > -0.15, 1 - x.exp())
-
-
 @stage
 def draw_angles(work: Any, real: int, key: Any, number: int, exponent: Scalar) -> None:
     """(1 ± cos θ)/2 by inverse transform, and the azimuth."""
@@ -216,7 +211,7 @@ def draw_angles(work: Any, real: int, key: Any, number: int, exponent: Scalar) -
         half[k], turn[k] = _uniform(exponent, bits >> np.uint64(33)), _uniform(exponent, bits)
         away[k] = like(away, 1) - half[k]
     for k in range(real if exponent != 1 else 0):
-        half[k], away[k] = _power_and_rest(half[k], exponent)
+        half[k], away[k] = power_and_rest(half[k], exponent)
 
 
 @stage

@@ -79,27 +79,18 @@ class Sampler:
         self, problem: Problem, record: Record | int, species: list[int], sizes: Sizes, like: Tensor
     ) -> None:
         gas = problem.gas
+        self.particles = gas.sizes[:, species].ravel()  # (G,) in each group
+        self._centre = constant(gas.centre.repeat(len(species), 0)[..., None], like)
+        self._unit = constant(gas.unit.repeat(len(species))[:, None, None], like)
+
         if isinstance(record, Record):
             clock, counts = record.clock, record.counts.numpy()
         else:
             clock, counts = record, np.zeros((1, *gas.coefficients.shape[:2]), np.int64)
-        size = gas.sizes[:, species]
-        self.particles = size.ravel()  # (G,) in each group
-        self._centre = constant(gas.centre.repeat(len(species), 0)[..., None], like)
-        self._unit = constant(gas.unit.repeat(len(species))[:, None, None], like)
-
-        spread = spread_taken(gas.by_species(counts)[..., species], size, sizes)[..., None]
-        clocks = clock + ROUNDS_PER_STEP * np.arange(len(counts), dtype=np.int64)
-        keys = streams(gas.keys, clocks, SAMPLE, gas.sizes.shape[1])[..., species, None]
-        k, stride = (
-            np.arange(spread.max(), dtype=np.int64),
-            (size[..., None] << 16) // spread.clip(1),
-        )
-        places = spread_place(k, stride, (keys & np.uint64(0xFFFF)).astype(np.int64))
-        places = np.where(k < spread, places + gas.starts[:, species, None], -1)
+        places = spread_places(gas, clock, counts, species, sizes)
         index, present = _look_up(problem.order, places, like)
         if isinstance(record, Record):
-            sides = _colliding_sides(gas, counts, species, sizes)
+            sides = colliding_sides(gas, counts, species, sizes)
             colliders, collided = _look_up(record.pairs.view(-1), sides, like)
             index, present = torch.cat([colliders, index], -1), torch.cat([collided, present], -1)
             self._listed = colliders.shape[-1]
@@ -129,7 +120,20 @@ class Sampler:
         return marked.where(constant(is_marked[:, None, None], state, torch.bool), listed)
 
 
-def _colliding_sides(gas: Gas, counts: np.ndarray, species: list[int], sizes: Sizes) -> np.ndarray:
+def spread_places(
+    gas: Gas, clock: int, counts: np.ndarray, species: list[int], sizes: Sizes
+) -> np.ndarray:
+    """Places in `Problem.order`, shape (rounds, B, species, M), padded with -1."""
+    size = gas.sizes[:, species]
+    spread = spread_taken(gas.by_species(counts)[..., species], size, sizes)[..., None]
+    clocks = clock + ROUNDS_PER_STEP * np.arange(len(counts), dtype=np.int64)
+    keys = streams(gas.keys, clocks, SAMPLE, gas.sizes.shape[1])[..., species, None]
+    k, stride = np.arange(spread.max(), dtype=np.int64), (size[..., None] << 16) // spread.clip(1)
+    places = spread_place(k, stride, (keys & np.uint64(0xFFFF)).astype(np.int64))
+    return np.where(k < spread, places + gas.starts[:, species, None], -1)
+
+
+def colliding_sides(gas: Gas, counts: np.ndarray, species: list[int], sizes: Sizes) -> np.ndarray:
     """Places in the flattened `Record.pairs`, shape (rounds, B, species, M), padded with -1."""
     partners, own = partners_of(gas.sizes.shape[1])[species], np.array(species)[:, None]
     channel = np.concatenate([partners, np.take_along_axis(partners, own, 1)], 1)

@@ -117,34 +117,36 @@ class Entries:
 
     def __init__(self, counts: np.ndarray, like: Tensor) -> None:
         self.total, self.shape, self._like = int(counts.sum()), counts.shape[-2:], like
-        self.lane: Tensor | None = None  # member·C + channel; None if there is only one
-        lanes = self.shape[0] * self.shape[1]
-        if lanes > 1:
+        self.channel: Tensor | None = None  # member·C + channel; None if there is only one
+        channels = self.shape[0] * self.shape[1]
+        if channels > 1:
             repeats = upload(counts.ravel(), like, torch.int64)
-            self.lane = torch.repeat_interleave(repeats, output_size=self.total)
-            self.lane = self.lane % lanes if counts.size > lanes else self.lane
+            self.channel = torch.repeat_interleave(repeats, output_size=self.total)
+            self.channel = self.channel % channels if counts.size > channels else self.channel
 
     def subset(self, chosen: Tensor) -> "Entries":
         """Those with these indices."""
         some = copy.copy(self)
         some.total = len(chosen)
-        some.lane = None if self.lane is None else self.lane.index_select(0, chosen)
+        some.channel = None if self.channel is None else self.channel.index_select(0, chosen)
         return some
 
-    def by_lane(self, values: Tensor) -> Tensor:
+    def by_channel(self, values: Tensor) -> Tensor:
         """Each entry's value from (..., B·C) on the device; shape (..., n) or (..., 1)."""
-        return values if self.lane is None else values.index_select(-1, self.lane)
+        return values if self.channel is None else values.index_select(-1, self.channel)
 
     def spread(self, table: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
         """Each entry's value from a table that broadcasts to (B, C); shape (n,) or (1,)."""
-        return self.by_lane(constant(np.broadcast_to(table, self.shape).ravel(), self._like, dtype))
+        return self.by_channel(
+            constant(np.broadcast_to(table, self.shape).ravel(), self._like, dtype)
+        )
 
     def reduce(self, values: Tensor, how: str) -> Tensor:
         """The "sum" or the "amax" with 0 of the entries' values, shape (B, C)."""
-        if self.lane is None:
+        if self.channel is None:
             return getattr(values, how)().view(1, 1)
         zeros = values.new_zeros(self.shape[0] * self.shape[1])
-        return zeros.scatter_reduce_(0, self.lane, values, how).view(self.shape)
+        return zeros.scatter_reduce_(0, self.channel, values, how).view(self.shape)
 
 
 def components(rows: Tensor) -> Vector:

@@ -13,8 +13,7 @@ from ..._compile.jit import inline, stage, summing_stage
 from ..._support.random import ROUNDS_PER_STEP, SAMPLE, stream
 from ..potential.quartic import CONSTANT, IS_SQUARE, LEAST_SCALE, TERMS
 from ..problem import Gas
-from .job import Job
-from .lanes import (
+from .batch_intrinsics import (
     LANES,
     TILE,
     gather,
@@ -25,6 +24,7 @@ from .lanes import (
     store,
     subtract_tiles,
 )
+from .job import Job
 from .moments import EXPONENTS, SUMS, WHICH, WIDTH
 from .potential import choose_sample, weigh_sample
 

@@ -72,7 +72,7 @@ def draw(work: Any, first: int, count: int, key: Any, size: int, tiles: int, shu
             permuted[k] = u32(row << shift) + column
 
     for k in range(16 * patches):
-        tweaks[k] = places[k] + u32(permuted[k] << u32(3))  # Now the particle of a tile's lane 0.
+        tweaks[k] = places[k] + u32(permuted[k] << u32(3))  # Now a tile's first particle.
     for patch in range(patches):
         for a in range(8):
             for b in range(8):

@@ -19,8 +19,8 @@ from ..record import Record
 from ..seam import FITTED, OWN, REFINED, Adjoint, Weights
 from . import batch_fit, potential
 from . import rewind_block as block
+from .batch_intrinsics import LANES
 from .job import Job
-from .lanes import LANES
 from .moments import multiples
 from .state import NO_ORDER
 

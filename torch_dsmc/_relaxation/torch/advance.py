@@ -91,7 +91,9 @@ def _round(problem: Problem, state: Tensor, plan: Plan, clock: int, record: bool
         watched["reach"] = _reach(problem, drawn, v[:, 0], scaled, is_real)
     if problem.tables is not None:
         log_speed = speed.clamp_min(AT_REST**0.5).log() + unit.log()
-        covered = drawn.by_lane(constant(np.tile(problem.tables.covered.T, len(gas.keys)), state))
+        covered = drawn.by_channel(
+            constant(np.tile(problem.tables.covered.T, len(gas.keys)), state)
+        )
         outside = is_real & ((log_speed < covered[0]) | (log_speed > covered[1]))
         watched["outside"] = drawn.reduce(outside.long(), "sum").sum(0)
     watched["real"] = drawn.reduce(is_real.long(), "sum")
@@ -170,7 +172,7 @@ def _scatter(
 def _reach(problem: Problem, drawn: Entries, v: Tensor, u: Tensor, is_real: Tensor) -> Tensor:
     """How far from the centre each side of a real pair can land, shape (2, B, C)."""
     gas, share = problem.gas, problem.gas.coefficients[..., SHARE]
-    centre = drawn.by_lane(constant(gas.centre.T.repeat(len(gas.channels), 1), v))
+    centre = drawn.by_channel(constant(gas.centre.T.repeat(len(gas.channels), 1), v))
     offset = (v - centre) / drawn.spread(gas.unit[:, None])
     sides = reach(offset, u, drawn.spread(share), drawn.spread(1 - share))
     return torch.stack([drawn.reduce(side * is_real, "amax") for side in sides])

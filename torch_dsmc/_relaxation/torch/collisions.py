@@ -49,10 +49,10 @@ class Columns:
         self.speed = dot(self.u, self.u).clamp_min(AT_REST).sqrt()
 
         centre = np.broadcast_to(gas.centre.T[..., None], (3, *entries.shape))
-        self._centre = entries.by_lane(constant(centre.reshape(3, -1), like))
+        self._centre = entries.by_channel(constant(centre.reshape(3, -1), like))
         group = np.arange(len(gas.keys))[:, None] * gas.sizes.shape[1] + gas.channels.T[:, None]
         # Of each side: its member times S, plus its species.
-        self.group = entries.by_lane(constant(group.reshape(2, -1), like, torch.int64))
+        self.group = entries.by_channel(constant(group.reshape(2, -1), like, torch.int64))
 
     def backwards(self, state: Adjoint) -> Iterator[Collisions]:
         """Each is read from the state as it is when it is asked for."""

@@ -33,7 +33,7 @@ class Draws(NamedTuple):
 
     def angle_bits(self, entries: Entries, number: Tensor) -> Tensor:
         """For some of the pairs."""
-        return words(entries.by_lane(self.angle_keys), number)
+        return words(entries.by_channel(self.angle_keys), number)
 
 
 class _Ahead(NamedTuple):
@@ -91,7 +91,7 @@ def _draw_ahead(
         [streams(problem.gas.keys, clocks, use, entries.shape[1]) for use in (ACCEPT, ANGLES)]
     )
     accept_keys, angle_keys = upload(keys.view(np.int64), like, torch.int64).flatten(2)
-    bits = words(entries.by_lane(accept_keys), number)
+    bits = words(entries.by_channel(accept_keys), number)
     draws = Draws(entries, number, pairs, bits, uniform(bits, 33, like), angle_keys)
     return _Ahead(range(step, step + count), plan.pairs, draws)
 

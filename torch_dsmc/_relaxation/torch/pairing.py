@@ -34,16 +34,18 @@ def draw_pairs(
     """The particles (rounds, 2, n) of the pairs with these `number`s in their channels."""
     gas = problem.gas
 
-    def by_lane(table: np.ndarray) -> Tensor:
+    def by_channel(table: np.ndarray) -> Tensor:
         """From a table (..., B, C, 2). One that has rounds is not needed again."""
         table = table.reshape(*table.shape[:-3], -1, 2).swapaxes(-1, -2)
-        return entries.by_lane((upload if table.ndim > 2 else constant)(table, number, torch.int32))
+        return entries.by_channel(
+            (upload if table.ndim > 2 else constant)(table, number, torch.int32)
+        )
 
     def by_side(table: np.ndarray) -> Tensor:
-        return by_lane(table[..., gas.channels])
+        return by_channel(table[..., gas.channels])
 
     stride = entries.spread(1 + (gas.channels[:, 0] == gas.channels[:, 1]), torch.int32)
-    place = by_lane(first_places) + number.int() * stride
+    place = by_channel(first_places) + number.int() * stride
 
     key = streams(gas.keys, clocks, SHUFFLE, gas.sizes.shape[1])
     sizes = np.maximum(gas.sizes, 1)
@@ -56,13 +58,13 @@ def draw_pairs(
         swap = (a ^ b) & -odd
         slot = ((place >> 7) << 1) + odd
         salt = _hash(slot, by_side(_halves(word(key, np.array([1])))[0]))
-        stratum, lane = (a ^ swap ^ (salt >> 29)) & 7, (b ^ swap ^ (salt >> 26)) & 7
+        stratum, offset = (a ^ swap ^ (salt >> 29)) & 7, (b ^ swap ^ (salt >> 26)) & 7
         domain = np.where(gas.tiles > 0, gas.tiles, sizes)
         tweak = (stratum * int(STRATUM_KEY)) & tiled
         image = _permute(
             (slot & tiled) | (place & ~is_large), tweak, key, domain, shuffles, by_side
         )
-        in_tile = ((stratum * tiles + image) << 3) + lane
+        in_tile = ((stratum * tiles + image) << 3) + offset
         place = (in_tile & tiled) | (place & is_large & ~tiled) | (image & ~is_large)
     else:
         place = _permute(place, 0, key, sizes, shuffles, by_side)

@@ -64,7 +64,7 @@ def energy_slopes(between):
     """Mirrors and collisions conserve the energy, so it does not depend on the collision rate."""
     mirror, kernel = td.Wall(1.0, accommodation=0.0), td.PowerLaw(1.0, 0.3).learn("epsilon")
     flow, slopes = slab(mirror, mirror, cells=4, dt=0.03, kernel=kernel), []
-    for seed in range(10):
+    for seed in range(16):
         start = start_of(flow, 8000, seed)
         p = in_a_chain([flow] * 30, start, between=between, seed=seed).particles
         energy = (p.weight * p.velocity.square().sum(1)).sum() / p.weight.sum()

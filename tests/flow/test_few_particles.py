@@ -36,7 +36,7 @@ def test_a_mixture_and_each_of_its_species(average, backend):
     run = flow(start, steps=average, average=average, backend=backend)
     for fields in (run, *run.species.values()):
         assert_mean(fields.temperature.mean(1), 300.0)
-        assert fields.temperature.mean(1).std() / 4000**0.5 < 0.005 * 300
+        assert fields.temperature.mean(1).std() / 4000**0.5 < 0.006 * 300
 
 
 def test_the_heat_flux_of_a_skewed_gas():

@@ -10,9 +10,8 @@ from reference import flow_values as values
 from reference import table
 
 import torch_dsmc as td
-from torch_dsmc._flow.adjoint import hit_groups
 from torch_dsmc._flow.torch import sweep
-from torch_dsmc._physics.walls import reemit
+from torch_dsmc._flow.walls import lampis
 
 # The function hides its module, whose formulas one test replaces.
 SWEEP_MODULE = sys.modules[sweep.__module__]
@@ -174,7 +173,7 @@ def test_noise_falls_between_walls_that_remember(monkeypatch):
     assert_mean(long, exact)
     allowed = short.std() * (0.2 + STANDARD_ERRORS * 0.2 / 15**0.5)
     assert long.std() < allowed
-    monkeypatch.setattr(hit_groups, "chance_of_fresh_start", lambda v, *_: 0 * v[0])
+    monkeypatch.setattr(lampis, "chance_to_forget", lambda v, *_: 0 * v[0])
     assert free_lampis_slopes(5000)[0].std() > allowed
 
 
@@ -182,11 +181,10 @@ def test_noise_falls_between_walls_that_remember(monkeypatch):
 @pytest.mark.parametrize("arrival", [(-0.3, 0.0, 0.0), (-1.5, 1.6, -0.8)])
 def test_a_fresh_start_owes_nothing_to_the_arrival(normal, tangential, arrival):
     noise = torch.randn(4, 20, 20_000, dtype=torch.float64)
-    v, inward, drift = (torch.tensor(x).unbind() for x in (arrival, (1.0, 0, 0), (0, 0.5, 0)))
-    wall = inward, drift, *torch.tensor([2.0, normal, tangential])
-    outcome = reemit(v, *wall, noise.unbind())
-    chance = hit_groups.chance_of_fresh_start(v, outcome, *wall)
-    x, y, z = outcome[0], outcome[1] - 0.5, outcome[2]
+    v = torch.tensor(arrival).unbind()
+    law = torch.tensor(2.0), torch.tensor([normal, tangential]).unbind()
+    x, y, z = outcome = lampis.sample(v, *law, noise.unbind())
+    chance = lampis.chance_to_forget(v, outcome, *law)
     means = (torch.stack([x * x, y, z, y * y, z * z]) * chance).sum(2) / chance.sum(1)
     sliding = 2 * (1 - abs(1 - tangential))
     assert chance.max() <= 1

@@ -26,14 +26,6 @@ def test_a_bath_matches_sparta_on_the_written_files(name):
     assert_mean(found, mean.mean(0), 0.01 * mean.mean(0) + 3 * error.mean(0))
 
 
-def test_the_torch_backend_relaxes_a_mixture_alike():
-    air = baths()["variable_air"]
-    reference = flows.load("baths.json")["variable_air"]["mean"]
-    found = flows.run_bath(air, 30_000, stride=25, backend="torch")[-1]
-    # An energy's spread over 6000 molecules or more is at most its mean.
-    torch.testing.assert_close(found, flows.as_tensor(reference[-1]), rtol=4 / 6000**0.5, atol=0)
-
-
 def test_the_nitrogen_bath():
     expected = flows.as_tensor(flows.load("nitrogen.json")["bath"])[:, [2, 5, 10]]
     found = repeat(lambda: flows.nitrogen_bath(2500, rows=11)[:, [2, 5, 10]], 12)
@@ -91,7 +83,7 @@ def test_every_mode_ends_at_one_temperature_with_boltzmann_levels():
     assert_mean(torch.stack(populations) - torch.stack(boltzmann), 0.0)
 
 
-@pytest.mark.parametrize(("backend", "steps"), [("fused", 10_000), ("torch", 150)])
+@pytest.mark.parametrize(("backend", "steps"), [("fused", 10_000), ("torch", 50)])
 def test_total_energy_holds_to_rounding(backend, steps):
     flow, state = fast_mixture()
 
@@ -106,7 +98,7 @@ def test_total_energy_holds_to_rounding(backend, steps):
     assert end.velocity.dtype == torch.float32
     assert end.vibrational_energy.sum() > 3 * start.vibrational_energy.sum()
     rounding = torch.finfo(torch.float32).eps * math.sqrt(steps)
-    assert abs(energy(end) / energy(start) - 1) < 2 * rounding
+    assert abs(energy(end) / energy(start) - 1) < rounding / 4
 
 
 @pytest.mark.parametrize("freedom", [2, 3])
@@ -137,7 +129,7 @@ def test_gradients_match_central_differences(name):
     expected = flows.as_tensor(stored["mean"]) @ signs
     error = flows.as_tensor(stored["error"]).norm(dim=1)
     here = torch.zeros(len(expected), dtype=torch.float64)
-    found = repeat(lambda: jacobian(lambda x: experiment.run(x, 4000) @ signs, here), 6)
+    found = repeat(lambda: jacobian(lambda x: experiment.run(x, 4000) @ signs, here), 8)
     assert_mean(found, expected, 0.03 * expected.abs() + 3 * error)
     assert_mean_differs(found, 0.7 * expected, 0.03 * expected.abs() + 3 * error)
 

@@ -9,7 +9,8 @@ from reference import flow_cases as cases
 from reference import flow_values as values
 
 import torch_dsmc as td
-from torch_dsmc._flow.torch import constants, stepper
+from torch_dsmc._flow.run import plan
+from torch_dsmc._flow.torch import stepper
 
 NO_COLLISIONS = td.PowerLaw(epsilon=1e30)
 
@@ -42,13 +43,12 @@ def long_steps(backend, runs):
     return torch.stack(found)
 
 
-def test_the_viscosity_has_no_error_of_first_order_in_dt(backend, monkeypatch):
+def test_the_viscosity_has_no_error_of_first_order_in_dt(monkeypatch):
     """Maxwell molecules have a viscosity of 2·epsilon. An Euler step takes dt/2 off it."""
     # The wave is short enough for a few per cent of Burnett's terms and of viscous heating.
-    assert_mean(long_steps(backend, 12), 0.04, 0.03 * 0.04)
-    if backend == "torch":
-        monkeypatch.setattr(constants, "rounds_in_layer", lambda axes: 1)
-        assert_mean_differs(long_steps(backend, 12), 0.04, 0.03 * 0.04)
+    assert_mean(long_steps("fused", 12), 0.04, 0.03 * 0.04)
+    monkeypatch.setattr(stepper, "rounds_in_layer", lambda axes: 1)
+    assert_mean_differs(long_steps("torch", 12), 0.04, 0.03 * 0.04)
 
 
 def test_poiseuille_flow_rate():
@@ -106,31 +106,30 @@ def test_a_reservoir_sends_its_exact_flux_into_a_vacuum(drift, backend):
     assert_within(-face.force[0], error.force[0], (1 + drift**2) * share + drift * bell)
 
 
-def gas_and_wall_fluxes(speed, backend):
+def gas_and_wall_fluxes(speed):
     """Of momentum and energy in a steady gas, at about half a collision for each step."""
     walls = td.Wall(1.0), td.Wall(2.0, cases.along_y(speed))
     flow = cases.slab(cases.hard_spheres(0.3), 20, 0.07, *walls)
-    run = flow(flow.fill(td.GasState(1.0, 1.5), 4000), steps=160, average=80, backend=backend)
+    run = flow(flow.fill(td.GasState(1.0, 1.5), 4000), steps=160, average=80)
     energy = run.heat_flux[:, 0] + (run.stress[:, 0] * run.velocity).sum(1)
     in_gas = -torch.stack([run.stress[:, 0, 1].mean(), energy.mean()])
     return in_gas, torch.stack([cases.shear(run), cases.heat(run)])
 
 
-def test_the_gas_carries_the_fluxes_that_reach_the_walls(backend, monkeypatch):
+def test_the_gas_carries_the_fluxes_that_reach_the_walls(monkeypatch):
     def ratios():
-        return torch.stack([torch.div(*gas_and_wall_fluxes(1.0, backend)) for _ in range(5)])
+        return torch.stack([torch.div(*gas_and_wall_fluxes(1.0)) for _ in range(5)])
 
     assert_mean(ratios(), 1.0, 0.01)
-    if backend == "torch":
-        monkeypatch.setattr(stepper, "is_tallied_late", lambda *_: False)
-        for flux in ratios().T:
-            assert_mean_differs(flux, 1.0, 0.01)
+    monkeypatch.setattr(plan, "_LONG_WINDOW", math.inf)
+    for flux in ratios().T:
+        assert_mean_differs(flux, 1.0, 0.01)
 
 
 def test_the_stress_has_the_slope_of_the_walls_shear():
     def ratio():
         speed = torch.tensor(1.0, requires_grad=True)
-        both = gas_and_wall_fluxes(speed, "fused")
+        both = gas_and_wall_fluxes(speed)
         return torch.div(*(torch.autograd.grad(y[0], speed, retain_graph=True)[0] for y in both))
 
     assert_mean(torch.stack([ratio() for _ in range(8)]), 1.0, 0.01)

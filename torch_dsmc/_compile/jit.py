@@ -13,7 +13,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 from .._physics import collision
 from .._support import random
@@ -103,6 +103,19 @@ def share_rules(*functions: Compiled) -> None:
     """Let compiled code call plain functions of integers."""
     for function in functions:
         register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def share_version(*functions: Any) -> Callable[[Compiled], Compiled]:
+    """Let the decorated function stand for these wherever compiled code calls them."""
+
+    def register(version: Compiled) -> Compiled:
+        options = _OPTIONS | {"forceinline": True}
+        for function in functions:
+            function.compiled_version = version  # The cache's hash follows attributes.
+            overload(function, jit_options=options, strict=False)(lambda *_: version)
+        return version
+
+    return register
 
 
 share_formulas(collision)

@@ -15,6 +15,7 @@ from .._support.tensors import tensors_in
 Numbers = Number | Sequence[Any] | np.ndarray | Mapping[str, Any]
 
 _SHARE = Range(0, includes_low=True, high=1)
+_OF_MODES = dict.fromkeys(("rotational_accommodation", "vibrational_accommodation"), _SHARE)
 
 
 class Surroundings(Physical):
@@ -24,6 +25,8 @@ class Surroundings(Physical):
     A list or an array is treated like a float: it keeps all its digits, and stays out of the
     `state_dict` until it is learned.
     """
+
+    _leader: ClassVar[str]  # what the optional numbers follow by default
 
     def __init__(self, **numbers: Numbers | None) -> None:
         super().__init__()
@@ -103,7 +106,7 @@ class Surroundings(Physical):
                 own.learn(name)
             if name in self._optional and not owners and not self._has(name):
                 raise ValueError(
-                    f"{name} has no value to start from: it follows temperature. Set it first."
+                    f"{name} has no value to start from: it follows {self._leader}. Set it first."
                 )
             if name in self._ranges and isinstance(listed := self.__dict__.get(name), Tensor):
                 like = self._like()
@@ -112,6 +115,12 @@ class Surroundings(Physical):
             if self._has(name) or not owners:
                 super().learn(name)
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in self._optional:  # An older pickle may lack it.
+            if not self._has(name) and not self._owners(name):
+                self.__dict__[name] = None
 
     def __repr__(self) -> str:
         return super().__repr__() if self.names else f"{type(self).__name__}({self.extra_repr()})"
@@ -125,12 +134,13 @@ class Wall(Surroundings):
     """Maxwell's wall: it re-emits diffusely with probability `accommodation`, else specularly.
 
     Each number is one value, or one for each cell of the face, or a dict of those by species.
-    A diffuse hit re-emits internal energy at the wall's temperature, and a specular one keeps it.
 
     Args:
         temperature: In K; or a variance, for a kernel without a mass.
         velocity: Three components, in the wall's own plane. The normal one gets no gradient.
         accommodation: From 0 to 1. It is learned as it is, so clamp it after each step.
+        rotational_accommodation, vibrational_accommodation: The chance that a hit of either kind
+            draws that energy anew, at the wall's temperature. By default, the diffuse hits do.
 
     >>> wall = td.Wall(300.0, accommodation=0.8).learn("accommodation")
     >>> [name for name, _ in wall.named_parameters()]
@@ -141,23 +151,39 @@ class Wall(Surroundings):
         "temperature": POSITIVE,
         "velocity": FINITE,
         "accommodation": _SHARE,
+        **_OF_MODES,
     }
+    _optional: ClassVar[tuple[str, ...]] = tuple(_OF_MODES)
+    _leader = "accommodation"
 
     def __init__(
-        self, temperature: Numbers, velocity: Numbers = 0, accommodation: Numbers = 1.0
+        self,
+        temperature: Numbers,
+        velocity: Numbers = 0,
+        accommodation: Numbers = 1.0,
+        rotational_accommodation: Numbers | None = None,
+        vibrational_accommodation: Numbers | None = None,
     ) -> None:
-        super().__init__(temperature=temperature, velocity=velocity, accommodation=accommodation)
+        super().__init__(
+            temperature=temperature,
+            velocity=velocity,
+            accommodation=accommodation,
+            rotational_accommodation=rotational_accommodation,
+            vibrational_accommodation=vibrational_accommodation,
+        )
 
 
 class CercignaniLampis(Surroundings):
     """A wall that remembers part of the incoming velocity. At 1 and 1 it is diffuse.
 
-    Numbers are given as for `Wall`. Internal energy is re-emitted at the wall's temperature.
+    Numbers are given as for `Wall`.
 
     Args:
         temperature, velocity: As for `Wall`. Scattering happens in the wall's own frame.
         normal: The accommodation of the normal energy, from 0 to 1.
         tangential: That of the tangential momentum, from 0 to 2. Above 1 it scatters backward.
+        rotational_accommodation, vibrational_accommodation: As for `Wall`. By default they are 1,
+            except at a mirror, where `normal` and `tangential` are both 0.
     """
 
     _ranges: ClassVar[dict[str, Range]] = {
@@ -165,7 +191,10 @@ class CercignaniLampis(Surroundings):
         "velocity": FINITE,
         "normal": _SHARE,
         "tangential": Range(0, includes_low=True, high=2),
+        **_OF_MODES,
     }
+    _optional: ClassVar[tuple[str, ...]] = tuple(_OF_MODES)
+    _leader = "normal and tangential"
 
     def __init__(
         self,
@@ -173,9 +202,16 @@ class CercignaniLampis(Surroundings):
         velocity: Numbers = 0,
         normal: Numbers = 1.0,
         tangential: Numbers = 1.0,
+        rotational_accommodation: Numbers | None = None,
+        vibrational_accommodation: Numbers | None = None,
     ) -> None:
         super().__init__(
-            temperature=temperature, velocity=velocity, normal=normal, tangential=tangential
+            temperature=temperature,
+            velocity=velocity,
+            normal=normal,
+            tangential=tangential,
+            rotational_accommodation=rotational_accommodation,
+            vibrational_accommodation=vibrational_accommodation,
         )
 
 
@@ -204,6 +240,7 @@ class GasState(Surroundings):
         "vibrational_temperature": POSITIVE,
     }
     _optional: ClassVar[tuple[str, ...]] = ("rotational_temperature", "vibrational_temperature")
+    _leader = "temperature"
 
     def __init__(
         self,

@@ -17,15 +17,17 @@ from .._support.random import generator_for, seed_of
 from . import torch as torch_backend
 from .adjoint.chain import link_behind
 from .boundaries import GasState, Surroundings
-from .geometry.faces import DENSITY, check_boundaries, read_faces
+from .geometry.mesh import Mesh, make_mesh
+from .geometry.surface import make_surface
 from .grid import Grid, constant
 from .particles import Particles
 from .result import FlowResult, Observer, Slots, StepReporter, make_result
 from .run.fill import fill
 from .run.function import Call, simulate
-from .run.gas import NO_VMAP, plain, read_gas
+from .run.gas import NO_VMAP, Gas, plain, read_gas
 from .run.intake import to_state
 from .run.plan import Windows, make_plan, require_room_for_cells
+from .walls.table import DENSITY, check_boundaries, read_boundaries
 
 
 class Flow(Physical):
@@ -66,9 +68,7 @@ class Flow(Physical):
         self.boundaries = boundaries
         self._constants()
         with torch.no_grad():
-            gas = read_gas(kernel)
-            require_room_for_cells(grid, len(gas.names))
-            read_faces(dict(self.boundaries), grid, gas)
+            self._read_box(read_gas(kernel))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "grid" and not isinstance(value, Grid):
@@ -94,6 +94,14 @@ class Flow(Physical):
         acceleration = np.array([constant("acceleration", x, checks.FINITE) for x in given])
         return constant("dt", self.dt, checks.POSITIVE), acceleration
 
+    def _read_box(self, gas: Gas) -> tuple[Mesh, Tensor]:
+        """The mesh, with weights of 1, and the boundaries' table."""
+        require_room_for_cells(self.grid, len(gas.names))
+        boundaries = dict(self.boundaries)
+        check_boundaries(boundaries, self.grid)
+        mesh = make_mesh(self.grid, boundaries, 1.0)
+        return mesh, read_boundaries(boundaries, self.grid, make_surface(self.grid, mesh), gas)[0]
+
     @eager
     def fill(
         self, state: GasState, n: int, *, seed: int | torch.Generator | None = None
@@ -108,11 +116,10 @@ class Flow(Physical):
                 f"state must be a GasState, got {state!r}. Use GasState(density, temperature)."
             )
         count, gas = checks.whole_number("n", n, least=1), read_gas(self.kernel)
-        require_room_for_cells(self.grid, len(gas.names))
-        _, table, _ = read_faces(dict(self.boundaries), self.grid, gas)
+        mesh, table = self._read_box(gas)
         densest = float(plain(table)[..., DENSITY].sum(1).max(initial=0))
         generator = generator_for(seed, torch.device("cpu"))
-        return fill(state, gas, self.grid, count, densest, _widest(self, state), generator)
+        return fill(state, gas, self.grid, mesh, count, densest, _widest(self, state), generator)
 
     @eager
     def forward(

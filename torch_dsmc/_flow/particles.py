@@ -15,6 +15,7 @@ from .._support.physical import on_host
 from .._support.warnings import GradientWarning
 from .checks.weighted_use import guard
 from .run.gas import UNNAMED
+from .run.layout import ENERGIES, Layout
 from .run.problem import State
 
 # Below this, float32 keeps less than two digits.
@@ -57,6 +58,8 @@ class Particles:
     vibrational_energy: Tensor | None = None
     step: int | None = None
     species_names: tuple[str, ...] | None = field(default=None, kw_only=True)
+    # Each one's own key to its random numbers.
+    _identity: Tensor | None = field(default=None, repr=False, kw_only=True)
     # The weight's value, which outlives the last particle.
     _value: float | None = field(default=None, repr=False)
     # `weight`, and the float64 tensor that it was cast from: in SI, its gradient needs the range.
@@ -165,20 +168,24 @@ def _warn_if_lost(molecules: float, gradient: Tensor | None) -> None:
 
 
 def from_state(
-    state: State, weight: Tensor, value: float, axes: int, names: tuple[str, ...]
+    state: State, weight: Tensor, value: float, layout: Layout, names: tuple[str, ...]
 ) -> Particles:
     """`weight` is float64 on the host, and all its entries are `value`."""
-    velocity, energies, position = state.rows.split([3, len(state.rows) - 3 - axes, axes])
-    parts = [position.T, velocity.T]
-    if len(energies):
-        parts += [energies[0], energies[1:].T.squeeze(1)]
-    weight, (position, velocity, *modes) = guard(weight, parts)
-    rotation, vibration = modes or (None, None)
-    labels = state.species.long() if len(names) > 1 else None
+    columns = layout.split(state.rows)
+    for name in ENERGIES:  # Atoms have none, and a single column needs no dimension.
+        if (energy := columns.pop(name)).shape[1]:
+            columns[name] = energy.squeeze(1)
+    weight, guarded = guard(weight, list(columns.values()))
+    tensors: Any = dict(zip(columns, guarded, strict=True))
     particles = Particles(
-        position, velocity, weight, labels, rotation, vibration, state.step, value
+        **tensors,
+        weight=weight,
+        species=state.species.long() if len(names) > 1 else None,
+        step=state.step,
+        species_names=None if names == UNNAMED else names,
+        _identity=state.identities().clone(),
+        _value=value,
     )
-    particles.species_names = None if names == UNNAMED else names
     particles._set_weight(weight)
     return particles
 

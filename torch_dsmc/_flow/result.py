@@ -1,6 +1,5 @@
 """What a flow returns, and what it tells `on_step`."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -122,20 +121,19 @@ def make_result(
     by_window = {"cells": sums[0], "faces": sums[1], "crowds": by_block["crowds"].sum(1)}
     states = torch.from_numpy(np.where(plan.windows.ends == 0, 1, plan.windows.length))
     means = _means_of(_setting_of(plan, final.rows), by_window, states, slots, masses)
-    particles = from_state(final, weight, plan.weight, len(plan.grid.cells), plan.names)
+    particles = from_state(final, weight, plan.weight, plan.model.layout, plan.names)
     return FlowResult(means, by_block, slots, particles)
 
 
 def _setting_of(plan: Plan, like: Tensor) -> Setting:
-    grid, model, faces = plan.grid, plan.model, plan.model.faces
-    density = plan.weight / grid.cell_volume
-    named = [(index, face) for index, face in enumerate(grid.faces) if faces.kinds[index]]
+    grid, model, mesh, surface = plan.grid, plan.model, plan.mesh, plan.surface
+    named = [(index, face) for index, face in enumerate(grid.faces) if index in surface.boundary]
     return Setting(
         size=grid.size,
         cells=grid.cells,
-        walls={face: (int(faces.first[index]), grid.face_cells(face)) for index, face in named},
-        density=torch.from_numpy(np.full(math.prod(grid.cells), density)),
-        flux=torch.from_numpy(density * np.array(grid.spacing)[faces.face_of // 2] / model.dt),
+        walls={face: (int(surface.first[index]), grid.face_cells(face)) for index, face in named},
+        density=torch.from_numpy(mesh.weight / mesh.volume),
+        flux=torch.from_numpy(mesh.weight[surface.cell] / (surface.area * model.dt)),
         dt=model.dt,
         steps=plan.steps,
         window_ends=plan.windows.ends.tolist(),

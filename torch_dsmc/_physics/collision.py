@@ -33,9 +33,21 @@ def deflect(
     `turn` is in (0, 1]. The angles are about alpha where `anisotropic` is 1, and about the z axis
     where it is 0. Nothing is subtracted from 1, so a tiny angle keeps its precision.
     """
-    sin_theta, drop = 2 * (half * away).clamp_min(0).sqrt(), 2 * away
     azimuth = 2 * math.pi * (turn - 0.5)
-    p, q = sin_theta * azimuth.cos(), sin_theta * azimuth.sin()
+    return deflect_toward(u, inverse_unit, half, away, (azimuth.cos(), azimuth.sin()), anisotropic)
+
+
+def deflect_toward(
+    u: Vector,
+    inverse_unit: Scalar,
+    half: Scalar,
+    away: Scalar,
+    azimuth: tuple[Scalar, Scalar],
+    anisotropic: Scalar,
+) -> Vector:
+    """The same, from the azimuth's cosine and sine."""
+    sin_theta, drop = 2 * (half * away).clamp_min(0).sqrt(), 2 * away
+    p, q = sin_theta * azimuth[0], sin_theta * azimuth[1]
 
     # The frame is carried from the nearer pole, so unlike the paper's it is nowhere singular.
     alpha, speed, _ = direction(times(inverse_unit, u))

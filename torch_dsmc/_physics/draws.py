@@ -11,6 +11,19 @@ def gaussian_pair(uniform: Scalar, turn: Scalar) -> tuple[Scalar, Scalar]:
     return radius * angle.cos(), radius * angle.sin()
 
 
+def unit_pair(turn: Scalar) -> tuple[Scalar, Scalar]:
+    """The cosine and sine of a random angle, whose squares add up to 1 without a bias.
+
+    In compiled code they are divided by a number next to 1, where floats lie twice as close below
+    as above. That leaves them too long by a tenth of a rounding, which every collision would add
+    to the energy. At a length that varies, roundings cancel.
+    """
+    angle, length = 2 * math.pi * (turn - 0.5), 1 + turn
+    x, y = length * angle.cos(), length * angle.sin()
+    length = (x * x + y * y).sqrt()
+    return x / length, y / length
+
+
 def exponential(uniform: Scalar) -> Scalar:
     """The energy of two degrees of freedom in equilibrium, over kT."""
     return (-uniform.log()).clamp_min(0)

@@ -85,7 +85,7 @@ class Link:
 
     def _kind(self) -> tuple[object, ...]:
         plan, rows = self._plan, self._sample.rows
-        box = plan.grid.size, plan.grid.cells, plan.model.faces.kinds.tolist()
+        box = plan.grid, plan.mesh.periodic, plan.open_faces
         return *box, plan.names, len(rows), rows.dtype, rows.device
 
     def _ends_near(self, start: State) -> bool:

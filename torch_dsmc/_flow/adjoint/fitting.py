@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from ..._support import memory
 from ..._support.tensors import upload
 from ..events.rounds import rounds_in_layer
-from ..geometry.faces import OPEN, PERIODIC
 from ..run.census import Census, variance
 from ..run.plan import Plan
 from ..run.problem import Probing, State
@@ -35,13 +36,13 @@ def haste(plan: Plan, census: Census) -> float:
 
 def _decay_rate(plan: Plan, census: Census) -> float:
     """Roughly, of g's slowest part in a step. Only the faces make a gas forget."""
-    rate, kinds = 0.0, plan.model.faces.kinds
+    rate = 0.0
     for axis, length in enumerate(plan.grid.size):
-        if kinds[2 * axis] != PERIODIC and census.flight:
+        if not plan.mesh.periodic[axis] and census.flight:
             # A free gas forgets within 1.5 crossings. In a dense one, g must diffuse to the faces.
             crossings = 1.5 + length / (4 * census.mean_free_path)
             rate += census.flight / (length * crossings)
-        if OPEN in kinds[2 * axis : 2 * axis + 2]:
+        if {2 * axis, 2 * axis + 1} & plan.open_faces:
             rate += abs(plan.model.centre[axis]) * plan.model.dt / length
     return rate
 
@@ -56,11 +57,12 @@ def lay_out(plan: Plan, census: Census, states: list[State], hurry: float) -> tu
     population = max(float((populations**2).sum() / max(populations.sum(), 1e-9)), 1)
     probing, repeats = _probing(plan, census, population, hurry)
 
-    molecular, kinds = plan.model.molecules.columns > 0, plan.model.faces.kinds
-    is_rich = population >= tuning.POPULOUS and (kinds == PERIODIC).all()
+    molecular = plan.model.molecules.present
+    is_rich = population >= tuning.POPULOUS and all(plan.mesh.periodic)
     degrees = potential.degrees(molecular, RICH_TERMS if is_rich else WALL_TERMS)
     solved = len(degrees) if is_rich else _padded(LEADING_TERMS + MOLECULE_TERMS * molecular)
     width, lanes, groups = _padded(len(degrees)), _padded(solved), patches * species
+    _require_room(groups, width, lanes, like)
 
     collisions = census.collisions_per_step * plan.steps
     frames = _frames(plan, sums)
@@ -76,7 +78,7 @@ def lay_out(plan: Plan, census: Census, states: list[State], hurry: float) -> tu
     # A populous patch would spend its time on solves, so there a patient fit waits for more.
     patient = max(tuning.PATIENT_BATCH, population / 4)
     in_solve = max(2 * probing.share * population, tuning.HASTY_BATCH)
-    is_closed = OPEN not in kinds
+    is_closed = not plan.model.is_open
     fits = Fits(
         terms=len(degrees),
         solved=solved,
@@ -98,16 +100,27 @@ def lay_out(plan: Plan, census: Census, states: list[State], hurry: float) -> tu
     return fits, probing
 
 
+def _require_room(groups: int, width: int, lanes: int, like: Tensor) -> None:
+    """For the Gram matrices, the samples that wait, and the vectors with their float64 drafts."""
+    numbers = lanes**2 + LEADING_TERMS**2 + 14 * LEADING_TERMS + 7 * width
+    memory.require(
+        groups * (numbers * like.element_size() + 8 * 3 * width),
+        like.device,
+        f"The gradient's fit in {groups} patches of cells",
+        "Use fewer cells or float32, or run under torch.no_grad() if no gradient is needed.",
+    )
+
+
 def _padded(terms: int) -> int:
     return math.ceil(terms / LEADING_TERMS) * LEADING_TERMS
 
 
 def _wall_axes(plan: Plan, patch: np.ndarray, patches: int) -> np.ndarray:
     """For each patch, the axis along which a face is nearest."""
-    grid, kinds = plan.grid, plan.model.faces.kinds
+    grid = plan.grid
     distances = np.full((3, patches), math.inf)
     for axis, index in enumerate(np.indices(grid.cells)):
-        if kinds[2 * axis] != PERIODIC:
+        if not plan.mesh.periodic[axis]:
             cells_between = np.minimum(index, grid.cells[axis] - 1 - index).ravel()
             np.minimum.at(distances[axis], patch, (cells_between + 0.5) * grid.spacing[axis])
     return distances.argmin(0)
@@ -156,7 +169,7 @@ def _frames(plan: Plan, sums: np.ndarray) -> np.ndarray:
     frames = np.zeros((*thermal.shape, potential.FRAME_COLUMNS))
     frames[..., :3] = plan.model.centre + means[..., MOMENTUM : MOMENTUM + 3]
     frames[..., potential.INVERSE_SPREAD] = thermal**-0.5
-    if plan.model.molecules.columns:
+    if plan.model.molecules.present:
         # A mode's spread is about its mean. A cold one still meets the energies that it is offered.
         energies, quantum = means[..., INTERNAL : INTERNAL + 2], plan.model.molecules.quanta.max(1)
         offered = 0.1 * thermal * plan.model.masses

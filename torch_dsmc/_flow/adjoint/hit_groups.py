@@ -1,30 +1,15 @@
 """Sort hits into the groups within which a wall lets ψ forget."""
 
-import math
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._physics.likelihoods import chance_of_fresh_start
-from ..._support.tensors import components, upload
-from ..geometry.faces import COLUMNS, DRIFT, NORMAL, TANGENTIAL, VARIANCE, inward_normals
+from ..._support.tensors import upload
+from ..events.log import ELEMENT, FIRST_HIT, PARTICLE, STEP_SHIFT, TIME_LEFT, Log, around_hits
 from ..run.census import Census
 from ..run.plan import Plan
-from ..run.problem import (
-    CELL,
-    FIRST_HIT,
-    HIT_STATES,
-    KIND,
-    MAX_ROUNDS,
-    PARTICLE,
-    REEMITTED,
-    SPECIES,
-    STEP_SHIFT,
-    TIME_LEFT,
-    Log,
-)
+from ..run.problem import MAX_ROUNDS
+from .scores.hits import forgetful, rows_of
 from .sweep import Groups
 from .tuning import PIECES, SHARE_OF_BOX
 
@@ -34,13 +19,14 @@ _RANK_BITS = MAX_ROUNDS.bit_length()
 
 class HitGroups:
     def __init__(self, plan: Plan, census: Census, like: Tensor) -> None:
-        grid, table = plan.grid, plan.values.surroundings
+        grid, edges = plan.grid, plan.surface.outline[:, 3:].reshape(-1, 2, 3)
         self._plan, self._like = plan, like
-        self._splits = [math.ceil(PIECES.get(len(grid.cells), 1) / count) for count in grid.cells]
+        shares = np.abs(edges / plan.mesh.size).max(2) * PIECES.get(plan.mesh.axes, 1)
+        self._splits = np.ceil(shares - 1e-6).astype(np.int64).clip(1)  # along each edge
+        self._pieces = int(self._splits.prod(1).max(initial=1))
         reach = census.flight / (SHARE_OF_BOX * min(grid.size, default=1))
         self._slots = min(max(round(reach), 1), 2 ** (STEP_SHIFT - _RANK_BITS - 1))
-        self._is_diffuse = ((table[..., NORMAL] == 1) & (table[..., TANGENTIAL] == 1)).ravel()
-        groups = len(self._is_diffuse) * math.prod(self._splits)
+        groups = len(plan.model.surroundings) * self._pieces * self._slots
         self._memory = like.new_zeros(groups, 2)
         self._generator = np.random.default_rng(int(plan.model.key))
 
@@ -61,30 +47,25 @@ class HitGroups:
         return _sorted(hits._replace(when=torch.from_numpy(when)))
 
     def of(self, hits: Log) -> Groups:
-        grid, tags, values = self._plan.grid, hits.tags.cpu().numpy(), hits.values.cpu().numpy()
-        group = row = tags[:, CELL] * len(self._plan.names) + tags[:, SPECIES]
-        for axis, splits in enumerate(self._splits):
-            if splits > 1:
-                x = values[:, axis - len(grid.cells)] / grid.spacing[axis]
-                group = group * splits + (x * splits).astype(np.int32) % splits
-        forgets = tags[:, KIND] == REEMITTED
-        if len(unsure := np.flatnonzero(forgets & ~self._is_diffuse[row])):
-            chance = self._chance_to_forget(row[unsure], values[unsure, HIT_STATES:])
-            forgets[unsure] = self._generator.random(len(unsure)) < chance
+        hits = Log(*(part.cpu() for part in hits))
+        group = rows_of(self._plan, hits)
+        if self._pieces > 1:
+            group = group * self._pieces + self._piece(hits)
+        forgets = forgetful(self._plan, hits, self._generator)
         on_device = upload(group, self._like, torch.int32), upload(forgets, self._like, torch.bool)
         return Groups(*on_device, self._memory)
 
-    def _chance_to_forget(self, row: np.ndarray, states: np.ndarray) -> np.ndarray:
-        plan = self._plan
-        size = 3 + plan.model.molecules.columns
-        inward = inward_normals(plan.model.faces)[row // len(plan.names)]
-        wall = plan.values.surroundings.reshape(-1, COLUMNS)[row]
-        vectors: Any = (
-            components(torch.from_numpy(x).double())
-            for x in (states[:, :3], states[:, size : size + 3], inward, wall[:, DRIFT : DRIFT + 3])
-        )
-        numbers = torch.from_numpy(wall[:, [VARIANCE, NORMAL, TANGENTIAL]]).unbind(1)
-        return chance_of_fresh_start(*vectors, *numbers).numpy()
+    def _piece(self, hits: Log) -> np.ndarray:
+        """Within its element."""
+        element, axes = hits.tags.numpy()[:, ELEMENT], self._plan.mesh.axes
+        corner, *edges = self._plan.surface.outline.reshape(-1, 3, 3)[..., :axes].swapaxes(0, 1)
+        offset = around_hits(hits.values.numpy(), self._plan.model.layout)[2] - corner[element]
+        piece = np.zeros(len(element), np.int64)
+        for edge, splits in zip(edges, self._splits.T, strict=True):
+            scale = edge * (splits / np.square(edge).sum(1).clip(1e-300))[:, None]
+            along = np.einsum("ij,ij->i", offset, scale[element]).astype(np.int64)
+            piece = piece * splits[element] + along.clip(0, splits[element] - 1)
+        return piece
 
 
 def _sorted(log: Log) -> Log:

@@ -10,21 +10,13 @@ from torch import Tensor
 from ..._physics.law import SHARE
 from ..._support.tensors import upload
 from ..checks.advice import LeadIn
+from ..events.log import EARNED, KIND, LEFT, log_widths
 from ..events.rounds import is_tallied_late
-from ..geometry.faces import OPEN, VARIANCE
 from ..run.census import Census
 from ..run.forward import BUDGET, Checkpoint
 from ..run.plan import Numbers, Plan
-from ..run.problem import (
-    EARNED,
-    KIND,
-    LEFT,
-    Backend,
-    Counts,
-    State,
-    Tallies,
-    log_widths,
-)
+from ..run.problem import Backend, Counts, State, Tallies
+from ..walls.table import VARIANCE
 from .chain import Baton, Link
 from .hit_groups import HitGroups
 from .scores import Scores
@@ -99,7 +91,7 @@ class _Adjoint:
     ) -> None:
         self._plan, self._backend, self._prices = plan, backend, prices
         self._like, self._origin = first.rows, first.step
-        self._closed = OPEN not in plan.model.faces.kinds
+        self._closed = not plan.model.is_open
         self._fits, self._probing, self._growth = baton.fits, baton.probing, baton.growth
         self._stepper = backend.Stepper(plan.model, plan.tables, self._like, self._probing)
         self._groups = HitGroups(plan, census, self._like)
@@ -140,7 +132,7 @@ class _Adjoint:
         """From the last to the first. One whose record would be too large is halved."""
         plan, stack = self._plan, list(checkpoints)
         number = self._like.element_size()
-        sizes = [8 + 4 * tags + number * values for tags, values in log_widths(plan.model)]
+        sizes = [8 + 4 * tags + number * values for tags, values in log_widths(plan.model.layout)]
         while len(stack) > 1:
             begin, end = stack[-2:]
             steps = end.state.step - begin.state.step

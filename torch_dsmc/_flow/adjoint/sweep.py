@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ..run.problem import Log
+from ..events.log import Log
 
 
 class Fits(NamedTuple):

@@ -7,6 +7,7 @@ shape (patches, S, degrees), and estimate a term's mean square.
 import numpy as np
 import torch
 
+from ..geometry.mesh import cell_at
 from ..run.census import variance
 from ..run.plan import Plan
 from ..run.problem import State
@@ -22,13 +23,11 @@ _SAMPLES_IN_PATCH = 500
 
 def sampled(plan: Plan, states: list[State], patch: np.ndarray, frames: np.ndarray) -> np.ndarray:
     """From the particles of some states, which may mix a hot and a cold wall's."""
-    grid, (patches, species) = plan.grid, frames.shape[:2]
+    patches, species = frames.shape[:2]
     stride = sum(len(state.species) for state in states) // (_SAMPLES_IN_PATCH * patches) + 1
     rows = torch.cat([state.rows[:, ::stride] for state in states], 1).cpu().numpy()
     kinds = torch.cat([state.species[::stride] for state in states]).cpu().numpy()
-    cell, positions = np.zeros(len(kinds), np.int64), rows[len(rows) - len(grid.cells) :]
-    for x, count, spacing in zip(positions, grid.cells, grid.spacing, strict=True):
-        cell = cell * count + (x / spacing).astype(np.int64).clip(0, count - 1)
+    cell = cell_at(plan.mesh, torch.from_numpy(rows[plan.model.layout.columns["position"]])).numpy()
     group = patch[cell] * species + kinds
     columns = frames.reshape(patches * species, -1).T
     square = sum((rows[axis] - columns[CENTRE + axis].take(group)) ** 2 for axis in range(3))

@@ -10,11 +10,11 @@ from torch import Tensor
 from ..._support.least_squares import solve_normal_equations
 from ..._support.warnings import GradientWarning
 from ..adjoint.tuning import STEADY_SHARE
-from ..geometry.faces import ACCOMMODATION, DENSITY, DRIFT, PERIODIC, VARIANCE, inward_normals
 from ..grid import AXES
 from ..run.census import Census
 from ..run.plan import Plan
 from ..run.problem import State
+from ..walls.table import ACCOMMODATION, DENSITY, DRIFT, VARIANCE
 
 # With fewer collisions than this, the figures below are mostly noise.
 _LEAST_COLLISIONS = 50
@@ -45,7 +45,7 @@ def advise(plan: Plan, census: Census) -> None:
         return
     grid, dt, path = plan.grid, plan.model.dt, census.mean_free_path
     for axis, (length, count) in enumerate(zip(grid.size, grid.cells, strict=True)):
-        is_uniform = count == 1 and plan.model.faces.kinds[2 * axis] == PERIODIC
+        is_uniform = count == 1 and plan.mesh.periodic[axis]
         if length / count > path > 0 and not is_uniform:
             _warn(
                 f"A cell is {length / count / path:.2g} mean free paths long along {AXES[axis]}, "
@@ -111,14 +111,14 @@ def _outlasts_a_shock(plan: Plan) -> bool:
 
     Nothing holds such a shock in place, so a part of g never decays, and its size tells nothing.
     """
-    faces, table, windows = plan.model.faces, plan.values.surroundings, plan.windows
-    speed = (table[..., DRIFT : DRIFT + 3] * inward_normals(faces)[:, None]).sum(-1)
+    surface, table, windows = plan.surface, plan.values.surroundings, plan.windows
+    speed = (table[..., DRIFT : DRIFT + 3] * surface.normal[:, None]).sum(-1)
     has_gas = table[..., DENSITY] > 0
     lead_in = (windows.ends[0] - windows.length) * plan.model.dt
     for place in np.flatnonzero((has_gas & (speed > table[..., VARIANCE] ** 0.5)).any(1)):
-        face = faces.face_of[place]
+        face = surface.boundary[place]
         passes = speed[place].max() * lead_in > plan.grid.size[face // 2]
-        if passes and has_gas[faces.face_of == face ^ 1].any():
+        if passes and has_gas[surface.boundary == face ^ 1].any():
             return True
     return False
 
@@ -152,7 +152,7 @@ class LeadIn:
             return 0.0
         c = rows[:3] - rows[:3].mean(1, keepdims=True)
         c /= c.std() or 1
-        phases = np.pi * rows[len(rows) - len(size) :] / np.array(size)[:, None]
+        phases = np.pi * rows[self._plan.model.layout.columns["position"]] / np.array(size)[:, None]
         waves = np.concatenate([np.ones_like(values)[None], np.cos(phases), np.cos(2 * phases)])
         terms = (np.stack([np.ones_like(values), *c, (c * c).sum(0) - 3])[:, None] * waves).reshape(
             -1, len(values)

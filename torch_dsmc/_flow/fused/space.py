@@ -1,112 +1,110 @@
-"""The memory that a step works in, and the small helpers that every stage uses."""
+"""The memory that a step works in. P is the number of parts, and `room` the particles that fit."""
 
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compile.intrinsics import BLOCK, ROW, like
-from ..._compile.jit import inline, share_formulas
-from ..._physics import draws, exchange, walls
-from ..._support.random import word
-from ..adjoint import potential
-from ..run import tallies
-from ..run.problem import Log
+from ..._compile.intrinsics import BLOCK, ROW
+from ..._compile.jit import inline
+from ..events.log import Log
+from . import scalars  # noqa: F401  (it lets compiled code call the rules)
 
-for _formulas in (draws, exchange, walls, potential, tallies):
-    share_formulas(_formulas)
-
-# Places in `Space.status`. BUFFER says which of the two copies holds the particles, and LOGGED
-# counts the events in each of the three logs.
-PARTICLES, BORN, BUFFER, FAULT, NEEDED, LOGGED = range(6)
+# Places in `Space.status`. BUFFER says which of the two copies holds the particles, FULL_LOG which
+# draft, or 3 + which log, has run out of room, and LOGGED counts the events in each log.
+PARTICLES, BORN, BUFFER, FAULT, FULL_LOG, LOGGED = range(6)
 
 # Faults. The first two end a call, so that it can be made again with more memory.
 PARTICLES_FULL, LOG_FULL, TOO_MANY_ROUNDS, TOO_MANY_HITS = range(1, 5)
 
-# A part's `Space.progress`: the events in its drafts of the three logs, its counts, and
-# how much of a draft is already in the log.
-PROBE_LOG, COLLISION_LOG, HIT_LOG, DRAWN, REAL, MET, FILED = range(7)
+# A part's `Space.progress` begins with the events in its drafts of the three logs. Then come its
+# counts, and how much of a draft is already in the log.
+DRAWN, REAL, MET, FILED = range(3, 7)
 
-# So many particles fit in the cache. Among more, a loop asks for them so many places ahead.
-CACHED_PARTICLES, AHEAD = 2**16, 48
+# Places in `Space.bounds`: the largest squared speed relative to the mean, the log majorant, the
+# layers that a step would have needed, and then each part's own REACH, a cache line apart.
+REACH, LOG_MAJORANT, LAYERS, OF_PARTS = 0, 1, 2, 8
 
-# The rows of `Space.labels`.
-KINDS, NUMBERS = range(2)
+# Among more particles than fit in the cache, a loop asks for them so many places ahead.
+AHEAD = 48
 
 
 class Space(NamedTuple):
-    """P is the number of parts, and `room` the particles that fit."""
-
-    rows: np.ndarray  # (2, rows + 1, room) those of a `State`, and then the earnings
-    labels: np.ndarray  # (2, 2, room) each particle's species, and its number in the record
-    keys: np.ndarray  # (room,) cell·S + species
-    ranks: np.ndarray  # (room,) among its part's particles with that key
-    order: np.ndarray  # (room + AHEAD,) the particles by key
-    counts: np.ndarray  # (P, K) of each key; then where the part's particles with it begin
+    rows: np.ndarray  # (2, rows, room) as in `Layout`
+    labels: np.ndarray  # (2, 3, room)
+    order: np.ndarray  # (room + AHEAD,) the particles by key, which is cell·S + species
     starts: np.ndarray  # (K + 1,) of each key in `order`
-    reach: np.ndarray  # (P + 1, 8) each part's largest squared thermal speed; then the log majorant
+    bounds: np.ndarray
     status: np.ndarray
     progress: np.ndarray  # (P, 16)
-    coverage: np.ndarray  # (P, 2, C) collisions outside a channel's table, and all of them
+
+
+class Listing(NamedTuple):
+    """What it takes to find `Space.order`."""
+
+    keys: np.ndarray  # (room,)
+    ranks: np.ndarray  # (room,) among its part's particles with that key
+    counts: np.ndarray  # (P, K) of each key in each part
+    places: np.ndarray  # (P, K) where those particles begin in the order
+
+
+class Dealing(NamedTuple):
+    """The pairs of a layer; see `events.rounds`. A part's begin at half its first place."""
+
+    deck: np.ndarray  # (room,)
+    seats: np.ndarray  # (room,)
+    pairs: np.ndarray  # (2, room / 2) of PAIR, for each round
+    gain: np.ndarray  # (C,)
+    settled: np.ndarray  # (C,)
+
+
+PAIR = np.dtype([("key", np.int64), *((name, np.uint32) for name in ("i", "j", "cell"))], True)
+
+
+class Memory(NamedTuple):
+    works: np.ndarray  # (P,) of `work_record`
+    space: Space
+    listing: Listing
+    dealing: Dealing
+    drafts: tuple[Log, Log, Log]  # of a step, with an equal stretch for each part
+    logs: tuple[Log, Log, Log]
+    coverage: np.ndarray  # (P, 2, channels) collisions outside a channel's table, and all of them
 
 
 @cache
 def work_record(real: np.dtype) -> np.dtype:
-    """A block of pairs, of cells, or of particles in flight."""
-    whole = [(name, np.uint32, ROW) for name in ("i", "j", "cell", "law", "chosen", "is_real")]
-    whole += [(name, np.uint32, ROW) for name in ("population", "quota", "known", "busy")]
-    numbers = (
-        "log_gain",
-        "log_speed",
-        "chance",
-        "turned",
-        "turn",
-        "stretch",
-        "beta",
-        "least",
-        "kappa",
-    )
-    vectors = [(name, real, (3, ROW)) for name in ("u", "real_u", "change")]
-    fields = [("bits", np.uint64, ROW), *whole, *((name, real, ROW) for name in numbers), *vectors]
-    plain = np.dtype([*fields, ("leaves", np.uint8, BLOCK)], align=True)
-    layout: Any = dict(plain.fields or {})
+    """A block of cells, of pairs, or of particles in flight."""
+    of_cells = "population", "early", "late", "busy"
+    indices = *of_cells, "i", "j", "cell", "law", "chosen", "is_real", "place", "leaver"
+    numbers = "gain", "log_gain", "log_speed", "log_rate", "chance", "beta", "least", "kappa"
+    outcome = "turned", "turn", "stretch"
+    fields: list[Any] = [("key", np.int64, ROW), ("cell_gain", np.float64, ROW)]
+    fields += [(name, np.uint32, ROW) for name in indices]
+    fields += [(name, real, ROW) for name in (*numbers, *outcome)]
+    fields += [(name, real, (3, ROW)) for name in ("u", "real_u", "change")]
+    places: Any = dict(np.dtype([*fields, ("leaves", np.uint8, BLOCK)], align=True).fields or {})
     # The flags again, eight at a time: few particles leave the box in a step.
-    layout["any_leaves"] = np.dtype((np.uint64, BLOCK // 8)), layout["leaves"][1]
-    return np.dtype(layout, align=True)
+    places["any_leaves"] = np.dtype((np.uint64, BLOCK // 8)), places["leaves"][1]
+    return np.dtype(places, align=True)
 
 
 @inline
-def uniform(example: Any, key: Any, number: int) -> Any:
-    """Number so-and-so of a key's uniform numbers in (0, 1], in the example's precision."""
-    whole = like(example, np.int32(word(key, np.int64(number)) >> np.uint64(33)))
-    return (whole + like(example, 0.5)) * like(example, 2.0**-31)
+def present(space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the labels."""
+    return space.rows[space.status[BUFFER]], space.labels[space.status[BUFFER]]
 
 
 @inline
-def velocity(rows: np.ndarray, particle: Any) -> Any:
-    return rows[0, particle], rows[1, particle], rows[2, particle]
+def stretch_of(space: Space, part: int) -> tuple[int, int]:
+    """A part's share of the particles."""
+    count, parts = space.status[PARTICLES], len(space.progress)
+    return count * part // parts, count * (part + 1) // parts
 
 
 @inline
-def set_velocity(rows: np.ndarray, particle: Any, v: Any) -> None:
-    rows[0, particle], rows[1, particle], rows[2, particle] = v
-
-
-@inline
-def copy_state(
-    log: Log, event: Any, column: int, rows: np.ndarray, particle: Any, size: int
-) -> None:
-    """A particle's velocity and internal energies, into an event's values."""
-    for row in range(size):
-        log.values[event, np.uint64(column + row)] = rows[row, particle]
-
-
-@inline
-def reserve(space: Space, draft: Log, part: int, log: int, count: int) -> int:
-    """Where so many more events go in a part's draft; -1 if they do not fit."""
-    room, filled = len(draft.when) // len(space.progress), space.progress[part, log]
-    if filled + count > room:
-        space.status[NEEDED], space.status[FAULT] = log, LOG_FULL
-        return -1
-    space.progress[part, log] = filled + count
-    return part * room + filled
+def count_up_to(increasing: np.ndarray, limit: Any) -> int:
+    low, high = 0, len(increasing)
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if increasing[middle] <= limit else (low, middle)
+    return low

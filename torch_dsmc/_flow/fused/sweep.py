@@ -12,7 +12,7 @@ from ..._compile.lanes import LANES, store, store_all, transposed
 from ..adjoint.potential import FRAME_COLUMNS, before_collision, correction_weight, strength
 from ..adjoint.sweep import Fits, Sweep
 from ..adjoint.tuning import BASELINE_MEMORY
-from ..run.problem import (
+from ..events.log import (
     CELL,
     COLLISION_STATES,
     EARNED,

@@ -1,22 +1,25 @@
 """Sample a state of local equilibrium, with weights whose gradient is its score."""
 
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._physics.molecules import ROTATION, VIBRATION, Traits, by_mode, thermalise
+from ..._physics.molecules import ROTATION, VIBRATION, by_mode
 from ..._support import checks, memory
 from ..._support.warnings import GradientWarning
 from ..boundaries import GasState
+from ..events.internal import thermalise
+from ..geometry.mesh import Mesh, extents
 from ..grid import Grid
 from ..particles import Particles, from_state, require_weight_fits
 from .gas import Gas, Reader, plain
+from .layout import MODES, layout_of
 from .plan import MAX_COUNT
-from .problem import State
+from .problem import State, as_tensors
 
 # From so many particles of a species, a cell is its own baseline for the scores.
 _OWN_BASELINE = 6
@@ -26,12 +29,14 @@ def fill(
     state: GasState,
     gas: Gas,
     grid: Grid,
+    mesh: Mesh,
     count: int,
     reservoir_density: float,
     like: Tensor,
     generator: torch.Generator | None,
 ) -> Particles:
-    """About `count` particles, with the dtype and device of `like`."""
+    """About `count` particles, with the dtype and device of `like`. The mesh's weights are
+    relative ones."""
     species = len(gas.names)
     _require_room(count)
     read = Reader("state", state, gas, grid.cells)
@@ -42,8 +47,9 @@ def fill(
     thermal = read.internal(temperature.mean(-1)).flatten(0, 1)
     options: dict[str, Any] = {"dtype": torch.float64, "device": "cpu", "generator": generator}
 
-    molecules = torch.from_numpy(plain(density)) * grid.cell_volume
-    total = float(molecules.sum()) or reservoir_density * math.prod(grid.size)
+    room = torch.from_numpy(mesh.volume / mesh.weight)
+    molecules = torch.from_numpy(plain(density)) * room[:, None]
+    total = float(molecules.sum()) or reservoir_density * float(room.sum())
     value = _weight(total, count, like.dtype)
     counts = _rounded(molecules / value, torch.rand(species, **options))
     if any(map(read.tracks, read.numbers)):
@@ -58,23 +64,24 @@ def fill(
         return (_change(number)[key] * _centred(statistic(), key, kind, counts)).sum(1)
 
     noise, own_spread = torch.randn(len(key), 3, **options), spread.detach()[key]
-    columns = [drift.detach()[key] + own_spread * noise]
+    layout = layout_of(gas.molecules, mesh.axes)
+    rows = noise.new_zeros(layout.earned, len(key))
+    columns = layout.split(rows)
+    columns["velocity"][:] = drift.detach()[key] + own_spread * noise
     score = _change(density.where(density > 0, 1).log().flatten())[key]
     score = score + score_of(drift, lambda: noise / own_spread)
     score = score + score_of(spread.log(), noise.square)
-    if gas.molecules.columns:
+    if gas.molecules.present:
         own_thermal = thermal.detach()[key]
-        energies = _internal_energies(gas, kind, own_thermal, options)
-        columns.append(energies)
+        _draw_energies(gas, rows, kind, own_thermal, generator)
+        energies = rows[MODES : layout.state].T
         score = score + score_of(thermal.log(), lambda: by_mode(energies) / own_thermal)
-    for axis, spacing in enumerate(grid.spacing):
-        index = cell // math.prod(grid.cells[axis + 1 :]) % grid.cells[axis]
-        position = (index + torch.rand(len(key), **options)) * spacing
-        columns.append(position.clamp_max(grid.size[axis])[:, None])
+    corner, width = (torch.from_numpy(x)[cell] for x in extents(grid, np.arange(len(room))))
+    position = corner + width * torch.rand(width.shape, **options)
+    columns["position"][:] = position.minimum(position.new_tensor(grid.size))
 
-    rows = torch.cat([column.T.to(like.dtype) for column in columns])
-    start = State(0, rows.to(like.device), kind.int().to(like.device))
-    return from_state(start, value * (1 + score), value, len(grid.cells), gas.names)
+    start = State(0, rows.to(like.dtype).to(like.device), kind.int().to(like.device))
+    return from_state(start, value * (1 + score), value, layout, gas.names)
 
 
 def _require_room(count: int) -> None:
@@ -112,12 +119,13 @@ def _warn_if_missing(gas: Gas, molecules: Tensor, counts: Tensor, count: int) ->
             )
 
 
-def _internal_energies(gas: Gas, kind: Tensor, thermal: Tensor, options: dict[str, Any]) -> Tensor:
-    molecules = gas.molecules
-    freedom, quanta = torch.from_numpy(molecules.freedom), torch.from_numpy(molecules.quanta)
-    draws = molecules.uniforms_for(ROTATION) + molecules.uniforms_for(VIBRATION)
-    uniform = 1 - torch.rand(len(kind), draws, **options)
-    return thermalise(Traits(molecules, freedom[kind], quanta[kind]), thermal, uniform)
+def _draw_energies(
+    gas: Gas, rows: Tensor, kind: Tensor, thermal: Tensor, generator: torch.Generator | None
+) -> None:
+    molecules, each = as_tensors(gas.molecules, rows), torch.arange(len(kind), device="cpu")
+    for mode in (ROTATION, VIBRATION):
+        keys = torch.randint(2**62, each.shape, device="cpu", generator=generator)
+        thermalise(molecules, rows, each, kind, mode, True, thermal[:, mode], keys)
 
 
 def _change(number: Tensor) -> Tensor:

@@ -122,7 +122,7 @@ class _Blocks:
 
 
 def size_of(state: State) -> int:
-    return state.rows.numel() * state.rows.element_size() + 4 * len(state.species)
+    return state.rows.numel() * state.rows.element_size() + 8 * len(state.species)
 
 
 def _spacing(steps: int, particles: float) -> int:

@@ -16,7 +16,7 @@ from ..checks.advice import advise
 from .census import Census
 from .forward import Checkpoint, Outcome, Reporter, run_forward
 from .gas import NO_VMAP
-from .plan import Numbers, Plan
+from .plan import Numbers, Plan, require_room_for_prices
 from .problem import Backend, Counts, State, Sums, Tallies
 
 
@@ -43,9 +43,11 @@ def simulate(
     call: Call, start: State, weight: Tensor, numbers: Numbers
 ) -> tuple[list[Tensor], State, Tensor]:
     """Each window's sums over cells and over faces, the final state, and its weights."""
-    outputs = _Simulation.apply(call, start.rows, start.species, weight, *numbers)
-    cells, faces, final_weight, *_, rows, species = outputs
-    final = State(start.step + call.plan.steps, rows, species)
+    outputs = _Simulation.apply(
+        call, start.rows, start.species, start.identities(), weight, *numbers
+    )
+    cells, faces, final_weight, *_, rows, species, identity = outputs
+    final = State(start.step + call.plan.steps, rows, species, identity)
     return [cells, faces], final, with_link(final_weight, call.link) if call.keep else final_weight
 
 
@@ -53,8 +55,10 @@ class _Simulation(FirstOrderFunction):
     """The checkpoints' states are outputs too, so that autograd frees them after `backward`."""
 
     @staticmethod
-    def forward(call: Call, rows: Tensor, species: Tensor, weight: Tensor, *_: Tensor) -> Any:
-        start = State(call.first_step, rows.detach(), species)
+    def forward(
+        call: Call, rows: Tensor, species: Tensor, identity: Tensor, weight: Tensor, *_: Tensor
+    ) -> Any:
+        start = State(call.first_step, rows.detach(), species, identity)
 
         def run(backend: Backend) -> Outcome:
             call.backend = backend
@@ -72,24 +76,24 @@ class _Simulation(FirstOrderFunction):
         cells, faces = (torch.from_numpy(blocks.sum(1)) for blocks in call.blocks[:2])
         later = outcome.checkpoints[1:] if call.keep else outcome.checkpoints  # The first is input.
         final_weight = weight.new_full((len(later[-1].state.species),), call.plan.weight)
-        states = [tensor for state, _ in later for tensor in (state.rows, state.species)]
+        states = [tensor for state, _ in later for tensor in state[1:]]
         return cells, faces, final_weight, *states
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.call, rows, species = inputs[:3]
+        ctx.call, *start = inputs[:4]
         states = output[3:]
         ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(*states)
-        ctx.save_for_backward(output[1], rows, species, *states)
+        ctx.save_for_backward(output[1], *start, *states)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
         if all(cotangent is None for cotangent in cotangents[:3]):
             return (None,) * len(ctx.needs_input_grad)
-        wanted = _Wanted(Numbers(*ctx.needs_input_grad[4:]))
+        wanted = _Wanted(Numbers(*ctx.needs_input_grad[5:]))
         gradients = _AdjointSimulation.apply(ctx.call, wanted, *cotangents[:3], *ctx.saved_tensors)
-        return None, None, None, *gradients
+        return None, None, None, None, *gradients
 
     @staticmethod
     def vmap(*_: Any) -> Any:
@@ -116,11 +120,12 @@ class _AdjointSimulation(FirstOrderFunction):
     ) -> Any:
         """`result` is any output of the run. It is unused, but makes a second derivative raise."""
         plan = call.plan
-        parts = zip(call.marks, states[::2], states[1::2], strict=True)
+        parts = zip(call.marks, states[::3], states[1::3], states[2::3], strict=True)
         checkpoints = [
-            Checkpoint(State(step, rows.detach(), species), counts)
-            for (step, counts), rows, species in parts
+            Checkpoint(State(step, rows.detach(), species, identity), counts)
+            for (step, counts), rows, species, identity in parts
         ]
+        require_room_for_prices(plan)
         prices = Tallies(*plan.sums(len(plan.windows.ends))[:2])
         for price, cotangent in zip(prices, (cells, faces), strict=True):
             if cotangent is not None:

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from ..._kernels.base import Kernel
 from ..._physics.law import Table, channels_of
-from ..._physics.molecules import POOLS, VIBRATION, Molecules, pool_nodes
+from ..._physics.molecules import POOLS, ROTATION, VIBRATION, Molecules, pool_nodes
 from ..._support import checks
 from ..._support.physical import BOLTZMANN, on_host
 from ..boundaries import Surroundings, shape_of
 
 NO_VMAP = "vmap cannot map over a Flow. Run the flows in a loop, and stack the results."
+
+MODE_NAMES = "rotational", "vibrational"
 
 # The names of a single gas.
 UNNAMED = ("0",)
@@ -81,8 +83,8 @@ def _read_modes(kernel: Kernel) -> tuple[Tensor, Molecules, tuple[int, ...]]:
     species = kernel._modes()
     if not any(map(any, species)):
         none = torch.zeros(len(species), 2, 0, dtype=torch.float64, device="cpu")
-        empty = np.zeros((len(species), 2, 0))
-        return none, Molecules(np.zeros((len(species), 2), np.int64), empty[:, 0], empty, empty), ()
+        freedom, bounds = np.zeros((len(species), 2), np.int64), np.zeros((len(species), 2, 2))
+        return none, Molecules(freedom, np.zeros((len(species), 0)), plain(none), bounds), ()
     ladders = max(len(modes.vibration.quanta) if modes.vibration else 0 for modes in species)
     freedom, quanta = np.zeros((len(species), 2), np.int64), np.zeros((len(species), ladders or 1))
     pools, rows = pool_nodes(), []
@@ -99,14 +101,15 @@ def _read_modes(kernel: Kernel) -> tuple[Tensor, Molecules, tuple[int, ...]]:
     values = plain(probability)
     bounds = np.stack([values.min(-1), values.max(-1)], -1)
     tracked = tuple(k for k, row in enumerate(rows[VIBRATION::2]) if checks.needs_gradient(row))
-    return probability, Molecules(freedom, quanta, values, bounds), tracked
+    most = int(freedom[:, ROTATION].max()), int(freedom[:, VIBRATION].max())
+    return probability, Molecules(freedom, quanta, values, bounds, most, ladders), tracked
 
 
 class Reader:
     """Gives a wall's or a state's numbers for each of `cells` and each species."""
 
     def __init__(self, label: str, source: Surroundings, gas: Gas, cells: tuple[int, ...]) -> None:
-        self._label, self._source, self._gas, self._cells = label, source, gas, cells
+        self.label, self._source, self._gas, self._cells = label, source, gas, cells
         self.numbers = tuple(source._ranges)  # those that a source of its kind has
         for name, value, allowed in source._numbers(label):
             allowed.check(name, value)
@@ -143,7 +146,7 @@ class Reader:
         value = self._source._number(name, species)
         if value is None:
             raise ValueError(
-                f"{self._label} has no {name} for the species {species!r}. Add it to the dict."
+                f"{self.label} has no {name} for the species {species!r}. Add it to the dict."
             )
         return on_host(value)
 
@@ -155,7 +158,7 @@ class Reader:
         elif value.ndim != len(shape) or not checks.broadcasts_to(value.shape, shape):
             one = "three components" if components else "one value"
             raise ValueError(
-                f"{self._label}.{name} has shape {tuple(value.shape)}, which does not fit the "
+                f"{self.label}.{name} has shape {tuple(value.shape)}, which does not fit the "
                 f"cells {self._cells}. Give {one}, or shape {shape} for each cell, with 1 for an "
                 "axis along which it is constant."
             )
@@ -166,20 +169,28 @@ class Reader:
         source, names = self._source, self._gas.names
         if len(names) > 1 and source._has("density"):
             raise ValueError(
-                f"{self._label}.density must be a dict by species for a Mixture, got one number. "
+                f"{self.label}.density must be a dict by species for a Mixture, got one number. "
                 f"Pass density={{{names[0]!r}: ..., {names[1]!r}: ...}}."
             )
         if any((checks.values_of(value) == 0).any() for value in self._tracked("density")):
             raise ValueError(
-                f"{self._label}.density is 0 and needs a gradient, which takes particles to "
+                f"{self.label}.density is 0 and needs a gradient, which takes particles to "
                 "estimate. Start from a positive value."
             )
         return self("density", on_host(0.0).expand(math.prod(self._cells), len(names)))
 
     def internal(self, temperature: Tensor) -> Tensor:
         """kT of rotation and of vibration, shape (cells, S, 2)."""
-        modes = (self(f"{mode}_temperature", temperature) for mode in ("rotational", "vibrational"))
+        modes = (self(f"{mode}_temperature", temperature) for mode in MODE_NAMES)
         return self._gas.boltzmann * torch.stack(list(modes), -1)
+
+    def leaves_a_mode_to_default(self, where: Tensor) -> bool:
+        """Whether a mode that a species has there (cells, S) has no accommodation of its own."""
+        gas, is_there = self._gas, np.asarray(plain(where).any(0))
+        return any(
+            self._source._number(f"{MODE_NAMES[mode]}_accommodation", gas.names[species]) is None
+            for species, mode in np.argwhere(gas.molecules.has_mode & is_there[:, None])
+        )
 
     def tracks(self, name: str) -> bool:
         """Whether this number needs a gradient for any species."""

@@ -15,6 +15,7 @@ from ..checks.weighted_use import is_trained
 from ..grid import AXES, Grid
 from ..particles import Particles, check_shape, require_weight_fits
 from .gas import UNNAMED, Gas, plain
+from .layout import ENERGIES, layout_of
 from .plan import MAX_SPEED, MIN_SPEED
 from .problem import State
 
@@ -31,11 +32,18 @@ def to_state(particles: Particles, grid: Grid, gas: Gas) -> tuple[State, Tensor,
         )
     particles = copy.copy(particles)  # which checks what was assigned since they were made
     velocity, species = _velocity(particles), _species(particles, gas)
-    columns = [velocity, *_energies(particles, gas, species), _position(particles, grid)]
-    rows = torch.cat([column.T for column in columns])
+    columns = {"velocity": velocity, "position": _position(particles, grid)}
+    rows = layout_of(gas.molecules, len(grid.cells)).join(
+        **columns, **_energies(particles, gas, species)
+    )
+    # After a user has removed or added particles, their identities are made anew.
+    identity = particles._identity
+    fits = identity is not None and len(identity) == len(particles)
+    identity = identity.to(rows.device, copy=True) if identity is not None and fits else None
     check_shape("weight", particles.weight, (len(particles),))
     value = _weight_value(particles)
-    return State(_step(particles.step, velocity), rows, species), particles._exact_weight(), value
+    start = State(_step(particles.step, velocity), rows, species, identity)
+    return start, particles._exact_weight(), value
 
 
 def _constant(particles: Particles, name: str, shape: tuple[int, ...]) -> Tensor:
@@ -86,26 +94,25 @@ def _position(particles: Particles, grid: Grid) -> Tensor:
     return torch.cat(inside, 1)
 
 
-def _energies(particles: Particles, gas: Gas, species: Tensor) -> list[Tensor]:
-    """Of rotation and of vibration, with a column for each ladder; none for atoms."""
-    count, (freedom, quanta) = len(particles), gas.molecules[:2]
-    vibrates = quanta > 0
-    vibrates[:, :1] |= freedom[:, VIBRATION, None] > 0
-    has_mode = {"rotational_energy": freedom[:, ROTATION, None] > 0, "vibrational_energy": vibrates}
-    columns = []
-    for name, present in has_mode.items():
+def _energies(particles: Particles, gas: Gas, species: Tensor) -> dict[str, Tensor]:
+    """With a column for each ladder; for atoms, with none."""
+    count, molecules = len(particles), gas.molecules
+    vibrates = molecules.quanta > 0
+    vibrates[:, :1] |= molecules.has_mode[:, VIBRATION, None]
+    rotates = molecules.has_mode[:, ROTATION : ROTATION + molecules.present]
+    columns = {}
+    for name, present in zip(ENERGIES, (rotates, vibrates), strict=True):
         width, is_given = present.shape[1], getattr(particles, name) is not None
-        if not gas.molecules.columns:
-            if is_given:
-                raise ValueError(
-                    f"The particles have a {name}, but the kernel has no molecule. Set it to None."
-                )
-        elif is_given or present.any():
+        if is_given and not width:
+            raise ValueError(
+                f"The particles have a {name}, but the kernel has no molecule. Set it to None."
+            )
+        if is_given or present.any():
             energy = _constant(particles, name, (count, width) if width > 1 else (count,))
-            columns.append(energy.reshape(count, width))
-            _check_energy(name, columns[-1], present, species)
+            columns[name] = energy.reshape(count, width)
+            _check_energy(name, columns[name], present, species)
         else:
-            columns.append(particles.velocity.new_zeros(count, width))
+            columns[name] = particles.velocity.new_zeros(count, width)
     return columns
 
 

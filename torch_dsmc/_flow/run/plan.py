@@ -11,22 +11,25 @@ from torch import Tensor
 
 from ..._physics.law import LOG_RATE, SHARE, channel_matrix
 from ..._physics.packing import Tables, flat_values, pack
-from ..._physics.walls import candidate_flux
 from ..._support import memory
 from ..._support.random import member_keys
 from ..boundaries import Surroundings
-from ..geometry.faces import (
+from ..geometry.mesh import Mesh, make_mesh
+from ..geometry.surface import Surface, make_surface
+from ..grid import Grid
+from ..walls.reservoir import candidate_flux
+from ..walls.table import (
+    COLUMNS,
     DENSITY,
     DRIFT,
+    MODEL,
     OPEN,
     VARIANCE,
-    Faces,
-    Tracked,
-    inward_normals,
-    read_faces,
+    check_boundaries,
+    read_boundaries,
 )
-from ..grid import Grid
 from .gas import Gas, plain
+from .layout import layout_of
 from .problem import Model, Sums, numpy_kind
 from .tallies import ATOM_TERMS, CROWD_TERMS, FACE_TERMS, MOLECULE_TERMS
 
@@ -49,7 +52,7 @@ class Numbers(NamedTuple):
     """All that has a gradient besides the weights, in float64 on the host; or those gradients."""
 
     coefficients: Any  # (C, 4)
-    surroundings: Any  # (F, S, faces.COLUMNS)
+    surroundings: Any  # (F, S, COLUMNS)
     masses: Any  # (S,)
     probability: Any  # (S, 2, POOLS)
     log_rate: Any  # of the tables
@@ -88,7 +91,8 @@ class Plan:
     tables: Tables
     exact_tables: Tables  # in float64
     values: Numbers  # as arrays
-    tracked: Tracked
+    tracked: np.ndarray  # which entries of `values.surroundings` need a gradient
+    surface: Surface  # in float64
     vibrations_tracked: tuple[int, ...]  # the species whose probability needs a gradient
     names: tuple[str, ...]
     boltzmann: float
@@ -97,13 +101,22 @@ class Plan:
     steps: int
     windows: Windows
 
+    @property
+    def mesh(self) -> Mesh:
+        return self.model.mesh
+
+    @property
+    def open_faces(self) -> set[int]:
+        is_open = self.values.surroundings[:, 0, MODEL] == OPEN
+        return set(self.surface.boundary[is_open].tolist())
+
     def sums(self, *leading: int) -> Sums:
         """Zeros."""
-        model, species, cells = self.model, len(self.names), math.prod(self.grid.cells)
-        terms = MOLECULE_TERMS if model.molecules.columns else ATOM_TERMS
+        model, species, cells = self.model, len(self.names), len(self.mesh.volume)
+        terms = MOLECULE_TERMS if model.molecules.present else ATOM_TERMS
         return Sums(
             np.zeros((*leading, cells * species, terms)),
-            np.zeros((*leading, len(model.surroundings) * species, FACE_TERMS)),
+            np.zeros((*leading, len(model.surroundings), FACE_TERMS)),
             np.zeros((*leading, cells * (species + (species > 1)), CROWD_TERMS)),
         )
 
@@ -117,6 +130,17 @@ def require_room_for_cells(grid: Grid, species: int, windows: Windows | None = N
     memory.require(size, torch.device("cpu"), what, remedy)
     if keys > MAX_COUNT:
         raise ValueError(f"{what} takes {keys} entries, and the limit is {MAX_COUNT}. {remedy}")
+
+
+def require_room_for_prices(plan: Plan) -> None:
+    """The backward pass holds a few copies of the loss's gradient by the sums."""
+    keys, copies = len(plan.mesh.volume) * len(plan.names), 2 + 3 * len(plan.windows.ends)
+    memory.require(
+        8 * (MOLECULE_TERMS if plan.model.molecules.present else ATOM_TERMS) * keys * copies,
+        torch.device("cpu"),
+        f"The gradient on cells={list(plan.grid.cells)}",
+        "Use fewer cells, or fewer steps in save_at.",
+    )
 
 
 def make_plan(
@@ -133,30 +157,38 @@ def make_plan(
     windows: Windows,
 ) -> tuple[Plan, Numbers]:
     require_room_for_cells(grid, len(gas.names), windows)
+    _require_scales_fit(grid, dt, velocity.dtype)
     real, channels = numpy_kind(velocity), len(gas.coefficients)
-    faces, surroundings, tracked = read_faces(boundaries, grid, gas)
+    check_boundaries(boundaries, grid)
+    mesh = make_mesh(grid, boundaries, weight, real.type)
+    surface = make_surface(grid, mesh)
+    surroundings, tracked = read_boundaries(boundaries, grid, surface, gas)
     flat = flat_values(gas.tables, channels)
     numbers = Numbers(gas.coefficients, surroundings, gas.masses, gas.probability, *flat)
     values = Numbers(*map(plain, numbers))
-    _require_scales_fit(grid, dt, velocity.dtype)
-    _require_speeds_fit(values.surroundings, faces, grid, acceleration * dt * steps, velocity.dtype)
-    channel, laws = _laws(gas, values, weight * dt / grid.cell_volume)
-    candidates = _candidates(faces, values.surroundings, grid, dt / weight)
-    _require_room_for_inflow(values.surroundings, candidates, grid, weight, steps, velocity)
+    table = values.surroundings
+    _require_speeds_fit(table, surface, grid, acceleration * dt * steps, velocity.dtype)
+    channel, laws = _laws(gas, values)
+    candidates = _inflow(table, surface) * (dt / mesh.weight[surface.cell, None])
+    _require_room_for_inflow(table, candidates, mesh, weight, steps, velocity)
     model = Model(
-        key=member_keys(seed, 1)[0],
+        key=int(member_keys(seed, 1)[0]) >> 1,
         dt=dt,
-        takes_turns=bool(grid.cells) and windows.length >= _LONG_WINDOW,
-        size=np.array(grid.size, real),
-        cells=np.array(grid.cells, np.int64),
-        kick=(acceleration * dt / 2).astype(real),
+        takes_turns=mesh.axes > 0 and windows.length >= _LONG_WINDOW,
+        is_open=bool((table[..., MODEL] == OPEN).any()),
+        acceleration=tuple(acceleration.tolist()),
+        layout=layout_of(gas.molecules, mesh.axes),
+        mesh=mesh,
+        surface=surface._replace(
+            frame=surface.frame.astype(real), outline=surface.outline.astype(real)
+        ),
+        molecules=gas.molecules,
         centre=_rough_mean(velocity).astype(real).astype(np.float64),
         masses=values.masses,
         channel=channel,
         laws=laws.astype(real),
-        molecules=gas.molecules,
-        faces=faces,
-        surroundings=values.surroundings.clip(max=1e38).astype(real),  # Densities may not fit.
+        log_exposure=np.log(mesh.weight / mesh.volume) + math.log(dt),
+        surroundings=table.reshape(-1, COLUMNS).clip(max=1e38).astype(real),  # for the densities
         candidates=candidates,
     )
     plan = Plan(
@@ -165,6 +197,7 @@ def make_plan(
         exact_tables=pack(gas.tables, channels, np.float64, flat),
         values=values,
         tracked=tracked,
+        surface=surface,
         vibrations_tracked=gas.vibrations_tracked,
         names=gas.names,
         boltzmann=gas.boltzmann,
@@ -192,12 +225,12 @@ def _require_scales_fit(grid: Grid, dt: float, dtype: torch.dtype) -> None:
 
 
 def _require_speeds_fit(
-    table: np.ndarray, faces: Faces, grid: Grid, gained: np.ndarray, dtype: torch.dtype
+    table: np.ndarray, surface: Surface, grid: Grid, gained: np.ndarray, dtype: torch.dtype
 ) -> None:
     """`gained` is the velocity that the acceleration gives in the whole run."""
     speeds = {"acceleration": np.abs(gained).max()}
     for index, face in enumerate(grid.faces):
-        own, label = table[faces.face_of == index], f"boundaries[{face!r}]"
+        own, label = table[surface.boundary == index], f"boundaries[{face!r}]"
         speeds[f"{label}.velocity"] = np.abs(own[..., DRIFT : DRIFT + 3]).max(initial=0)
         speeds[f"{label}.temperature"] = math.sqrt(own[..., VARIANCE].max(initial=0))
     for name, speed in speeds.items():
@@ -208,30 +241,29 @@ def _require_speeds_fit(
             )
 
 
-def _laws(gas: Gas, values: Numbers, exposure: float) -> tuple[np.ndarray, np.ndarray]:
-    """The channel and the law of each ordered pair of species. `exposure` makes a rate a chance."""
+def _laws(gas: Gas, values: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    """The channel and the law of each ordered pair of species."""
     count, masses = len(gas.names), values.masses
     channel = channel_matrix(count)
     laws = np.c_[values.coefficients, gas.least_speed][channel]
-    laws[..., LOG_RATE] = (laws[..., LOG_RATE] + math.log(exposure)).clip(-700)
+    laws[..., LOG_RATE] = laws[..., LOG_RATE].clip(-700)
     laws[..., SHARE] = masses[:, None] / (masses[:, None] + masses)
     return channel.ravel(), laws.reshape(count * count, -1)
 
 
-def _candidates(faces: Faces, table: np.ndarray, grid: Grid, exposure: float) -> np.ndarray:
-    """How many particles each open face cell proposes in a step, shape (F, S)."""
+def _inflow(table: np.ndarray, surface: Surface) -> np.ndarray:
+    """The molecules that each element proposes per time, shape (F, S)."""
     spread = np.sqrt(table[..., VARIANCE])
-    ratio = (table[..., DRIFT : DRIFT + 3] * inward_normals(faces)[:, None]).sum(-1) / spread
+    ratio = (table[..., DRIFT : DRIFT + 3] * surface.normal[:, None]).sum(-1) / spread
     flux = table[..., DENSITY] * spread * plain(candidate_flux(torch.from_numpy(ratio)))
-    area = grid.cell_volume / np.array(grid.spacing)[faces.face_of // 2]
-    return flux * (exposure * area * (faces.kinds[faces.face_of] == OPEN))[:, None]
+    return flux * surface.area[:, None]
 
 
 def _require_room_for_inflow(
-    table: np.ndarray, candidates: np.ndarray, grid: Grid, weight: float, steps: int, like: Tensor
+    table: np.ndarray, candidates: np.ndarray, mesh: Mesh, weight: float, steps: int, like: Tensor
 ) -> None:
     each_step = candidates.sum()
-    filled = table[..., DENSITY].sum(1).max(initial=0) * math.prod(grid.size) / weight
+    filled = table[..., DENSITY].sum(1).max(initial=0) * (mesh.volume / mesh.weight).sum()
     count = max(min(each_step * steps, filled), each_step * (steps > 0))
     what = f"The {count:.3g} particles that the open faces let in"
     remedy = (

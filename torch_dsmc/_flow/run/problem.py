@@ -1,6 +1,6 @@
 """What the time loops and the backends tell each other.
 
-D is the number of axes, S of species, K of cells times species, and F of cells on named faces.
+D is the number of axes, S of species, C of cells, K of cells times species, and F of elements.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -11,7 +11,12 @@ from torch import Tensor
 
 from ..._physics.molecules import Molecules
 from ..._physics.packing import Tables
-from ..geometry.faces import Faces
+from ..._support.tensors import upload
+from ..events.each import subkey
+from ..events.log import Record
+from ..geometry.mesh import Mesh
+from ..geometry.surface import Surface
+from .layout import Layout
 
 # The rounds of collisions in a step, and the faces that one particle may meet in it.
 MAX_ROUNDS = 10_000
@@ -24,43 +29,65 @@ PAIRS, PROBES, HITS, INFLOW = range(4)
 
 
 class Model(NamedTuple):
-    """The constants of a run, on the host: arrays and numbers, which compiled code can take."""
+    """The constants of a run: numbers, and arrays on the host or tensors on the device."""
 
-    key: np.uint64
+    key: int
     dt: float
     takes_turns: bool  # see `rounds.is_tallied_late`
-    size: np.ndarray  # (D,)
-    cells: np.ndarray  # (D,)
-    kick: np.ndarray  # (3,) half a step's acceleration, given before and after the flight
-    centre: np.ndarray  # (3,) the velocity that cells are tallied about
-    masses: np.ndarray  # (S,)
-    channel: np.ndarray  # (S·S,) of an ordered pair of species
-    laws: np.ndarray  # (S·S, 5) whose LOG_RATE gives the chance of one pair in one cell and step
+    is_open: bool  # whether particles can enter or leave
+    acceleration: tuple[float, ...]
+    layout: Layout
+    mesh: Mesh
+    surface: Surface
     molecules: Molecules
-    faces: Faces
-    surroundings: np.ndarray  # (F, S, faces.COLUMNS)
-    candidates: np.ndarray  # (F, S) expected at an open face in a step
+    centre: Any  # (3,) the velocity that cells are tallied about
+    masses: Any  # (S,)
+    channel: Any  # (S·S,) of an ordered pair of species
+    laws: Any  # (S·S, 5)
+    log_exposure: Any  # (C,) of weight·dt/volume, which turns a pair's rate into its chance
+    surroundings: Any  # (F·S, COLUMNS) the boundaries' table
+    candidates: Any  # (F, S) expected at an open element in a step
+
+
+def as_tensors(constants: Any, like: Tensor) -> Any:
+    """A named tuple with its arrays on the device of `like`, and in its precision."""
+    if isinstance(constants, np.ndarray):
+        return upload(constants, like, None if constants.dtype.kind == "f" else torch.int64)
+    if hasattr(constants, "_fields"):
+        return type(constants)(*(as_tensors(part, like) for part in constants))
+    return constants
+
+
+def step_key(key: int, step: int, purpose: int) -> int:
+    return subkey(subkey(key, step), purpose)
 
 
 class State(NamedTuple):
     step: int  # counted from the fill, so that a resumed run draws what the whole one would
-    rows: Tensor  # (3 + internal + D, N): velocity, internal energies, position
+    rows: Tensor  # (rows, N) as in `Layout`, without the earnings
     species: Tensor  # (N,) int32
+    identity: Tensor | None = None  # (N,) int32
+
+    def identities(self) -> Tensor:
+        """Those that have none yet are numbered."""
+        if self.identity is None:
+            return torch.arange(len(self.species), dtype=torch.int32, device=self.species.device)
+        return self.identity
 
 
 class Sums(NamedTuple):
     """Of the terms in `tallies`, in float64 on the host."""
 
-    cells: np.ndarray  # (..., K, terms)
-    faces: np.ndarray  # (..., F·S, FACE_TERMS)
-    crowds: np.ndarray  # (..., rows, CROWD_TERMS) a cell's species, then a mixture as a whole
+    cells: Any  # (..., K, terms)
+    faces: Any  # (..., F·S, FACE_TERMS)
+    crowds: Any  # (..., rows, CROWD_TERMS) a cell's species, then a mixture as a whole
 
 
 class Tallies(NamedTuple):
     """The loss's gradient by the first two of `Sums`: what each term earns a particle."""
 
-    cells: np.ndarray
-    faces: np.ndarray
+    cells: Any
+    faces: Any
 
 
 # An array without rows stands for none.
@@ -74,52 +101,6 @@ class Counts(NamedTuple):
 
     def plus(self, other: "Counts") -> "Counts":
         return Counts(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
-
-
-# An event's time is its step in the segment, shifted by this, plus its round. Hits come last.
-STEP_SHIFT, FIRST_HIT = 32, 2**20
-
-# Each event's tags. A hit has its face cell for CELL, and its kind in the place of a partner.
-CELL, PARTICLE, SPECIES, PARTNER, PARTNER_SPECIES = range(5)
-KIND, SLOT = 3, 4
-SPECULAR, REEMITTED, LEFT, ENTERED = range(4)
-
-# Each event's values begin with what the particle has earned in the segment so far. States follow
-# from STATES, each a velocity and the internal energies:
-#   a probe:      EARNED, WEIGHT; its state
-#   a collision:  EARNED, PARTNER_EARNED, TURNED = (1 - cos θ)/2, the uniform number DEFLECTING that
-#                 it came from; both before, then both after
-#   a hit:        EARNED on arrival, TIME_LEFT in the step; before, after, and then the position
-EARNED, WEIGHT, PARTNER_EARNED, TIME_LEFT, TURNED, DEFLECTING = 0, 1, 1, 1, 2, 3
-PROBE_STATES, COLLISION_STATES, HIT_STATES = 2, 4, 2
-
-
-class Log(NamedTuple):
-    """Events of one kind: tensors, or their arrays in compiled code."""
-
-    when: Any  # (n,) int64
-    tags: Any  # (n, columns) int32
-    values: Any  # (n, columns)
-
-    def take(self, index: Any) -> "Log":
-        return Log(self.when[index], self.tags[index], self.values[index])
-
-
-def log_widths(model: Model) -> list[tuple[int, int]]:
-    """The tags and values of a probe, a collision and a hit."""
-    state = 3 + model.molecules.columns
-    hit = HIT_STATES + 2 * state + len(model.cells)
-    return [(3, PROBE_STATES + state), (5, COLLISION_STATES + 4 * state), (5, hit)]
-
-
-class Record(NamedTuple):
-    """A segment's events, in order of time, but hits only by step. Particles are numbered anew."""
-
-    probes: Log
-    collisions: Log
-    hits: Log
-    born: int  # particles at the start, and all that entered
-    survivors: Tensor  # the numbers of those at the end
 
 
 class Probing(NamedTuple):

@@ -1,123 +1,123 @@
-"""Free flight, and what happens at the faces. A round takes each particle to its next face."""
+"""A step's flight. Each round takes the particles that may still hit a face to their next one."""
 
-import math
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._physics import walls
-from ..._physics.draws import gaussian_pair
-from ..._physics.molecules import ROTATION, VIBRATION, thermalise
-from ..._support.random import word
 from ..._support.tensors import upload
-from ..geometry.faces import ACCOMMODATION, NORMAL, TANGENTIAL, THERMAL, VARIANCE
-from ..run.problem import (
-    ENTERED,
-    HITS,
-    INFLOW,
-    LEFT,
-    MAX_ROUNDS,
-    REEMITTED,
-    SPECULAR,
-    Log,
-    too_many_hits,
-)
-from .collide import Crowd
-from .constants import Constants
+from ..events.each import row_of, spacing, subkey
+from ..events.flight import dither_of, fly, inside, next_face, nudged
+from ..events.hits import BOTH_MODES, candidate_count, enter, identity_of, meet
+from ..events.log import ENTERED, LEFT, Log
+from ..geometry.surface import NO_FACE, three_vectors
+from ..run.layout import IDENTITY, NUMBER, OF_SPECIES
+from ..run.problem import HITS, INFLOW, MAX_ROUNDS, Model, step_key, too_many_hits
 
 
-def _draws_for_modes(fixed: Constants) -> int:
-    gas = fixed.model.molecules
-    return gas.columns and gas.uniforms_for(ROTATION) + gas.uniforms_for(VIBRATION)
+class Crowd(NamedTuple):
+    """The particles, as a step sees them."""
+
+    rows: Tensor
+    labels: Tensor  # int64
+
+    def take(self, index: Tensor) -> "Crowd":
+        return Crowd(self.rows[:, index], self.labels[:, index])
 
 
-def _energies(fixed: Constants, species: Tensor, wall: Tensor, uniform: Tensor) -> Tensor:
-    if not len(uniform):
-        return uniform
-    return thermalise(fixed.traits(species), wall[THERMAL : THERMAL + 2].T, uniform.T).T
+def glide(model: Model, rows: Tensor, step: int) -> Tensor:
+    """Move those that cannot reach a face in this step, and return the others."""
+    mesh, dt, dither = model.mesh, model.dt, dither_of(step)
+    leaves, shifts = torch.zeros_like(rows[0], dtype=torch.bool), []
+    for axis in range(mesh.axes):
+        x, straight = rows[model.layout.position + axis], rows[axis] * dt
+        bend = model.acceleration[axis] * dt * dt / 2
+        shifts.append(straight + bend if bend else straight)
+        # A parabola stays between its ends and the point where their tangents meet.
+        for shift in [shifts[-1], straight / 2][: 0 if mesh.periodic[axis] else 1 + bool(bend)]:
+            leaves |= (shift < -x) | (shift > mesh.size[axis] - x)
+    for axis, shift in enumerate(shifts):
+        x, length = rows[model.layout.position + axis], mesh.size[axis]
+        moved = nudged(x, shift.masked_fill(leaves, 0), dither * spacing(x))
+        x[:] = inside(
+            moved - length * (moved / length).floor() if mesh.periodic[axis] else moved, length
+        )
+    for v, acceleration in zip(rows, model.acceleration, strict=False):
+        if acceleration:
+            gained = torch.full_like(v, acceleration * dt).masked_fill(leaves, 0)
+            v[:] = nudged(v, gained, dither * spacing(v))
+    return leaves.nonzero()[:, 0] if len(model.surface.area) else leaves[:0].long()
 
 
-def let_in(fixed: Constants, step: int, born: int) -> tuple[Crowd, Tensor, Log]:
-    """The particles that enter, the time that they have left, and their entries."""
-    expected, key = fixed.model.candidates.ravel(), fixed.key(step, INFLOW)
-    rounding = (word(key, np.arange(len(expected))) >> np.uint64(11)) * 2.0**-53
-    counts = (expected + rounding).astype(np.int64)
-    row = torch.repeat_interleave(
-        upload(counts, fixed.like, torch.int64), output_size=int(counts.sum())
+def let_in(
+    model: Model, expected: np.ndarray, crowd: Crowd, step: int, born: int
+) -> tuple[Crowd, Log]:
+    """The crowd with those that enter appended, and their entries."""
+    key, device = step_key(model.key, step, INFLOW), crowd.rows.device
+    every = torch.arange(expected.size, device="cpu")
+    counts = candidate_count(torch.from_numpy(expected.ravel()), key, every)
+    row = torch.repeat_interleave(counts)
+    keys = subkey(
+        subkey(key, row), torch.arange(len(row), device="cpu") - (counts.cumsum(0) - counts)[row]
     )
-    uniform = fixed.uniform(fixed.key(step, INFLOW, 1), 10 + _draws_for_modes(fixed), len(row))
-    wall, inward = fixed.surroundings[:, row], fixed.inward[:, row // fixed.species]
-    vectors: Any = inward.unbind(), wall[:3].unbind(), wall[VARIANCE], uniform[:5].unbind()
-    v, chance = walls.enter(*vectors)
-    kept = (uniform[5] <= chance).nonzero()[:, 0]
-    row, uniform, wall = row[kept], uniform[:, kept], wall[:, kept]
-
-    place, species = row // fixed.species, row % fixed.species
-    face = fixed.face_of[place]
-    strides, cells = fixed.face_strides[:, face // 2], fixed.last_cell + 1
-    cell = (place - fixed.face_first[face]) // strides.clamp_min(1) % cells
-    share = ((cell + uniform[7 : 7 + fixed.axes]) / cells).where(strides > 0, face % 2)
-    state = torch.cat([torch.stack(v)[:, kept], _energies(fixed, species, wall, uniform[10:])])
-    position, earned, time = (
-        share * fixed.size,
-        torch.zeros_like(uniform[:1]),
-        uniform[6] * fixed.model.dt,
+    row, keys = upload(torch.stack([row, keys]).numpy(), crowd.rows, torch.int64)
+    element, species = row // len(model.masses), row % len(model.masses)
+    rows, slots = (
+        crowd.rows.new_zeros(len(crowd.rows), len(row)),
+        torch.arange(len(row), device=device),
     )
-    number = born + torch.arange(len(row), device=row.device)
-    tags = torch.stack([place, number, species, torch.full_like(row, ENTERED), row])
-    entries = Log(None, tags, torch.cat([earned, time[None], state, state, position]))
-    return (
-        Crowd(torch.cat([state, position, earned]), torch.stack([species, number])),
-        time,
-        entries,
+    enters, share = enter(model, rows, slots, element, species, keys)
+
+    kept = enters.nonzero()[:, 0]
+    slots, rows = slots[: len(kept)], rows[:, kept]
+    labels = torch.stack([species[kept], identity_of(keys[kept]), born + slots])
+    joined = Crowd(torch.cat([crowd.rows, rows], 1), torch.cat([crowd.labels, labels], 1))
+    outcome = torch.full_like(kept, ENTERED), torch.full_like(kept, BOTH_MODES)
+    slots, state = slots + crowd.rows.shape[1], rows[: model.layout.state]
+    return joined, _hits(
+        model, joined, slots, element[kept], outcome, share[kept] * model.dt, state
     )
 
 
-def fly(fixed: Constants, crowd: Crowd, time: Tensor, step: int) -> Iterator[Log]:
-    """Move in place, and yield the hits of each round. Their last tag is the particle's place."""
-    rows, axes, size = crowd.rows, fixed.axes, fixed.state_size
-    slots: Any = slice(None)
+def follow(model: Model, crowd: Crowd, slots: Tensor, time: Tensor, step: int) -> Iterator[Log]:
+    """Move these particles for these times, and yield the hits of each round."""
+    (rows, labels), surface, dither = crowd, model.surface, dither_of(step)
+    keys = subkey(step_key(model.key, step, HITS), labels[IDENTITY, slots])
     for number in range(1, MAX_ROUNDS + 2):
-        v, x = rows[:axes, slots], rows[size:-1, slots]
-        gap = fixed.size * (v > 0) - x
-        times = (gap / v).where(~fixed.periodic & (gap.abs() < v.abs() * time), math.inf)
-        first, axis = times.min(0)
-        x = x + v * first.minimum(time)
-        x = x - fixed.size * (x / fixed.size).floor() * fixed.periodic
-        rows[size:-1, slots] = x = x.clamp_min(0).minimum(fixed.size)
-        if not len(fixed.face_of):
+        flown, face = next_face(model, rows, slots, time)
+        element = fly(model, rows, slots, flown, face, dither)
+        if not len(hit := (face != NO_FACE).nonzero()[:, 0]):
             return
-        hit = first.isfinite().nonzero()[:, 0]
-        if not len(hit):
-            return
-        slots, time, axis = hit if number == 1 else slots[hit], (time - first)[hit], axis[hit]
-        upper = v[axis, hit] > 0
-        rows[size + axis, slots] = fixed.size[axis, 0] * upper
-        within = (fixed.cell_indices(x[:, hit]) * fixed.face_strides[:, axis]).sum(0)
-        place = fixed.face_first[2 * axis + upper] + within
-        yield _meet(fixed, crowd, slots, place, time, fixed.key(step, HITS, number))
-        time = time * ~fixed.is_open[place]
-    raise too_many_hits(fixed.model)
+        slots, keys, element, time = slots[hit], keys[hit], element[hit], (time - flown)[hit]
+        species, before = labels[OF_SPECIES, slots], rows[: model.layout.state, slots]
+        wall = row_of(model.surroundings, element * len(model.masses) + species)
+        frame = three_vectors(row_of(surface.frame, element))
+        outcome = meet(model.molecules, wall, frame, rows, slots, species, subkey(keys, number))
+        yield _hits(model, crowd, slots, element, outcome, time, before)
+        time = time.masked_fill(outcome[0] == LEFT, 0)
+    raise too_many_hits(model)
 
 
-def _meet(
-    fixed: Constants, crowd: Crowd, slots: Tensor, place: Tensor, time: Tensor, key: np.ndarray
+def without(crowd: Crowd, has_left: Tensor) -> Crowd:
+    """The last particles fill the gaps, the very last the first gap."""
+    stayers = (~has_left).nonzero()[:, 0]
+    gaps = has_left[: len(stayers)]
+    fillers = stayers[len(stayers) - gaps.cumsum(0).clamp_min(1)]
+    return crowd.take(fillers.where(gaps, torch.arange(len(gaps), device=gaps.device)))
+
+
+def _hits(
+    model: Model,
+    crowd: Crowd,
+    slots: Tensor,
+    element: Tensor,
+    outcome: tuple[Tensor, Tensor],
+    time_left: Tensor,
+    before: Tensor,
 ) -> Log:
-    rows, size, (species, number) = crowd.rows, fixed.state_size, crowd.labels[:, slots]
-    before, wall = rows[:size, slots], fixed.surroundings[:, place * fixed.species + species]
-    uniform = fixed.uniform(key, 5 + _draws_for_modes(fixed), len(slots))
-    v: Any = before[:3].unbind()
-    inward: Any = fixed.inward[:, place].unbind()
-    noise: Any = torch.cat(gaussian_pair(uniform[1:3], uniform[3:5])).unbind()
-    drift: Any = wall[:3].unbind()
-    outcome = walls.reemit(v, inward, drift, wall[VARIANCE], wall[NORMAL], wall[TANGENTIAL], noise)
-    diffuse = torch.cat([torch.stack(outcome), _energies(fixed, species, wall, uniform[5:])])
-    specular = torch.cat([torch.stack(walls.reflect(v, inward)), before[3:]])
-    reemits = uniform[0] <= wall[ACCOMMODATION]
-    rows[:size, slots] = diffuse.where(reemits, specular)
-    kind = torch.where(fixed.is_open[place], LEFT, torch.where(reemits, REEMITTED, SPECULAR))
-    values = torch.cat([rows[-1:, slots], time[None], before, rows[:-1, slots]])
-    return Log(None, torch.stack([place, number, species, kind, slots]), values)
+    """With a column for each event, and without their time."""
+    (rows, labels), earned = crowd.take(slots), model.layout.earned
+    tags = torch.stack([element, labels[NUMBER], labels[OF_SPECIES], *outcome, slots])
+    return Log(None, tags, torch.cat([rows[earned:], time_left[None], before, rows[:earned]]))

@@ -9,7 +9,7 @@ from ..adjoint.basis import basis, grouped_gram
 from ..adjoint.potential import CONSERVED_TERMS, before_collision, correction_weight, strength
 from ..adjoint.sweep import Fits, Groups, Sweep
 from ..adjoint.tuning import BASELINE_MEMORY, CAUTION, RELATIVE_RIDGE
-from ..run.problem import (
+from ..events.log import (
     CELL,
     COLLISION_STATES,
     EARNED,

@@ -5,13 +5,13 @@ This runs in float64 on the host, for both backends.
 
 import torch
 
+from ...events.log import Log, Record
 from ...run.census import Census
 from ...run.plan import Numbers, Plan
-from ...run.problem import Log, Record
 from ..sweep import Fits, Weights
 from .collisions import add_rate_and_angle_scores
 from .exchange import ExchangeScores
-from .faces import FaceScores
+from .walls import WallScores
 
 
 class Scores:
@@ -20,7 +20,7 @@ class Scores:
         self._sums = Numbers(*(torch.from_numpy(0 * values) for values in plan.values))
         generator = torch.Generator("cpu").manual_seed(int(plan.model.key))
         self._exchange = ExchangeScores(plan, census, fits, wanted, generator)
-        self._faces = FaceScores(plan, generator)
+        self._walls = WallScores(plan, generator)
         self.stride = self._exchange.stride
 
     def add(self, record: Record, found: Weights) -> None:
@@ -32,11 +32,11 @@ class Scores:
             chosen = _on_host(collisions.take(slice(None, None, self.stride)))
             self._exchange.add(chosen, found.potentials.cpu().double(), self._sums)
         if len(record.hits.when) and wanted.surroundings:
-            self._faces.add(_on_host(record.hits), found.hits.cpu(), self._sums)
+            self._walls.add(_on_host(record.hits), found.hits.cpu(), self._sums)
 
     def finish(self) -> Numbers:
         self._exchange.play_waiting(self._sums)
-        self._faces.finish(self._sums)
+        self._walls.finish(self._sums)
         pairs = zip(self._sums, self._wanted, strict=True)
         return Numbers(*(total if want else None for total, want in pairs))
 

@@ -8,24 +8,16 @@ from ...._physics import tables
 from ...._physics.collision import AT_REST
 from ...._physics.law import BETA, KAPPA, LOG_RATE
 from ...._physics.packing import Values
+from ...events.log import DEFLECTING, PARTNER_SPECIES, SPECIES, TURNED, Log, before_collisions
 from ...run.plan import Numbers, Plan
-from ...run.problem import (
-    COLLISION_STATES,
-    DEFLECTING,
-    LEAST_SPEED,
-    PARTNER_SPECIES,
-    SPECIES,
-    TURNED,
-    Log,
-)
+from ...run.problem import LEAST_SPEED
 
 
 def add_rate_and_angle_scores(plan: Plan, log: Log, weights: Tensor, sums: Numbers) -> None:
     model, tags, values = plan.model, log.tags.numpy(), log.values.numpy()
-    size, species = 3 + model.molecules.columns, len(plan.names)
+    (one, other), species = before_collisions(values, model.layout), len(plan.names)
     law = tags[:, SPECIES] * species + tags[:, PARTNER_SPECIES] if species > 1 else 0
-    first = range(COLLISION_STATES, COLLISION_STATES + 3)
-    square = sum((values[:, k] - values[:, k + size]) ** 2 for k in first)
+    square = sum((one[:, axis] - other[:, axis]) ** 2 for axis in range(3))
     log_speed = np.log(np.maximum(square, model.laws[law, LEAST_SPEED] ** 2 + AT_REST)) / 2
 
     weight, channel, gradient = weights.numpy(), model.channel[law], sums.coefficients.numpy()

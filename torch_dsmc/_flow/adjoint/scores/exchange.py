@@ -10,15 +10,17 @@ import warnings
 import torch
 from torch import Tensor
 
-from ...._physics.collision import AT_REST, collide, deflect, dot, minus
+from ...._physics.collision import AT_REST, collide, deflect, dot
 from ...._physics.exchange import order_of, stretched
 from ...._physics.law import BETA
-from ...._physics.molecules import VIBRATION, Traits, by_mode, probability_at, share_anew
-from ...._support.tensors import components
+from ...._physics.molecules import VIBRATION
 from ...._support.warnings import GradientWarning
+from ...events.internal import exchange
+from ...events.log import CELL, PARTNER_SPECIES, SPECIES, TURNED, Log, before_collisions
 from ...run.census import Census
+from ...run.layout import MODES
 from ...run.plan import Numbers, Plan
-from ...run.problem import CELL, COLLISION_STATES, PARTNER_SPECIES, SPECIES, TURNED, Log
+from ...run.problem import as_tensors
 from ...run.tallies import COUNT, INTERNAL, earning
 from ..basis import basis_terms
 from ..sweep import Fits
@@ -41,10 +43,14 @@ class ExchangeScores:
         self._frames, self._patch = fits.frames.cpu().double(), fits.patch.cpu()
         self._terms = fits.terms
         self._waiting: list[list[Tensor]] = []
-        molecular, real = plan.model.molecules.columns > 0, census.counts.real
+        molecular, real = plan.model.molecules.present, census.counts.real
         by_mass = wanted.masses and (molecular or len(plan.names) > 1)
         needed = by_mass or (molecular and (wanted.probability or wanted.coefficients))
         self.stride = max(real // (_LEAST + real // _ONE_IN), 1) if needed else 0
+        # An offer's chance can depend on the masses and on omega too, through the pooled energy.
+        gas = plan.model.molecules
+        varies = wanted.probability or (gas.bounds[..., 0] < gas.bounds[..., 1]).any()
+        self._offers = [k for k in range(4) if varies and gas.has_mode[:, k & 1].any()]
 
     def add(self, log: Log, potentials: Tensor, sums: Numbers) -> None:
         self._waiting.append([part.clone() for part in (*log, potentials)])
@@ -74,81 +80,55 @@ class ExchangeScores:
         self, log: Log, potentials: Tensor, coefficients: Tensor, masses: Tensor, table: Tensor
     ) -> Tensor:
         """A sum whose gradient is that of the collisions' expected g⁺."""
-        plan, wanted, gas = self._plan, self._wanted, self._plan.model.molecules
-        count, size = len(log.when), 3 + gas.columns
+        plan, wanted, count = self._plan, self._wanted, len(log.when)
         kinds = log.tags[:, SPECIES].long(), log.tags[:, PARTNER_SPECIES].long()
-        before = log.values[:, COLLISION_STATES:].double().view(count, 4, size)[:, :2].unbind(1)
-        v, v1 = (components(state[:, :3]) for state in before)
+        before = torch.cat(before_collisions(log.values, plan.model.layout)).T.double().contiguous()
+        v, v1 = before[:3].tensor_split(2, 1)
         masses = masses if wanted.masses else masses.detach()
         mass, mass1 = masses[kinds[0]], masses[kinds[1]]
-        a, u = mass / (mass + mass1), minus(v, v1)
-        start = a * mass1 / 2 * dot(u, u).clamp_min(AT_REST)
-        channel = torch.from_numpy(plan.model.channel)[kinds[0] * len(masses) + kinds[1]]
-        order = order_of(
-            (coefficients if wanted.coefficients else coefficients.detach())[channel, BETA]
-        )
-        turned, one = log.values[:, TURNED].double(), torch.ones_like(start.detach())
-        change = deflect(u, one, 1 - turned, turned, self._uniform(count), one)
+        a, u = mass / (mass + mass1), v - v1
+        turned, one = log.values[:, TURNED].double(), torch.ones_like(u[0])
+        turn = 1 - torch.rand(count, dtype=torch.float64, device="cpu", generator=self._generator)
+        change = deflect(u, one, 1 - turned, turned, turn, one)
         patch = self._patch[log.tags[:, CELL]] * len(masses)
         frames = [self._frames.T[:, patch + kind].contiguous().unbind() for kind in kinds]
-        fitted = [
-            side.unbind() for side in potentials.permute(1, 2, 0)[:, : self._terms].contiguous()
-        ]
+        fitted = potentials.permute(1, 2, 0)[:, : self._terms].contiguous()
 
-        def gain(translation: Tensor, energies: list[Tensor]) -> Tensor:
-            stretch = (translation / start).clamp_min(1e-12).sqrt() - 1
+        def gain(stretch: Tensor, states: Tensor) -> Tensor:
             after = collide(v, v1, stretched(u, change, stretch), a, 1 - a)
-            total = 0 * one
+            total, energies = 0 * one, states[MODES:].tensor_split(2, 1)
             for frame, velocity, held, fit in zip(frames, after, energies, fitted, strict=True):
-                terms = basis_terms(frame, (*velocity, *held.unbind(1)), self._terms)
-                total = total + earning(fit, terms)
+                terms = basis_terms(frame, (*velocity, *held), self._terms)
+                total = total + earning(fit.unbind(), terms)
             return total
 
-        energies = [state[:, 3:] for state in before]
-        if not gas.columns:
-            return gain(start, energies).sum()
-        traits = [Traits(gas, *(torch.from_numpy(x)[kind] for x in gas[:2])) for kind in kinds]
-        offers = [(side, mode) for side in range(2) for mode in range(2)]
-        offers = [
-            offer
-            for offer in offers
-            if gas.freedom[:, offer[1]].any() or gas.quanta.any() & offer[1]
-        ]
-        draws = {offer: self._uniform(count, 1 + gas.uniforms_for(offer[1])) for offer in offers}
+        if not plan.model.molecules.present:
+            return gain(0 * one, before).sum()
+        gas = as_tensors(plan.model.molecules, before)._replace(probability=table)
+        channel = torch.from_numpy(plan.model.channel)[kinds[0] * len(masses) + kinds[1]]
+        beta = (coefficients if wanted.coefficients else coefficients.detach())[channel, BETA]
+        sizes = a * mass1, dot(u, u).clamp_min(AT_REST), order_of(beta)
+        i, j = torch.arange(2 * count, device="cpu").tensor_split(2)
+        keys = torch.randint(2**62, (count,), device="cpu", generator=self._generator)
 
-        def play(flipped: tuple[int, int] | None) -> tuple[Tensor, Tensor, dict]:
-            translation, held, log_chance, chances = start, list(energies), 0 * one, {}
-            for (side, mode), uniform in draws.items():
-                pool = translation + by_mode(held[side])[:, mode]
-                chance = probability_at(table, kinds[side], mode, pool)
-                taken = (uniform[:, 0] <= chance) ^ ((side, mode) == flipped)
-                shared = share_anew(
-                    traits[side], mode, translation, held[side], order, uniform[:, 1:]
-                )
-                translation = shared.translation.where(taken, translation)
-                held[side] = shared.energies.where(taken[:, None], held[side])
-                log_chance = log_chance + shared.log_chance * taken
-                chances[side, mode] = chance.where(taken, -chance)
-            return gain(translation, held), log_chance, chances
+        def play(flipped: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+            states = before.clone()
+            return states, *exchange(gas, states, (i, j), kinds, *sizes, keys, flipped)
 
-        with torch.set_grad_enabled(wanted.coefficients or wanted.masses or wanted.probability):
-            played, log_chance, chances = play(None)
-        worth = played.sum() if wanted.coefficients or wanted.masses else played.detach().sum()
-        with torch.no_grad():
-            surprise = played - gain(start, energies) if log_chance.requires_grad else 0
-            flips = (
-                offers
-                if wanted.probability
-                or wanted.masses
-                or (gas.bounds[..., 0] < gas.bounds[..., 1]).any()
-                else []
-            )
-            differences = {offer: played - play(offer)[0] for offer in flips}
-        worth = worth + (surprise * log_chance).sum()
-        return worth + sum((chances[offer] * differences[offer]).sum() for offer in flips)
-
-    def _uniform(self, *shape: int) -> Tensor:
-        return 1 - torch.rand(shape, dtype=torch.float64, device="cpu", generator=self._generator)
+        with torch.set_grad_enabled(wanted.coefficients or wanted.masses):
+            states, stretch, log_chance, _ = play(-1)
+            played = gain(stretch, states)
+        worth = played.sum()
+        if log_chance.requires_grad:
+            with torch.no_grad():
+                surprise = played - gain(0 * one, before)
+            worth = worth + (surprise * log_chance).sum()
+        for offer in self._offers:
+            states, stretch, _, chance = play(offer)
+            with torch.no_grad():
+                difference = played - gain(stretch, states)
+            worth = worth + (chance * difference).sum()
+        return worth
 
 
 def warn_if_frozen(plan: Plan, census: Census, species: int) -> None:

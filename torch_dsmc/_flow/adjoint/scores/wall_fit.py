@@ -3,11 +3,15 @@
 At a wall, g jumps between arriving and leaving particles, so the gas's own fit does not serve.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
+from ...._physics.molecules import by_mode
 from ...._support.least_squares import solve_normal_equations
-from ...run.problem import STEP_SHIFT
+from ...events.log import STEP_SHIFT
+from ...run.layout import MODES
 from .. import potential
 from ..basis import basis, grouped_gram
 
@@ -74,4 +78,8 @@ class WallFit:
         terms = basis(self._frames, states, self._terms)
         mean = self._mean(terms)
         distances = (mean * solve_normal_equations(self._metric, mean)).sum(1)
-        return (terms * self._coefficients).sum(1), float(distances @ self._counts) / len(states)
+        distance = float(distances @ self._counts) / len(states)
+        # The fit is blind to an energy that was the same in all of its hits.
+        means, inverse = self._frames[:, potential.MODE_MEAN :].tensor_split(2, 1)
+        is_blind = ((inverse == 0) & (by_mode(states[:, MODES:]) != means)).double().mean() > 0.01
+        return (terms * self._coefficients).sum(1), math.inf if is_blind else distance

@@ -16,10 +16,11 @@ from unittest.mock import patch
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.compiler import CompiledKernel
 
 import torch_dsmc as td
 from torch_dsmc._relaxation import triton as gate
-from torch_dsmc._relaxation.triton import advance, launch
+from torch_dsmc._relaxation.triton import advance, fit, launch, rewind
 
 # Instructions that round otherwise than IEEE 754 says, or add floats in no fixed order.
 _INEXACT = r"\b\w+\.(?:approx|full)\b[.\w]*|[.\w]+\.tf32[.\w]*|\b(?:atom|red)\.[.\w]+"
@@ -32,18 +33,30 @@ def compile_all(dtype, architecture):
         get_current_stream=lambda _: 0,
         get_current_target=lambda: GPUTarget("cuda", architecture, 32),
     )
+    for module in advance, fit, rewind:  # Their binaries may be for another architecture.
+        for kernel in vars(module).values():
+            if isinstance(kernel, launch.Kernel):
+                kernel._binaries.clear()
     triton.runtime.driver.set_active(driver)
-    compiled = {}
+    compiled, started, start = {}, [], launch.Kernel.__call__
 
     def compile_only(kernel, programs, *arguments):
         binary = kernel.function.warmup(*arguments, grid=(programs,), **kernel.options)
         assert compiled.setdefault(binary.name, binary) is binary, "It was compiled twice."
+        # The driver gets the same from Triton's own launch as from our shorter way.
+        kernel.function[(programs,)](*arguments, **kernel.options)
+        start(kernel, programs, *arguments)
+        ours, own = started.pop(), started.pop()
+        assert all(x is y or x == y for x, y in zip(ours, own, strict=True))
         if kernel is advance._collide_round:  # One collision, so that the other kernels are called.
             reports = arguments[kernel.function.arg_names.index("reports")]
             reports.zero_()[..., advance._REAL.value] = 1
 
     with (
         patch.object(launch.Kernel, "__call__", compile_only),
+        patch.object(CompiledKernel, "_init_handles"),
+        patch.object(CompiledKernel, "launch_metadata"),
+        patch.object(CompiledKernel, "run", staticmethod(lambda *all_: started.append(all_))),
         patch.object(gate, "is_default_for", lambda _: True),
         patch.object(gate, "_passes", lambda *_: True),
     ):

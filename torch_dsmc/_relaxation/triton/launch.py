@@ -34,11 +34,18 @@ class Kernel:
         )
         # Without fused multiply-adds, a GPU rounds as the interpreter does.
         self.options = {"num_warps": warps, "enable_fp_fusion": False}
+        self._binaries: dict[tuple[Any, ...], Any] = {}
 
     def __call__(self, programs: int, *arguments: Any) -> None:
         """On the current stream of the current device: see `on_device_of`."""
+        tensors = [x for x in arguments if isinstance(x, Tensor)]
+        key = (tensors[0].device, *(tensor.dtype for tensor in tensors))
+        # Triton's own search for the binary takes 20 to 40 µs in each launch.
+        if (binary := self._binaries.get(key)) is not None:
+            binary[(programs, 1, 1)](*arguments)
+            return
         with np.errstate(all="ignore"):  # The interpreter computes unused values with NumPy.
-            self.function[(programs,)](*arguments, **self.options)
+            self._binaries[key] = self.function[(programs,)](*arguments, **self.options)
 
 
 def kernel(warps: int = 4) -> Callable[[Callable[..., None]], Kernel]:

@@ -6,12 +6,14 @@ import sys
 
 import calibrate_gas
 import fit_temperatures
+import granular_cooling
 import neural_kernel
 import neural_sampler
 import nitrogen_bath
 import paper_figures
 import pytest
 import torch
+import wealth_exchange
 from helpers import DATA, ROOT
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -98,3 +100,18 @@ def test_distributed_fit(monkeypatch):
     printed = subprocess.check_output(command, text=True, timeout=200)
     found = [float(word) for word in printed.split("Recovered")[1].split()[:3]]
     assert found == pytest.approx([1.0, 1.0, 0.5], abs=0.01)
+
+
+def test_granular_cooling(quick, tmp_path):
+    assert granular_cooling.main(quick) < 0.09  # The best constant is off by 0.21.
+    assert (tmp_path / "granular_cooling.png").exists()
+
+
+def test_wealth_exchange(quick, tmp_path):
+    found = wealth_exchange.main(quick)
+    for name, limit in (("stake", 0.02), ("activity", 0.2)):  # They start 0.4 and 0.3 off.
+        assert (
+            abs(found[name].value - wealth_exchange.TRUTH[name]) < 3.5 * found[name].error < limit
+        )
+    assert (tmp_path / "wealth_exchange.png").exists()
+    assert EventAccumulator(str(tmp_path)).Reload().Images("training_distribution/x")

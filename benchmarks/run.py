@@ -10,6 +10,7 @@ from pathlib import Path
 import device
 import flows
 import numba
+import rules
 import standard
 import torch
 import workloads
@@ -19,6 +20,7 @@ import torch_dsmc as td
 SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     "standard": lambda args: standard.report(args.sparta, args.rounds),
     "workloads": lambda args: workloads.report_workloads(args.rounds),
+    "rules": lambda args: rules.report(args.rounds),
     "scaling": lambda args: workloads.report_scaling(args.huge),
     "precision": lambda args: workloads.report_cost_of_precision(runs=4 * args.rounds),
     "device": lambda args: device.report(args.rounds),

@@ -24,8 +24,8 @@ from ..seam import Adjoint
 from .advance import states_of
 from .members import Padded
 
-# Larger than a kernel's sample, to reach into the tails.
-_SIZES = sample.Sizes(least_pairs=256, one_pair_in=8, least_spread=1024)
+# Every collider is in the sample, so that it reaches as far into a tail as the collisions do.
+_SIZES = sample.Sizes(least_pairs=0, one_pair_in=1, least_spread=512)
 
 # An axis stays straight while no state is further out than so many mean deviations.
 _LIGHT_TAIL = 6.0
@@ -97,15 +97,18 @@ def _bend(drawn: sample.Sample, points: Tensor) -> _Frame:
     spread = spread.where(spread > 1e-30, 1)
     x, points, gamma = (v - centre) / spread * present, (points - centre) / spread, gamma * spread
 
-    mean = _mean(gamma, present)
-    slope = _mean((gamma - mean) * x, present) / _mean(x * x, present).clamp_min(1)
-    parabolas = (points * (mean + slope / 2 * points)).sum(1)
-
     reach = torch.maximum(x.abs().amax(-1, True), points.abs().amax(-1, True))
     bend = (1 - _LIGHT_TAIL / reach.clamp_min(1)).clamp_min(1e-3)
     stretch = (1 + (bend * x).square()).sqrt()  # dx/dz
+
+    # The parabolas are fitted in the tails, where the later parts have the fewest particles.
+    weight = present * stretch.square()
+    middle, mean = _mean(x, weight), _mean(gamma, weight)
+    offset = x - middle
+    slope = _mean((gamma - mean) * offset, weight) / _mean(offset.square(), weight).clamp_min(0.1)
+    parabolas = (points * (mean + slope * (points / 2 - middle))).sum(1)
     z, points = ((bend * one).asinh() / bend for one in (x, points))
-    return _Frame(z, (gamma - mean - slope * x) * stretch, points, parabolas)
+    return _Frame(z, (gamma - mean - slope * offset) * stretch, points, parabolas)
 
 
 def _axis_by_axis(frame: _Frame, residual: Tensor, present: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ def report(rounds: int) -> None:
             v = solver(0.999 * v, steps=1)
         return v
 
-    solvers = {
+    solvers: dict[str, Callable[[Tensor], Tensor]] = {
         "none": solver,
         "inside": lambda v: solver(v, between_steps=lambda v, t: 0.999 * v),
         "chain": chain,

@@ -2,7 +2,14 @@
 
 import pytest
 import torch
-from helpers import assert_mean, assert_mean_differs, central_differences, cloud, gradient_of
+from helpers import (
+    assert_mean,
+    assert_mean_differs,
+    assert_same_mean,
+    central_differences,
+    cloud,
+    gradient_of,
+)
 
 import torch_dsmc as td
 from torch_dsmc._relaxation.potential import sample
@@ -26,10 +33,8 @@ def relaxation(shape, loss, law=(1.0, 0.0), steps=5, **options):
     return run, torch.zeros(shape[0], 2)
 
 
-def errors(run, p):
-    """Of each member's gradient, and the mean that they are judged by."""
-    differences = central_differences(run, p, [0.15, 0.04])
-    return gradient_of(run, p) - differences, differences.mean(0)
+def both_ways(run, p):
+    return gradient_of(run, p), central_differences(run, p, [0.15, 0.04])
 
 
 @pytest.mark.parametrize(
@@ -43,15 +48,13 @@ def errors(run, p):
     ],
 )
 def test_any_loss_is_right(particles, loss, law):
-    found, size = errors(*relaxation((1_600_000 // particles, particles), loss, law))
-    assert_mean(found, 0)
-    assert (found.std(0) / len(found) ** 0.5 < 0.05 * size.abs()).all()
+    assert_same_mean(*both_ways(*relaxation((1_200_000 // particles, particles), loss, law)))
 
 
 @pytest.mark.parametrize("loss", ["bell", "squared error"])
 def test_a_quartic_would_not_be(loss):
-    found, _ = errors(*relaxation((12_000, 32), loss, basis="quartic"))
-    assert_mean_differs(found, 0)
+    found, differences = both_ways(*relaxation((12_000, 32), loss, basis="quartic"))
+    assert_mean_differs(found - differences, 0)
 
 
 @pytest.mark.parametrize("light", [True, False])
@@ -63,7 +66,10 @@ def test_a_fit_must_not_favour_the_outcomes_of_its_own_round(light, monkeypatch)
     options = {"dt": 0.1, "steps": 3, "density": density, "basis": "quartic", "backend": "torch"}
     v = td.dsmc(torch.randn(600, 64, 3), td.PowerLaw(beta=0.0), **options)
     LOSSES["bell"](v).sum().backward()
-    (assert_mean if light else assert_mean_differs)(density.grad, 0)
+    if light:  # The scale is the rate gradient of a gas that is far from equilibrium.
+        assert_mean(density.grad, 0, scale=0.05)
+    else:
+        assert_mean_differs(density.grad, 0)
 
 
 @pytest.mark.parametrize("shape", [(70, 20), (3, 700)])

@@ -1,6 +1,7 @@
 """Choose between an engine's backends, and fall back when Numba fails. This needs no Numba."""
 
 import importlib
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -95,6 +96,8 @@ def summary(error: Exception) -> str:
 
 
 def import_fused(package: str) -> Any:
+    if hasattr(loaded := sys.modules.get(package), "__all__"):  # Its last line has run.
+        return loaded
     try:
         numba = importlib.import_module("numba")
     except Exception as error:  # A mismatched llvmlite raises OSError, not ImportError.

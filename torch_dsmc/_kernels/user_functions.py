@@ -78,10 +78,11 @@ def transform_level() -> int:
 def _walk(tree: Any, change: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(tree, Tensor):
         return change(tree)
-    if isinstance(tree, dict):
+    kind = type(tree)
+    if kind is tuple or kind is list or kind.__module__ == "torch.return_types":
+        return kind([_walk(item, change) for item in tree])
+    if isinstance(tree, dict) and tree:
         return {key: _walk(item, change) for key, item in tree.items()}
-    if type(tree) in (list, tuple) or type(tree).__module__ == "torch.return_types":
-        return type(tree)([_walk(item, change) for item in tree])
     return tree
 
 

@@ -68,6 +68,9 @@ class _Steps:
         self._seed, self._seeds_between = seed_of(seed), seed is not None
         self.timeline = call.settings.timeline or _timeline_of_times(call)
         self._dt = dt if call.times is None else checks.values_of(call.dt)
+        # The last step before a saved state meets a loss, and the one before it meets `between`.
+        ends = self.timeline.save_at.tolist()
+        self._checked = {0, *(end - 1 for end in ends), ends[-1] - 2}
         self._overwrites: bool | None = None  # whether `between` changes its input in place
 
     def run(
@@ -84,7 +87,7 @@ class _Steps:
             try:
                 states, weights = self._one_step(step, length, moved, weights).run(moved, seed)
             except ValueError:
-                if step and not checks.values_of(moved).isfinite().all():
+                if checks.values_of(v).isfinite().all() > checks.values_of(moved).isfinite().all():
                     raise ValueError(
                         f"between_steps returned states that are not finite, before step "
                         f"{step + 1}. Check it for a division by zero, or use a shorter dt."
@@ -148,7 +151,7 @@ class _Steps:
             keep_record=settings.keep_record or checks.needs_gradient(v),
             checkpoint_every=None,
             seed_is_fixed=False,
-            checks_rule=step in (0, self.timeline.save_at[-1] - 1),
+            is_checked=step in self._checked,
             on_step=(report,) if settings.on_step else (),
         )
         return self._call._replace(settings=one, times=None, weights=weights)

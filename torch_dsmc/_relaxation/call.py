@@ -37,6 +37,7 @@ from .run.timeline import Timeline
 # Particle indices are 32-bit, with a bit to spare for the shuffle's arithmetic.
 MAX_PARTICLES = 2**30
 
+_FUSED = f"{__package__}.fused"
 _UNIT_RATE = PowerLaw(beta=0.0)
 
 _terms: ContextVar[tuple[bool, bool | None]] = ContextVar("adjoint_terms", default=(True, None))
@@ -103,11 +104,11 @@ def _call(
     make_law, law_tensors = kernel._law(v0)
     if tables := kernel._tables():
         law_tensors = flat_values(tables, coefficients.shape[1])
-    scheme, backends = (
-        _scheme(law, estimator, options),
-        _backends(options["backend"], v0, law, estimator),
-    )
-    if make_rule := RuleSource(law, v0) if isinstance(law, Interaction) else None:
+    scheme, make_rule = _scheme(law, estimator, options), None
+    backends = _backends(options["backend"], v0, law, estimator)
+    if isinstance(law, Interaction):  # Numba draws the same pairs as torch does, and faster.
+        name = "auto" if options["backend"] == "auto" and v0.is_cpu else "torch"
+        make_rule = RuleSource(law, v0, choose_backends(name, _FUSED, torch_backend))
         law_tensors = make_rule.tensors
     inputs = (v0, coefficients, outputs.times, *law_tensors)
     settings = Settings(
@@ -162,7 +163,7 @@ def _backends(name: str, v0: Tensor, law: Kernel | Interaction, estimator: str) 
     elif estimator != "potential":
         obstacle = f"it lacks the estimator {estimator!r}"
     plain = rule_backend if isinstance(law, Interaction) else torch_backend
-    return choose_backends(name, f"{__package__}.fused", plain, obstacle)
+    return choose_backends(name, _FUSED, plain, obstacle)
 
 
 class _Outputs(NamedTuple):

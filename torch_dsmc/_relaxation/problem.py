@@ -76,7 +76,7 @@ class Settings:
     with_score: bool
     with_b_tilde: bool | None
     seed_is_fixed: bool
-    checks_rule: bool = True  # A run with `between_steps` does so in two of its steps.
+    is_checked: bool = True  # With `between_steps`, only some steps look at the rule and the loss.
 
     def run(self, task: Callable[..., Any], *arguments: Any) -> Any:
         """`task(settings, *arguments)`, which starts over if the fused backend cannot compile."""

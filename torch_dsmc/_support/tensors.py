@@ -141,6 +141,12 @@ class Entries:
             constant(np.broadcast_to(table, self.shape).ravel(), self._like, dtype)
         )
 
+    def counts(self) -> np.ndarray:
+        """Of each member and channel, on the host."""
+        if self.channel is None:
+            return np.array([[self.total]], np.int64)
+        return self.reduce(torch.ones_like(self.channel), "sum").cpu().numpy()
+
     def reduce(self, values: Tensor, how: str) -> Tensor:
         """The "sum" or the "amax" with 0 of the entries' values, shape (B, C)."""
         if self.channel is None:

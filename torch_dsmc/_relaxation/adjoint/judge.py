@@ -5,6 +5,7 @@ chain of calls, each takes over the verdict of the one after it.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -135,23 +136,31 @@ class Judge:
         later = self._link.from_later
         if later is None or later.age.shape != self.age.shape:
             return False
-        few = self._few(gamma)
-        if few.shape != later.gamma.shape:
+        if self._problem.settings.is_checked and not self._follows_from(later.gamma, v, gamma):
             return False
-        if not (np.array_equal(few, later.gamma) or explains(later.gamma, few, 1e-6)):
-            smooth = monomials(standard(self._few(v)))[..., 1:]
-            if not explains(np.concatenate([standard(later.gamma), smooth], -1), few, _MISFIT):
-                return False
         self._suspects = [one for one in later.suspects if one.particles.max() < len(v)]
         self._calls = later.calls
         return True
 
+    def _follows_from(self, later: np.ndarray, v: Tensor, gamma: Tensor) -> bool:
+        few = self._few(gamma)
+        if few.shape != later.shape:
+            return False
+        if np.array_equal(few, later) or explains(later, few, 1e-6):
+            return True
+        smooth = monomials(standard(self._few(v)))[..., 1:]
+        return explains(np.concatenate([standard(later), smooth], -1), few, _MISFIT)
+
     def _few(self, state: Tensor) -> np.ndarray:
         """Particles from all over each member, shape (B, M, d)."""
-        members, particles = len(self.rough), self._problem.settings.shape[-2]
-        count = min(max(512 // members, 128), particles)
-        places = sample.spread_place(np.arange(count), (particles << 16) // count, 0)
-        return rows_of(state, places + particles * np.arange(members)[:, None])
+        return rows_of(state, _some_rows(len(self.rough), self._problem.settings.shape[-2]))
+
+
+@lru_cache(maxsize=4)
+def _some_rows(members: int, particles: int) -> np.ndarray:
+    count = min(max(512 // members, 128), particles)
+    places = sample.spread_place(np.arange(count), (particles << 16) // count, 0)
+    return places + particles * np.arange(members)[:, None]
 
 
 def _is_one_mean(problem: Problem, v: Tensor, gamma: Tensor, species: int) -> bool:
@@ -159,8 +168,6 @@ def _is_one_mean(problem: Problem, v: Tensor, gamma: Tensor, species: int) -> bo
     gas = problem.gas
     members = np.flatnonzero(gas.sizes[:, species])
     sizes = gas.sizes[members, species]
-    if len(members) < 2 or sizes.sum() < 128:
-        return False
     ends = sizes.cumsum()
     places = np.linspace(0, ends[-1] - 1, min(ends[-1], 2048)).astype(np.int64)
     member = np.searchsorted(ends, places, "right")

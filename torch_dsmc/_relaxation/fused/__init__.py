@@ -6,8 +6,9 @@ without branches do the arithmetic with vector instructions, and scalar loops wr
 
 from ..._support.buffers import empty
 from .advance import advance
+from .draws import draw
 from .refined import refined_weights
 from .rewind import misfit, rewind
 from .state import group, load
 
-__all__ = ["advance", "empty", "group", "load", "misfit", "refined_weights", "rewind"]
+__all__ = ["advance", "draw", "empty", "group", "load", "misfit", "refined_weights", "rewind"]

@@ -165,7 +165,7 @@ def look_up_rates(
 
 
 @inline
-def _uniform(example: Scalar, bits: Any) -> Scalar:
+def uniform(example: Scalar, bits: Any) -> Scalar:
     """The low 31 bits, as a number in (0, 1]."""
     whole = like(example, np.int32(bits & np.uint64(2**31 - 1)))
     return (whole + like(example, 0.5)) * like(example, 2.0**-31)
@@ -176,7 +176,7 @@ def accept(work: Any, v: np.ndarray, count: int, key: Any, number: int, gain: Sc
     """Collect the real pairs, without a branch to mispredict, and return how many there are."""
     is_real, chosen = work.is_real, work.chosen
     for k in range(filled(count)):
-        is_real[k] = _uniform(gain, word(key, number + k) >> np.uint64(33)) <= gain * work.rate[k]
+        is_real[k] = uniform(gain, word(key, number + k) >> np.uint64(33)) <= gain * work.rate[k]
     real = np.uint64(0)
     for k in range(count):
         chosen[real] = k
@@ -208,7 +208,7 @@ def draw_angles(work: Any, real: int, key: Any, number: int, exponent: Scalar) -
     real = filled(real)
     for k in range(real):
         bits = word(key, number + work.chosen[k])
-        half[k], turn[k] = _uniform(exponent, bits >> np.uint64(33)), _uniform(exponent, bits)
+        half[k], turn[k] = uniform(exponent, bits >> np.uint64(33)), uniform(exponent, bits)
         away[k] = like(away, 1) - half[k]
     for k in range(real if exponent != 1 else 0):
         half[k], away[k] = power_and_rest(half[k], exponent)
@@ -224,7 +224,7 @@ def look_up_angles(
         outside += look_up.is_outside(tables, channel, work.log_speed[chosen[k]])
     for k in range(real if tables.tabulated[channel] == WITH_ANGLES else 0):
         place = look_up.locate(tables, channel, work.log_speed[chosen[k]])
-        pick = _uniform(half, word(accept_key, number + chosen[k]))
+        pick = uniform(half, word(accept_key, number + chosen[k]))
         away[k] = look_up.draw_deflection(tables, place, pick, half[k])
         half[k] = like(half, 1) - away[k]
     return outside

@@ -1,16 +1,14 @@
 """Rounds of a rule: draw pairs, accept each by its rate, and let the rule collide those."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._support.random import ANGLES, streams
-from ..._support.tensors import download
+from ..._support.tensors import Entries
 from ..problem import Problem
 from ..record import Record
 from ..seam import Outcome, Plan
 from ..torch.advance import repeat
-from ..torch.draws import draws_of
 
 
 def advance(
@@ -26,28 +24,31 @@ def seed_of_round(problem: Problem, clock: int) -> int:
 
 def states_of(state: Tensor, pairs: Tensor) -> Tensor:
     """Of pairs (n, 2), shape (n, 2, d)."""
-    return state.index_select(0, pairs.reshape(-1)).view(len(pairs), 2, -1)
+    rows = state[:, 0] if state.shape[1] == 1 else state  # which torch gathers much faster
+    return rows.index_select(0, pairs.reshape(-1)).view(len(pairs), 2, -1)
+
+
+def draw_pairs(problem: Problem, state: Tensor, plan: Plan, clock: int) -> tuple[Tensor, ...]:
+    """The pairs, their states, their rates and the numbers that accept them."""
+    assert problem.rule is not None
+    pairs, accept = problem.rule.pairing.run(
+        lambda backend: backend.draw(problem, plan, clock, state)
+    )
+    before = states_of(state, pairs)
+    return pairs, before, problem.rule.rate(before, plan.pairs.ravel()), accept
 
 
 def _round(problem: Problem, state: Tensor, plan: Plan, clock: int, record: bool) -> Outcome:
-    rule, draws = problem.rule, draws_of(problem, plan, clock, state)
+    rule, drawn = problem.rule, Entries(plan.pairs, state)
     assert rule is not None
-    drawn, pairs = draws.entries, draws.pairs.T.contiguous()
-    before = states_of(state, pairs)
-    rate = rule.rate(before, plan.pairs.ravel())
+    pairs, before, rate, accept = draw_pairs(problem, state, plan, clock)
+    highest = rule.checked_maxima(before, rate, drawn)
     chance = drawn.spread(plan.gain) * rate
-    is_real = draws.accept <= chance
-    real, highest, lowest, missed = download(
-        drawn.reduce(is_real.long(), "sum"),
-        drawn.reduce(rate, "amax"),
-        rate.min(),
-        (chance - 1).clamp_min(0).sum(),
-    )
-    rule.check_rates(before, rate, float(lowest), float(highest.max()))
+    missed = int((chance - 1).clamp_min(0).sum()) if (highest * plan.gain > 1).any() else 0
 
-    # The count is on the host now, so the real pairs are found without a second synchronisation.
-    ranks = torch.arange(1, int(real.sum()) + 1, device=state.device)
-    chosen = torch.searchsorted(is_real.cumsum(0), ranks)
+    is_real = accept <= chance
+    chosen = is_real.nonzero()[:, 0]
+    real = drawn.subset(chosen).counts()
     real_pairs, real_before = pairs.index_select(0, chosen), before.index_select(0, chosen)
     if len(chosen):
         after = rule.collide(real_before, real.ravel(), seed_of_round(problem, clock))
@@ -56,9 +57,8 @@ def _round(problem: Problem, state: Tensor, plan: Plan, clock: int, record: bool
 
     kept = None
     if record and problem.settings.estimator != "potential":
-        kept = Record(
-            clock, torch.from_numpy(plan.pairs[None]), pairs, before, None, chance, is_real
-        )
+        counts = torch.from_numpy(plan.pairs[None])
+        kept = Record(clock, counts, pairs, before, chance=chance, real=is_real)
     elif record and len(chosen):
         kept = Record(clock, torch.from_numpy(real[None]), real_pairs, real_before)
-    return Outcome(real[None], kept, highest.astype(np.float64), too_fast=int(missed))
+    return Outcome(real[None], kept, highest, too_fast=missed)

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._compile.fallback import Backends
 from ..._kernels.interaction import Interaction
 from ..._kernels.user_functions import UserFunctions
 from ..._support import checks
 from ..._support.random import seeded
-from ..._support.tensors import upload
+from ..._support.tensors import Entries, upload
 from .members import Padded
 from .trial import Trial, checked_outcome, checked_rate
 
@@ -20,7 +22,8 @@ from .trial import Trial, checked_outcome, checked_rate
 class RuleSource:
     """Finds the tensors that a rule reads, so that they can be inputs of the autograd Function."""
 
-    def __init__(self, interaction: Interaction, v0: Tensor) -> None:
+    def __init__(self, interaction: Interaction, v0: Tensor, pairing: Backends) -> None:
+        self.pairing = pairing  # the backends that may draw its pairs
         self.interaction, self.batch = interaction._for_one_call(), v0.shape[:-2]
         self.has_rate = getattr(interaction.rate, "__func__", None) is not Interaction.rate
         self.bound = interaction.max_rate if self.has_rate else 1.0
@@ -46,7 +49,7 @@ class Rule:
             source.functions.bind(tensors, forward),
         )
         self.name, self.bound = type(source.interaction).__name__, source.bound
-        self.has_rate = source.has_rate
+        self.has_rate, self.pairing = source.has_rate, source.pairing
 
     def rate(
         self, pairs: Tensor, counts: np.ndarray, changed: dict[int, Tensor] | None = None
@@ -77,7 +80,7 @@ class Rule:
         def run(pairs: Tensor, own: dict[int, Any]) -> Tensor:
             # Copies, which the rule may overwrite.
             v, w = (pairs[:, side].clone(memory_format=torch.contiguous_format) for side in (0, 1))
-            return self._call(method, source.interaction, v, w, stand_ins=changed | own)
+            return method(source.interaction, v, w, partial(self._call, stand_ins=changed | own))
 
         if not source.by_member:
             return run(pairs, {})
@@ -88,10 +91,12 @@ class Rule:
             own[k] = whole.index_select(0, upload(members, whole, torch.int64))
         return padded.collect(torch.vmap(run, randomness="different")(padded.spread(pairs), own))
 
-    def check_rates(self, pairs: Tensor, rate: Tensor, lowest: float, highest: float) -> None:
+    def checked_maxima(self, pairs: Tensor, rate: Tensor, entries: Entries) -> np.ndarray:
+        """Each member's highest rate, shape (B, 1)."""
         limit = math.inf if self.bound is None else self.bound * (1 + 1e-5)
-        if lowest >= 0 and highest < limit:
-            return
+        highest = entries.reduce(rate, "amax").cpu().numpy().astype(np.float64)
+        if float(rate.min()) >= 0 and highest.max() < limit:
+            return highest
         row = int((~((rate >= 0) & (rate < limit))).nonzero()[0])
         value, (v, w) = float(rate[row]), pairs[row].tolist()
         remedy = (

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from ..._physics.law import LOG_RATE
 from ..._support.random import ROUNDS_PER_STEP
+from ..._support.tensors import Entries
 from ..._support.warnings import MajorantWarning
 from ..adjoint.walk import RejectionWalk
 from ..record import Record
 from ..run.schedule import Round, Schedule, substeps_for
 from ..run.stepper import RejectionStepper, Trail
 from ..seam import REFINED, Plan
-from ..torch.draws import draws_of
-from .advance import states_of
+from .advance import draw_pairs, states_of
 from .jumps import warn_of_jumps
 from .rewind import by_member
 from .trial import check_rows, some_pairs
@@ -38,12 +38,9 @@ class RuleSchedule(Schedule):
         if rule.bound is not None or problem.settings.shape[-2] < 2:
             return np.full(distance.shape, rule.bound or 0.0)
         everyone = self.plan(np.zeros(distance.shape), np.ones(distance.shape)).plan
-        draws = draws_of(problem, everyone, problem.timeline.steps * ROUNDS_PER_STEP, state)
-        pairs = states_of(state, draws.pairs.T)
-        rate = rule.rate(pairs, everyone.pairs.ravel())
-        highest = draws.entries.reduce(rate, "amax").cpu().numpy()
-        rule.check_rates(pairs, rate, float(rate.min()), float(highest.max()))
-        return highest.astype(np.float64)
+        unused_clock = problem.timeline.steps * ROUNDS_PER_STEP
+        _, pairs, rate, _ = draw_pairs(problem, state, everyone, unused_clock)
+        return rule.checked_maxima(pairs, rate, Entries(everyone.pairs, state))
 
     def plan(self, radius: np.ndarray, left: np.ndarray, opens: int | None = None) -> Round:
         problem, most = self._problem, self._problem.gas.sizes // 2
@@ -71,7 +68,7 @@ class RuleStepper(RejectionStepper):
 
     def run_to(self, stop: int, keep: bool) -> None:
         particles, rule = self._problem.settings.shape[-2], self._problem.rule
-        if self._step == 0 < stop and particles > 1 and rule and self._problem.settings.checks_rule:
+        if self._step == 0 < stop and particles > 1 and rule and self._problem.settings.is_checked:
             pairs = self._state[some_pairs(particles, 64).to(self._state.device)]
             check_rows(rule, pairs, len(self._problem.gas.keys))
         super().run_to(stop, keep)
@@ -95,7 +92,7 @@ class RuleWalk(RejectionWalk):
     def rewind(self, slot: int) -> None:
         settings, save_at = self._problem.settings, self._problem.timeline.save_at
         has_pairs = save_at[-1] > 0 and settings.shape[-2] > 1
-        is_checked = has_pairs and settings.with_score and settings.checks_rule
+        is_checked = has_pairs and settings.with_score and settings.is_checked
         if is_checked and slot == len(save_at) - 1:
             self._last = self._some_pairs()
         super().rewind(slot)

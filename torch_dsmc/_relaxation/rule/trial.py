@@ -2,8 +2,9 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
 _PAIRS = 64
 
 
-def checked_rate(rule: Interaction, v: Tensor, w: Tensor) -> Tensor:
-    rate = rule.rate(v, w)
+def checked_rate(rule: Interaction, v: Tensor, w: Tensor, call: Any = operator.call) -> Tensor:
+    rate = call(rule.rate, v, w)
     if not isinstance(rate, Tensor) or rate.shape != v.shape[:1]:
         raise ValueError(
             f"{type(rule).__name__}.rate must return one value for each of {len(v)} pairs, shape "
@@ -31,9 +32,9 @@ def checked_rate(rule: Interaction, v: Tensor, w: Tensor) -> Tensor:
     return rate.to(v.dtype)
 
 
-def checked_outcome(rule: Interaction, v: Tensor, w: Tensor) -> Tensor:
+def checked_outcome(rule: Interaction, v: Tensor, w: Tensor, call: Any = operator.call) -> Tensor:
     """Shape (n, 2, d)."""
-    shape, after = v.shape, rule.collide(v, w)
+    shape, after = v.shape, call(rule.collide, v, w)
     is_pair = isinstance(after, tuple | list) and len(after) == 2
     if not is_pair or any(not isinstance(x, Tensor) or x.shape != shape for x in after):
         raise ValueError(

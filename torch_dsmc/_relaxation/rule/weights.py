@@ -27,6 +27,9 @@ from .members import Padded
 # Every collider is in the sample, so that it reaches as far into a tail as the collisions do.
 _SIZES = sample.Sizes(least_pairs=0, one_pair_in=1, least_spread=512)
 
+# So many particles on a line leave the quartic nothing to add.
+_DENSE = 4096
+
 # An axis stays straight while no state is further out than so many mean deviations.
 _LIGHT_TAIL = 6.0
 
@@ -49,20 +52,22 @@ def fitted_weights(problem: Problem, state: Adjoint, now: Record, refine: bool =
     ends = padded.spread(torch.stack([states_of(state.v, now.pairs), now.before], 1))
     frame = _bend(drawn, ends.flatten(1, 3).mT / unit[..., None])
 
-    weight, lightness = drawn.present, sampler.lightness(0, now.pairs.long(), state.v)
-    cells = None
+    weight, cells = drawn.present, None
     if refine and frame.z.shape[1] <= LARGEST_DIMENSION:
         shift = upload(refined.shifts(problem, now.clock)[..., None], state.v)
         wanted = refined.CELLS_PER_PARTICLE * frame.z.shape[-1]
         bent = sample.Sample(frame.z, frame.gamma, drawn.present)
         cells = Cells(bent, wanted, shift[:, : frame.z.shape[1]])
         weight = cells.volumes()
-    fit = quartic.fit(frame.z, frame.gamma, weight, sampler.particles, lightness)
-    residual, gained = frame.gamma - fit.gradient(frame.z), torch.zeros_like(ends[..., 0, :, 0])
+    g, residual, gained = frame.parabolas, frame.gamma, torch.zeros_like(ends[..., 0, :, 0])
+    if frame.z.shape[1] > 1 or sampler.particles[0] < _DENSE:
+        lightness = sampler.lightness(0, now.pairs.long(), state.v)
+        fit = quartic.fit(frame.z, frame.gamma, weight, sampler.particles, lightness)
+        g, residual = g + fit.at(frame.points), residual - fit.gradient(frame.z)
     if cells is not None:
         gained, residual = _through_cells(cells, frame, residual, shift[:, 3])
 
-    g = frame.parabolas + fit.at(frame.points) + _axis_by_axis(frame, residual, drawn.present)
+    g = g + _axis_by_axis(frame, residual, drawn.present)
     after, before = g.view(len(counts), -1, 2, 2).unbind(2)
     return padded.collect((after - before + gained).sum(-1) * unit)
 

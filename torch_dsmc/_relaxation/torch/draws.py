@@ -53,6 +53,12 @@ class _Ahead(NamedTuple):
         )
 
 
+def draw(problem: Problem, plan: Plan, clock: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """For a rule: the pairs (n, 2), and the uniform number that accepts each."""
+    draws = draws_of(problem, plan, clock, like)
+    return draws.pairs.T.contiguous(), draws.accept
+
+
 def draws_of(problem: Problem, plan: Plan, clock: int, like: Tensor) -> Draws:
     plans = problem.memo.setdefault("draws", {})
     step, round_number = divmod(clock, ROUNDS_PER_STEP)

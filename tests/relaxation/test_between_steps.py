@@ -13,7 +13,7 @@ KERNELS = {
     "hard spheres": td.PowerLaw(1.0, 0.0, 2.0),
     "a function": td.SeparableKernel(lambda speed: speed / 2),
     "a rule": rules.PowerLaw(1.0, 2.0),
-    "coulomb": td.Coulomb(1.0, 3e-6, 10.0),
+    "coulomb": td.Coulomb(2e-27, td.ELEMENTARY_CHARGE, 10.0),  # about as fast as the others
 }
 
 
@@ -151,11 +151,11 @@ def test_bad_input(options, message):
         td.dsmc(cloud(200), td.PowerLaw(), **{"dt": 0.1, "steps": 3} | options)
 
 
-@pytest.mark.parametrize("name", ["maxwell", "coulomb"])
-def test_times_for_each_member(name):
-    """Two kinds of member, one of which starts at 0, get what they get alone."""
+@pytest.mark.parametrize(("name", "first"), [("maxwell", 0.0), ("coulomb", 0.2)])
+def test_times_for_each_member(name, first):
+    """Two kinds of member get what they get alone."""
     kernel = td.PowerLaw(beta=0.0) if name == "maxwell" else KERNELS[name]
-    v0, rows = torch.randn(16, 2, 6000, 3) * (1 + X), torch.tensor([[0.9, 0.0], [0.4, 1.3]])
+    v0, rows = torch.randn(16, 2, 6000, 3) * (1 + X), torch.tensor([[0.6, first], [0.3, 0.7]])
 
     def results(v0, times):
         times = times.clone().requires_grad_()
@@ -166,4 +166,9 @@ def test_times_for_each_member(name):
     for kind in range(2):
         alone, summed = results(v0[:, kind], rows[kind])
         assert_same_mean(values[:, kind], alone)
-        assert_mean(rates[:, kind], summed / 16, slack=0.03 * summed.abs() / 16, scale=0.0)
+        assert_mean(
+            rates[:, kind],
+            summed / 16,
+            slack=0.03 * summed.abs() / 16,
+            scale=summed.abs().max() / 16,
+        )

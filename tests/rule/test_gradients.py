@@ -28,7 +28,7 @@ def assert_closed_form(run, closed_form, point):
     assert_mean(torch.autograd.grad(found.sum(), p)[0], gradient, scale=0.0)
 
 
-@pytest.mark.parametrize(("estimator", "particles"), [("potential", 5000), ("exact", 30_000)])
+@pytest.mark.parametrize(("estimator", "particles"), [("potential", 5000), ("exact", 60_000)])
 def test_kac(estimator, particles):
     def run(width, density):
         v0 = width[:, None, None] * (2 * torch.rand(RUNS, particles, 1) - 1)
@@ -78,7 +78,7 @@ def spelt_out(name, objective):
     return torch.autograd.grad(found.sum(), p)[0][:, :6], gradient[:6]
 
 
-@pytest.mark.parametrize(("name", "objective"), [("hard_spheres", "vz4"), ("bump", "bump")])
+@pytest.mark.parametrize(("name", "objective"), [("hard_spheres", "vy4"), ("bump", "bump")])
 def test_a_rule_that_spells_out_hard_spheres(name, objective):
     found, expected = spelt_out(name, objective)
     assert_mean(found, expected, slack=0.003 * expected.norm(), scale=expected.norm() / 3)
@@ -103,15 +103,15 @@ def test_inelastic_hard_spheres_and_discs(d):
     assert_same_mean(gradient_of(run, p), central_differences(run, p, [0.1, 0.15, 0.1]))
 
 
-def test_a_network_in_the_restitution():
-    start = torch.randn(RUNS, 5000, 2)
+def test_a_restitution_that_depends_on_the_impact():
+    start = torch.randn(RUNS, 8000, 2)
 
     def run(p):
-        grains = td.Inelastic(lambda speed: (p[:, 0] - p[:, 1] * speed).sigmoid())
+        grains = td.Inelastic(lambda speed: (p[..., 0] - p[..., 1] * speed).sigmoid())
         return td.dsmc(start, grains, dt=0.08, steps=8, seed=1).square().mean((1, 2))
 
     p = torch.tensor([2.0, 1.0]).repeat(RUNS, 1)
-    assert_same_mean(gradient_of(run, p), central_differences(run, p, [0.3, 0.2]))
+    assert_same_mean(gradient_of(run, p), central_differences(run, p, [0.5, 0.3]))
 
 
 @pytest.mark.parametrize("d", [1, 2])

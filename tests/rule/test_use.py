@@ -170,7 +170,7 @@ SMOOTH = {
     "kinks": rule_of(lambda v, w: (v.minimum(w), v.maximum(w)), lambda v, w: near(v, w).relu()),
     "a fair coin": rule_of(lambda v, w: (v.where(torch.rand_like(v) < 0.5, w), w)),
     "a beta variate": rule_of(
-        lambda v, w: (v.lerp(w, torch.distributions.Beta(5 * CHANCE, 2.0).rsample(v.shape)), w)
+        lambda v, w: (v + (w - v) * torch.distributions.Beta(5 * CHANCE, 2.0).rsample(v.shape), w)
     ),
 }
 

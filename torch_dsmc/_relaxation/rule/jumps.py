@@ -72,30 +72,40 @@ def _moves(
 
 def _missed(method: Callable[..., Tensor], move: _Move, like: Tensor, is_outcome: bool) -> float:
     """The share of the change that autograd's slope at the middle of the move does not predict."""
-
-    def results(length: Tensor) -> Tensor:
-        pairs, changed = move(length)
-        return method(pairs, changed) - (pairs.flatten(1) if is_outcome else 0)
-
     middle = like.new_full((), _STEP / 2).requires_grad_()
     try:
-        start, end = results(0 * middle.detach()), results(2 * middle.detach())
         with torch.enable_grad():
-            between = results(middle)
+            moves = [move(length) for length in (like.new_zeros(()), middle, 2 * middle.detach())]
+            results = [method(*one) for one in moves]
+            # An outcome that is nearly its start would hide a jump, so its change is tried too.
+            changes = [x - one[0].flatten(1) for x, one in zip(results, moves, strict=True)]
     except (ValueError, AssertionError):  # The rule refuses the moved values.
         return 0.0
-    change, bend = end - start, (end + start - 2 * between.detach()).abs()
-    if (
-        move(middle.detach())[1]
-        and (bend > 0.5 * change.abs() + 1e-4 * start.abs().mean(0)).float().mean() > 0.2
-    ):
-        return 0.0  # A sampler that rejects has drawn other numbers.
-    size = start.abs().mean(0) + (like.abs().mean((0, 1)).flatten() if is_outcome else 0)
-    scale = 1 / (start.abs().mean(0) + change.abs().mean(0) + 1e-3 * size).clamp_min(1e-30)
+    moves_tensors = bool(moves[0][1])
+    if moves_tensors and _has_other_random_numbers(*(x.detach() for x in results)):
+        return 0.0
+    rounding = 4 * torch.finfo(like.dtype).eps * results[0].detach().abs().mean(0)
+    tried = [results, changes] if is_outcome else [results]
+    return max(_unpredicted(middle, rounding, *three) for three in tried)
+
+
+def _unpredicted(
+    middle: Tensor, rounding: Tensor, start: Tensor, half: Tensor, end: Tensor
+) -> float:
+    change = (end - start).detach()
+    # Each column counts by its relative change.
+    scale = 1 / (start.detach().std(0) + change.abs().mean(0) + 1000 * rounding).clamp_min(1e-30)
     predicted = 0.0
-    if between.requires_grad:
-        (slope,) = torch.autograd.grad(between, middle, change.sign() * scale, allow_unused=True)
+    if half.requires_grad:
+        weights = change.sign() * scale
+        (slope,) = torch.autograd.grad(half, middle, weights, retain_graph=True, allow_unused=True)
         predicted = 0.0 if slope is None else _STEP * float(slope)
-    found = float((change.abs() * scale).sum())
-    rounding = 4 * torch.finfo(like.dtype).eps * len(start) * float((size * scale).sum())
-    return (abs(found - predicted) - rounding) / found if found > 0 else 0.0
+    found, allowed = float((change.abs() * scale).sum()), len(start) * float(rounding @ scale)
+    return (abs(found - predicted) - allowed) / found if found > 0 else 0.0
+
+
+def _has_other_random_numbers(start: Tensor, half: Tensor, end: Tensor) -> bool:
+    """A sampler that rejects, such as Beta's, may shift them. Then whole runs of rows jump."""
+    bend, change = (start + end - 2 * half).abs(), (end - start).abs()
+    jumps = (bend > 0.5 * change + 1e-4 * start.abs().mean(0)).any(1)
+    return bool((jumps[1:] & jumps[:-1]).sum() > jumps.sum() / 2)

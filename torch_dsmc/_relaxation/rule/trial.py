@@ -62,13 +62,14 @@ class Trial:
         # Of the tensors that begin with the batch's shape, in the order of reading.
         self._sliced: Callable[[int, Tensor], bool] = lambda k, tensor: False
         self._by_member: list[Tensor] = []
+        self._candidates: dict[int, int] = {}
         if math.prod(self._batch) > 1 and not self._works():
             self._find_tensors_of_members()
 
     def __call__(self) -> Tensor:
         """All results in one row, in which only a rate can be 0."""
-        places: dict[int, int] = {}
-        self._by_member = []
+        self._by_member, self._candidates = [], {}
+        places = self._candidates
 
         def first_members(tensor: Tensor) -> Tensor:
             if tensor.shape[: len(self._batch)] != self._batch or id(tensor) in mode.made:
@@ -83,7 +84,6 @@ class Trial:
             v, w = torch.tensor(self._pairs, dtype=dtype, device=device).unbind(1)
             rate = checked_rate(self._rule, v.clone(), w.clone())
             after = checked_outcome(self._rule, v.clone(), w.clone())
-        self._candidates = len(places)
         return torch.cat([rate, 2 + after.atan().flatten()])
 
     def is_by_member(self, tensor: Tensor) -> bool:
@@ -97,7 +97,7 @@ class Trial:
         return True
 
     def _find_tensors_of_members(self) -> None:
-        """The fewest that let the rule run. If none do, the next call raises the rule's error."""
+        """The fewest that let the rule run. If none do, its own error is raised."""
         members, as_they_are = math.prod(self._batch), self._sliced
         for guess in (lambda k, tensor: True, lambda k, tensor: tensor.numel() == members):
             self._sliced = guess
@@ -105,10 +105,19 @@ class Trial:
                 break
         else:
             self._sliced = as_they_are
-            return
+            try:
+                self()
+            except (RuntimeError, ValueError, IndexError) as error:
+                if self._candidates:
+                    error.add_note(
+                        f"A tensor whose shape begins with the batch's {tuple(self._batch)} can "
+                        "give each member its own slice. The rule then sees only that slice, so "
+                        "index it from the right, as in p[..., 0]."
+                    )
+                raise
         shared: set[int] = set()
         self._sliced = lambda k, tensor: k not in shared and guess(k, tensor)
-        for k in range(self._candidates):
+        for k in range(len(self._candidates)):
             shared.add(k)
             if not self._works():
                 shared.remove(k)

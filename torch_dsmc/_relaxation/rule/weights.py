@@ -84,7 +84,9 @@ def misfit(problem: Problem, v: Tensor, gamma: Tensor, clock: int) -> np.ndarray
     fit = quartic.fit(frame.z, frame.gamma, present, sampler.particles)
     residual = frame.gamma - fit.gradient(frame.z)
     # A function of one coordinate is nearly the same for neighbours along it.
-    left = residual.gather(-1, frame.z.argsort(-1)).diff(dim=-1).square().sum((1, 2)) / 2
+    z, order = frame.z.sort(-1)
+    are_close = z.diff(dim=-1) < 0.2
+    left = (residual.gather(-1, order).diff(dim=-1) * are_close).square().sum((1, 2)) / 2
     whole = values * _mean((points - _mean(points, present)).abs(), present)
     variance = (whole - _mean(whole, present)).square() + quartic.CONSTANT * whole.square()
     variance = torch.maximum(variance.sum((1, 2)), frame.gamma.square().sum((1, 2)))

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,6 @@ from .run.timeline import Timeline
 MAX_PARTICLES = 2**30
 
 _FUSED = f"{__package__}.fused"
-_UNIT_RATE = PowerLaw(beta=0.0)
 
 _terms: ContextVar[tuple[bool, bool | None]] = ContextVar("adjoint_terms", default=(True, None))
 
@@ -98,7 +98,7 @@ def _call(
 ) -> Call:
     plain = plain_options(options)
     # To the time loops, a rule is Maxwell molecules whose rate it then multiplies.
-    kernel = law if isinstance(law, Kernel) else _UNIT_RATE
+    kernel = law if isinstance(law, Kernel) else _unit_rate()
     labels = labels_of(options["species"], kernel._species_count, v0)
     coefficients, dt = coefficients_of(kernel, options, v0.shape[:-2])
     make_law, law_tensors = kernel._law(v0)
@@ -130,6 +130,11 @@ def _call(
         **plain,
     )
     return Call(settings, coefficients, outputs.times, dt, labels, None, law_tensors)
+
+
+@cache
+def _unit_rate() -> Kernel:
+    return PowerLaw(beta=0.0)
 
 
 def _scheme(law: Kernel | Interaction, estimator: str, options: dict[str, Any]) -> Scheme:

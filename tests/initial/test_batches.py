@@ -74,19 +74,19 @@ def test_a_sample_fits_or_is_refused_under_a_memory_cap():
                 yield td.Maxwellian(1.0, 0.0, torch.ones(n), moment_matching=matching)
                 yield td.GaussianMixture(torch.eye(3), [1.0] * 3, moment_matching=matching)
 
-        for gas in gases(50_000):
-            gas(50_000, seed=1)
+        for gas in gases(300_000):
+            gas(300_000)
         used = int(re.search(r"VmSize:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
-        resource.setrlimit(resource.RLIMIT_AS, (used + 150 * 2**20,) * 2)
+        resource.setrlimit(resource.RLIMIT_AS, (used + 300 * 2**20,) * 2)
         for k in range(6):
-            for halves in 16, 11, 8, 6, 4, 3, 2, 1:
-                n = halves * 500_000
+            for millions in 16, 11, 8, 6, 4, 3, 2, 1:
+                n = millions * 10**6
                 try:
                     next(gas for at, gas in enumerate(gases(n)) if at == k)(n, seed=1)
                     break
                 except ValueError as error:
                     assert f"A sample of {n} particles" in str(error)
-            print(halves)
+            print(millions)
     """
     largest = map(int, run_python(code, OMP_NUM_THREADS="1").split())
-    assert all(2 <= halves < 16 for halves in largest)
+    assert all(2 <= millions < 16 for millions in largest)

@@ -20,7 +20,6 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_dsmc as td
 from torch_dsmc._flow.checks import weighted_use
-from torch_dsmc._support import graph
 
 pytestmark = coarse
 
@@ -175,7 +174,7 @@ def test_the_loss_is_found_when_backward_runs_on_another_thread(finished):
     loss = p.weight.sum()
 
     def look(_):
-        thread = threading.Thread(target=lambda: found.extend(graph.running_losses()))
+        thread = threading.Thread(target=lambda: found.extend(weighted_use.running_losses()))
         thread.start()
         thread.join()
 

@@ -17,8 +17,9 @@ from torch import Tensor
 
 from ..._support import checks
 from ..._support.functions import FirstOrderFunction
-from ..._support.graph import Edge, in_forward_order, notes_at, result_shapes, running_losses
+from ..._support.graph import Edge, in_forward_order, notes_at, result_shapes
 from ..._support.warnings import GradientWarning
+from .running_losses import running_losses
 
 # Keys of a node's metadata. Their value says which set of particles is meant.
 _WEIGHT, _GUARD = "torch_dsmc.weight", "torch_dsmc.guard"

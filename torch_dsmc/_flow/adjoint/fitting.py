@@ -13,6 +13,7 @@ from ..run.census import Census, variance
 from ..run.plan import Plan
 from ..run.problem import Probing, State
 from ..run.tallies import COUNT, INTERNAL, MOMENTUM
+from ..walls.table import ACCOMMODATION, SHARES
 from . import potential, tails, tuning
 from .potential import CONSERVED_TERMS, LEADING_TERMS, MOLECULE_TERMS, RICH_TERMS, WALL_TERMS
 from .sweep import Fits
@@ -36,12 +37,15 @@ def haste(plan: Plan, census: Census) -> float:
 
 def _decay_rate(plan: Plan, census: Census) -> float:
     """Roughly, of g's slowest part in a step. Only the faces make a gas forget."""
-    rate = 0.0
+    rate, table = 0.0, plan.values.surroundings
+    forgets = (table[..., ACCOMMODATION] * table[..., SHARES:].min(-1)).mean(1)
     for axis, length in enumerate(plan.grid.size):
-        if not plan.mesh.periodic[axis] and census.flight:
+        own = forgets[plan.surface.boundary // 2 == axis]
+        if own.any() and census.flight:
+            way = length / own.mean()  # A mirror doubles it.
             # A free gas forgets within 1.5 crossings. In a dense one, g must diffuse to the faces.
-            crossings = 1.5 + length / (4 * census.mean_free_path)
-            rate += census.flight / (length * crossings)
+            crossings = 1.5 + way / (4 * census.mean_free_path)
+            rate += census.flight / (way * crossings)
         if {2 * axis, 2 * axis + 1} & plan.open_faces:
             rate += abs(plan.model.centre[axis]) * plan.model.dt / length
     return rate

@@ -156,6 +156,19 @@ def chained_flows(device):
     assert_near(state.log_density.grad.cpu(), torch.tensor(1.0), 1e-3)
 
 
+def thin_gas(device):
+    def slopes(place):
+        with torch.device(place):
+            densities = torch.tensor([0.0, 0.0, 1.0], requires_grad=True)
+            faces = {"x-": td.GasState(densities[0], 2.0), "x+": td.Wall(1.0)}
+            flow = td.Flow(td.PowerLaw(), td.Grid([1.0], [2]), dt=0.1, boundaries=faces)
+            start = flow.fill(td.GasState(densities[1:], 1.0), 200, seed=1)
+            loss = flow(start, steps=2, seed=1, backend="torch").stress.sum()
+        return torch.autograd.grad(loss, densities)[0].cpu()
+
+    assert_near(slopes("gpu"), slopes("cpu"), 1e-3)
+
+
 def flow_in_float64(device):
     assert_near(_flow_on("gpu", torch.float64), _flow_on("cpu", torch.float64), 1e-8)
 
@@ -198,7 +211,7 @@ def _short_runs():
 # Unless named for it, these run without float64, as on Apple's GPUs.
 CASES = [the_device_keeps_its_rules, power_law, cold_beams_under_tf32, mixture, samplers]
 CASES += [checkpointed_samplers]
-CASES += [table, coulomb, gradient_check, flow, chained_flows, flow_in_float64]
+CASES += [table, coulomb, gradient_check, flow, chained_flows, thin_gas, flow_in_float64]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [case.__name__ for case in CASES] + [path.name for path in PAGES]
 

@@ -93,7 +93,6 @@ REFUSED = [
     (r"density has shape \(4,\)", lambda: fill(torch.ones(4), 1.0, grid=td.Grid([1, 1], [4, 4]))),
     ("density must be finite and >= 0", lambda: td.GasState(-1.0, 1.0)),
     ("nothing to simulate", lambda: fill(0.0, 1.0)),
-    ("density is 0 and needs a gradient", lambda: run_with(slab(td.GasState(tracked(0.0), 1.0)))),
     ("float32 cannot hold", lambda: fill(1e45, 1.0)),
     ("dict by species", lambda: fill(1e20, 300.0, kernel=helium_and_nitrogen())),
     ("species 'Xe'", lambda: fill({"Xe": 1e20}, 300.0, kernel=helium_and_nitrogen())),

@@ -27,6 +27,7 @@ from .run.function import Call, simulate
 from .run.gas import NO_VMAP, Gas, plain, read_gas
 from .run.intake import to_state
 from .run.plan import Windows, make_plan, require_room_for_cells
+from .run.thin_start import no_thin_start
 from .walls.table import DENSITY, check_boundaries, read_boundaries
 
 
@@ -151,6 +152,9 @@ class Flow(Physical):
         observers, gas = observers_of(on_step), read_gas(self.kernel)
         dt, acceleration = self._constants()
         start, weight, value = to_state(particles, self.grid, gas)
+        thin = (particles._thin or no_thin_start(start)).if_beside(
+            start, value, (self.grid.size, gas.names)
+        )
         plan, numbers = make_plan(
             gas,
             self.grid,
@@ -158,6 +162,7 @@ class Flow(Physical):
             dt=dt,
             acceleration=acceleration,
             weight=value,
+            thin=thin,
             velocity=start.rows[:3].T,
             seed=_seed(seed),
             steps=steps,

@@ -17,6 +17,7 @@ from .checks.weighted_use import guard
 from .run.gas import UNNAMED
 from .run.layout import ENERGIES, Layout
 from .run.problem import State
+from .run.thin_start import ThinStart
 
 # Below this, float32 keeps less than two digits.
 _LEAST_GRADIENT = 1e-43
@@ -60,6 +61,8 @@ class Particles:
     species_names: tuple[str, ...] | None = field(default=None, kw_only=True)
     # Each one's own key to its random numbers.
     _identity: Tensor | None = field(default=None, repr=False, kw_only=True)
+    # From `fill`, for the gradient where its gas has no particles.
+    _thin: ThinStart | None = field(default=None, repr=False, kw_only=True)
     # The weight's value, which outlives the last particle.
     _value: float | None = field(default=None, repr=False)
     # `weight`, and the float64 tensor that it was cast from: in SI, its gradient needs the range.
@@ -90,7 +93,7 @@ class Particles:
 
     def detach(self) -> Self:
         """Without a gradient: for a warm start."""
-        return self._map(Tensor.detach)
+        return replace(self._map(Tensor.detach), _thin=None)
 
     def to(self, *arguments: Any, **options: Any) -> Self:
         """On another device or in another dtype, as by `Tensor.to`."""

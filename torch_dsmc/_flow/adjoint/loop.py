@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._physics.law import SHARE
 from ..._support.tensors import upload
 from ..checks.advice import LeadIn
+from ..checks.sparse_cells import warn_if_masses_are_biased
 from ..events.log import EARNED, KIND, LEFT, log_widths
 from ..events.rounds import is_tallied_late
 from ..run.census import Census
@@ -18,9 +19,12 @@ from ..run.plan import Numbers, Plan
 from ..run.problem import Backend, Counts, State, Tallies
 from ..walls.table import VARIANCE
 from .chain import Baton, Link
+from .earnings import Earnings
 from .hit_groups import HitGroups
 from .scores import Scores
 from .sweep import Sweep, Weights
+from .thin_gas import ThinGas, has_thin_gas
+from .tuning import SEGMENT_SHARE
 
 
 def run_backward(
@@ -46,13 +50,28 @@ def run_backward(
     first, prices = checkpoints[0].state, Tallies(*(part / scale for part in prices))
     states, earns = [point.state for point in checkpoints], any(part.any() for part in prices)
     baton = link.receive(final * plan.weight, scale, states, earns)
-    adjoint = _Adjoint(plan, backend, census, first, baton, prices, wanted)
-    adjoint.start(final * (plan.weight / scale), last.species)
-    for begin, end in adjoint.segments(checkpoints):
+    earnings, final = Earnings(plan.windows, prices), final * (plan.weight / scale)
+    thin = (
+        ThinGas(plan, backend, census, baton.fits, first, earnings)
+        if has_thin_gas(plan, census, wanted)
+        else None
+    )
+    weightless = thin.molecules if thin and thin.molecules.awaits_fits else None
+    adjoint = _Adjoint(plan, backend, census, first, baton, earnings, wanted)
+    adjoint.start(final, last.species)
+    for begin, end in adjoint.segments(checkpoints, fine=weightless is not None):
+        later = baton.fits.coefficients.clone() if weightless else None
         adjoint.take_back(begin, end)
+        if weightless:
+            weightless.credit(begin.state.step, end.state.step, later)
     adjoint.lead_in.judge(link.steps_before)
     baton.growth.judge(census)
-    gradients = Numbers(*(None if x is None else x * scale for x in adjoint.scores.finish()))
+    if wanted.masses and baton.haste:
+        warn_if_masses_are_biased(plan, census)
+    gradients = adjoint.scores.finish()
+    if thin:
+        thin.replace_gradients(gradients, final)
+    gradients = Numbers(*(None if x is None else x * scale for x in gradients))
     psi = adjoint.whole_psi(first.species)
     link.hand_on(baton, psi * scale)
     return psi * (scale / plan.weight), gradients
@@ -86,10 +105,10 @@ class _Adjoint:
         census: Census,
         first: State,
         baton: Baton,
-        prices: Tallies,
+        earnings: Earnings,
         wanted: Numbers,
     ) -> None:
-        self._plan, self._backend, self._prices = plan, backend, prices
+        self._plan, self._backend, self._earnings = plan, backend, earnings
         self._like, self._origin = first.rows, first.step
         self._closed = not plan.model.is_open
         self._fits, self._probing, self._growth = baton.fits, baton.probing, baton.growth
@@ -128,15 +147,23 @@ class _Adjoint:
         probes = int(2 * self._probing.share * moves)
         return probes, end.counts.real - begin.counts.real, end.counts.hits - begin.counts.hits
 
-    def segments(self, checkpoints: list[Checkpoint]) -> Iterator[tuple[Checkpoint, Checkpoint]]:
-        """From the last to the first. One whose record would be too large is halved."""
+    def segments(
+        self, checkpoints: list[Checkpoint], fine: bool
+    ) -> Iterator[tuple[Checkpoint, Checkpoint]]:
+        """From the last to the first. One whose record would be too large is halved.
+
+        With `fine`, so is one that is long beside the steps until a window's end or the run's.
+        """
         plan, stack = self._plan, list(checkpoints)
         number = self._like.element_size()
         sizes = [8 + 4 * tags + number * values for tags, values in log_widths(plan.model.layout)]
+        ends = self._origin + np.r_[plan.windows.ends, plan.steps]
         while len(stack) > 1:
             begin, end = stack[-2:]
             steps = end.state.step - begin.state.step
-            if steps > 1 and np.dot(self._events(begin, end), sizes) > BUDGET:
+            remaining = ends[np.searchsorted(ends, begin.state.step, "right")] - begin.state.step
+            is_coarse = fine and steps > SEGMENT_SHARE * remaining
+            if steps > 1 and (is_coarse or np.dot(self._events(begin, end), sizes) > BUDGET):
                 stepper = self._backend.Stepper(plan.model, plan.tables, self._like, None)
                 stepper.load(begin.state)
                 counts: Counts = stepper.advance(steps // 2)
@@ -188,7 +215,7 @@ class _Adjoint:
         cuts = np.unique(np.r_[starts, starts + 1, windows.ends, last])
         common, step = np.zeros((last - first + 1, len(self._offset))), first
         for stop in cuts[(cuts > first) & (cuts <= last)].tolist():
-            prices = self._prices_of(windows.passing(step), windows.holding(stop))
+            prices = self._earnings.between(step, stop)
             self._stepper.advance(stop - step, prices=prices)
             before, after = common[step - first], self._shared(*self._stepper.earned())
             earning_steps = np.arange(stop - step)
@@ -202,14 +229,9 @@ class _Adjoint:
             step = stop
         return common
 
-    def _prices_of(self, cells: slice, faces: slice) -> Tallies:
-        """Of those windows. Without rows where nothing is earned, which saves a pass."""
-        parts = self._prices.cells[cells].sum(0), self._prices.faces[faces].sum(0)
-        return Tallies(*(part if part.any() else part[:0] for part in parts))
-
     def _earn_at_end(self, step: int) -> bool:
         """From the present state, if a window ends with it. Returns whether anything was earned."""
-        prices = self._prices_of(self._plan.windows.ending(step), slice(0))
+        prices = self._earnings.at_end_of(step)
         if len(prices.cells):
             self._stepper.advance(0, prices=prices)
         return len(prices.cells) > 0

@@ -84,3 +84,25 @@ PIECES = {2: 32, 3: 12}
 
 # A hit's baseline remembers about so many later hits: enough to be quiet, and still up to date.
 BASELINE_MEMORY = 8.0
+
+# Weightless molecules
+
+# They cost several forward runs, so they stand in only for gas below this share of the rest. A
+# reservoir must also send fewer particles than THIN_ELEMENT through an element in the whole run.
+# With fewer than THIN_FACE through a whole face, it is thin at any density.
+THIN_SHARE, THIN_ELEMENT, THIN_FACE = 0.01, 100, 10
+
+# Their crowd is within these, or as large as the gas. Their collisions are all kept, so in a long
+# run it makes only so many moves.
+CROWDS, WEIGHTLESS_MOVES = (1000, 10_000), 4e6
+
+# Their partners are drawn from a sample of the gas that is quick to sort.
+MOST_PARTNERS = 2**16
+
+# The fit reaches so many spreads from the mean velocity, in a cell with so many particles of the
+# species. Further out it is extrapolated, which biased a reservoir's gradient by 20 %.
+REACH, COMPANY = 2.0, 4
+
+# Their collisions meet the fit between those at a segment's ends. g changes fastest just before a
+# window's end, so a segment takes at most this share of the steps that remain until then.
+SEGMENT_SHARE = 1 / 4

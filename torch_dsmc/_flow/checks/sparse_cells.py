@@ -1,4 +1,4 @@
-"""Notice a gradient that goes through a ratio of sums over few particles."""
+"""Notice a gradient that a cell's few particles bias."""
 
 import math
 import warnings
@@ -6,10 +6,16 @@ import warnings
 from torch import Tensor
 
 from ..._support import checks
+from ..run.census import Census
+from ..run.plan import Plan
+from ..run.tallies import COUNT
 from .advice import ResolutionWarning
 
 # The bias that is reported, and the one that the advice aims at.
 _REPORTED, _AIM = 0.05, 0.02
+
+# The particles of a species in a cell that a transient's gradient by a mass needs.
+_LEAST_FOR_MASS = 50
 
 
 def warn_if_sparse(name: str, order: int, lost: Tensor, cotangent: Tensor | None) -> None:
@@ -23,6 +29,22 @@ def warn_if_sparse(name: str, order: int, lost: Tensor, cotangent: Tensor | None
             f"The loss uses {name} where a cell holds about {order / bias:.2g} independent "
             f"particles, which biases its gradient by about {bias:.0%}. Use "
             f"{math.ceil(bias / _AIM)} times as many particles, or a longer average.",
+            ResolutionWarning,
+            stacklevel=2,
+        )
+
+
+def warn_if_masses_are_biased(plan: Plan, census: Census) -> None:
+    """In a transient. That gradient is a small difference of large terms, each with its error."""
+    counts = census.sums[:, COUNT].reshape(-1, len(plan.names)) / census.states
+    totals = counts.sum(0)
+    in_cell = (counts**2).sum(0)[totals > 0] / totals[totals > 0]
+    if len(in_cell) > 1 and census.counts.real and in_cell.min() < _LEAST_FOR_MASS:
+        warnings.warn(
+            f"A species has about {in_cell.min():.2g} particles in a cell, and the run is too "
+            "short to forget its start. The gradient by a mass can be off by 10 % or more. Use "
+            f"{math.ceil(_LEAST_FOR_MASS / in_cell.min())} times as many particles, or a longer "
+            "lead-in.",
             ResolutionWarning,
             stacklevel=2,
         )

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._physics.molecules import ROTATION, VIBRATION, by_mode
 from ..._support import checks, memory
 from ..._support.warnings import GradientWarning
+from ..adjoint.tuning import CROWDS, THIN_SHARE
 from ..boundaries import GasState
 from ..events.internal import thermalise
 from ..geometry.mesh import Mesh, extents
@@ -20,6 +21,7 @@ from .gas import Gas, Reader, plain
 from .layout import MODES, layout_of
 from .plan import MAX_COUNT
 from .problem import State, as_tensors
+from .thin_start import ThinStart, Together, mark
 
 # From so many particles of a species, a cell is its own baseline for the scores.
 _OWN_BASELINE = 6
@@ -37,23 +39,48 @@ def fill(
 ) -> Particles:
     """About `count` particles, with the dtype and device of `like`. The mesh's weights are
     relative ones."""
-    species = len(gas.names)
     _require_room(count)
     read = Reader("state", state, gas, grid.cells)
-    density, temperature = read.density(), read.temperature_by_axis()
-    # From here on, these three have one row for each key: cell·S + species.
+    room = torch.from_numpy(mesh.volume / mesh.weight)[:, None]
+    molecules = read.density() * room
+    values = torch.from_numpy(plain(molecules))
+    total = float(values.sum()) or reservoir_density * float(room.sum())
+    value = _weight(total, count, like.dtype)
+    rounding = torch.rand(len(gas.names), dtype=torch.float64, device="cpu", generator=generator)
+    counts = _rounded(values / value, rounding)
+    is_tracked = torch.from_numpy(read.tracks_by_species("density"))
+    is_thin = is_tracked & (values < value) & (values < THIN_SHARE * total * room / room.sum())
+    if any(map(read.tracks, read.numbers)):
+        _warn_if_missing(gas, values * ~is_thin, counts, count)
+
+    rows, key, score = _sample(read, gas, grid, counts, generator)
+    score = score + _change(molecules.where(values > 0, 1).log()).flatten()[key]
+    weight, kind = value * (1 + score * ~is_thin.flatten()[key]), key % len(gas.names)
+    start = State(0, rows.to(like.dtype).to(like.device), kind.int().to(like.device))
+    thin = None
+    if is_thin.any():
+        # With a generator of their own, the caller's draws the same with and without a gradient.
+        own = torch.Generator("cpu").manual_seed(int(plain(rounding)[0] * 2**62))
+        in_each = max(count, CROWDS[1]) // int(is_thin.sum()) + 1
+        rows, key, score = _sample(read, gas, grid, in_each * is_thin, own)
+        weight, shares = Together.apply(weight, molecules.flatten()[key] / in_each * (1 + score))
+        kinds, box = plain(key % len(gas.names)).astype(np.int32), (grid.size, gas.names)
+        thin = ThinStart(plain(rows), kinds, shares, box, mark(start, value))
+    particles = from_state(start, weight, value, layout_of(gas.molecules, mesh.axes), gas.names)
+    particles._thin = thin
+    return particles
+
+
+def _sample(
+    read: Reader, gas: Gas, grid: Grid, counts: Tensor, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows of so many (cells, S), their keys cell·S + species, and their scores."""
+    species, temperature = len(gas.names), read.temperature_by_axis()
+    # These three have one row for each key.
     drift = read("velocity").flatten(0, 1)
     spread = (gas.boltzmann * temperature / gas.masses[:, None]).sqrt().flatten(0, 1)
     thermal = read.internal(temperature.mean(-1)).flatten(0, 1)
     options: dict[str, Any] = {"dtype": torch.float64, "device": "cpu", "generator": generator}
-
-    room = torch.from_numpy(mesh.volume / mesh.weight)
-    molecules = torch.from_numpy(plain(density)) * room[:, None]
-    total = float(molecules.sum()) or reservoir_density * float(room.sum())
-    value = _weight(total, count, like.dtype)
-    counts = _rounded(molecules / value, torch.rand(species, **options))
-    if any(map(read.tracks, read.numbers)):
-        _warn_if_missing(gas, molecules, counts, count)
     key = torch.repeat_interleave(counts.flatten())
     cell, kind = key // species, key % species
 
@@ -64,24 +91,21 @@ def fill(
         return (_change(number)[key] * _centred(statistic(), key, kind, counts)).sum(1)
 
     noise, own_spread = torch.randn(len(key), 3, **options), spread.detach()[key]
-    layout = layout_of(gas.molecules, mesh.axes)
+    layout = layout_of(gas.molecules, len(grid.cells))
     rows = noise.new_zeros(layout.earned, len(key))
     columns = layout.split(rows)
     columns["velocity"][:] = drift.detach()[key] + own_spread * noise
-    score = _change(density.where(density > 0, 1).log().flatten())[key]
-    score = score + score_of(drift, lambda: noise / own_spread)
+    score = noise.new_zeros(len(key)) + score_of(drift, lambda: noise / own_spread)
     score = score + score_of(spread.log(), noise.square)
     if gas.molecules.present:
         own_thermal = thermal.detach()[key]
         _draw_energies(gas, rows, kind, own_thermal, generator)
         energies = rows[MODES : layout.state].T
         score = score + score_of(thermal.log(), lambda: by_mode(energies) / own_thermal)
-    corner, width = (torch.from_numpy(x)[cell] for x in extents(grid, np.arange(len(room))))
+    corner, width = (torch.from_numpy(x)[cell] for x in extents(grid, np.arange(len(counts))))
     position = corner + width * torch.rand(width.shape, **options)
     columns["position"][:] = position.minimum(position.new_tensor(grid.size))
-
-    start = State(0, rows.to(like.dtype).to(like.device), kind.int().to(like.device))
-    return from_state(start, value * (1 + score), value, layout, gas.names)
+    return rows, key, score
 
 
 def _require_room(count: int) -> None:

@@ -172,11 +172,6 @@ class Reader:
                 f"{self.label}.density must be a dict by species for a Mixture, got one number. "
                 f"Pass density={{{names[0]!r}: ..., {names[1]!r}: ...}}."
             )
-        if any((checks.values_of(value) == 0).any() for value in self._tracked("density")):
-            raise ValueError(
-                f"{self.label}.density is 0 and needs a gradient, which takes particles to "
-                "estimate. Start from a positive value."
-            )
         return self("density", on_host(0.0).expand(math.prod(self._cells), len(names)))
 
     def internal(self, temperature: Tensor) -> Tensor:
@@ -194,8 +189,8 @@ class Reader:
 
     def tracks(self, name: str) -> bool:
         """Whether this number needs a gradient for any species."""
-        return bool(self._tracked(name))
+        return bool(self.tracks_by_species(name).any())
 
-    def _tracked(self, name: str) -> list[Tensor]:
+    def tracks_by_species(self, name: str) -> np.ndarray:
         values = (self._source._number(name, species) for species in self._gas.names)
-        return [x for x in values if isinstance(x, Tensor) and checks.needs_gradient(x)]
+        return np.array([isinstance(x, Tensor) and checks.needs_gradient(x) for x in values])

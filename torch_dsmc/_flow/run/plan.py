@@ -32,6 +32,7 @@ from .gas import Gas, plain
 from .layout import layout_of
 from .problem import Model, Sums, numpy_kind
 from .tallies import ATOM_TERMS, CROWD_TERMS, FACE_TERMS, MOLECULE_TERMS
+from .thin_start import ThinStart
 
 # Particles and keys are numbered in 32 bits, with one to spare for those that enter.
 MAX_COUNT = 2**30
@@ -57,6 +58,7 @@ class Numbers(NamedTuple):
     probability: Any  # (S, 2, POOLS)
     log_rate: Any  # of the tables
     shares: Any
+    thin_weight: Any  # of `ThinStart`
 
 
 class Windows(NamedTuple):
@@ -98,6 +100,7 @@ class Plan:
     boltzmann: float
     grid: Grid
     weight: float
+    thin_start: tuple[np.ndarray, np.ndarray]  # the rows and species of `ThinStart`
     steps: int
     windows: Windows
 
@@ -151,6 +154,7 @@ def make_plan(
     dt: float,
     acceleration: np.ndarray,
     weight: float,
+    thin: ThinStart,
     velocity: Tensor,
     seed: int,
     steps: int,
@@ -164,12 +168,14 @@ def make_plan(
     surface = make_surface(grid, mesh)
     surroundings, tracked = read_boundaries(boundaries, grid, surface, gas)
     flat = flat_values(gas.tables, channels)
-    numbers = Numbers(gas.coefficients, surroundings, gas.masses, gas.probability, *flat)
+    numbers = Numbers(
+        gas.coefficients, surroundings, gas.masses, gas.probability, *flat, thin.weight
+    )
     values = Numbers(*map(plain, numbers))
     table = values.surroundings
     _require_speeds_fit(table, surface, grid, acceleration * dt * steps, velocity.dtype)
     channel, laws = _laws(gas, values)
-    candidates = _inflow(table, surface) * (dt / mesh.weight[surface.cell, None])
+    candidates = inflow(table, surface, mesh, dt)
     _require_room_for_inflow(table, candidates, mesh, weight, steps, velocity)
     model = Model(
         key=int(member_keys(seed, 1)[0]) >> 1,
@@ -203,6 +209,7 @@ def make_plan(
         boltzmann=gas.boltzmann,
         grid=grid,
         weight=weight,
+        thin_start=(thin.rows, thin.species),
         steps=steps,
         windows=windows,
     )
@@ -251,12 +258,12 @@ def _laws(gas: Gas, values: Numbers) -> tuple[np.ndarray, np.ndarray]:
     return channel.ravel(), laws.reshape(count * count, -1)
 
 
-def _inflow(table: np.ndarray, surface: Surface) -> np.ndarray:
-    """The molecules that each element proposes per time, shape (F, S)."""
+def inflow(table: np.ndarray, surface: Surface, mesh: Mesh, dt: float) -> np.ndarray:
+    """The candidates that each element proposes in a step, shape (F, S)."""
     spread = np.sqrt(table[..., VARIANCE])
     ratio = (table[..., DRIFT : DRIFT + 3] * surface.normal[:, None]).sum(-1) / spread
     flux = table[..., DENSITY] * spread * plain(candidate_flux(torch.from_numpy(ratio)))
-    return flux * surface.area[:, None]
+    return flux * (surface.area * dt / mesh.weight[surface.cell])[:, None]
 
 
 def _require_room_for_inflow(

@@ -60,6 +60,7 @@ def read_boundaries(
             columns = _columns(read, boundaries[face], gas, torch.from_numpy(surface.normal[own]))
             tables.append(torch.stack(columns, -1))
             tracked[own] = [checks.needs_gradient(column) for column in columns]
+            tracked[own, :, DENSITY] = read.tracks_by_species("density")
     return torch.cat(tables), tracked
 
 

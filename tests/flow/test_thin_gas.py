@@ -124,6 +124,19 @@ def test_what_weightless_molecules_cannot_tell_is_reported():
         flow.fill(state, 100).weight.sum().backward()
 
 
+def test_a_chain_keeps_the_few_real_particles_of_each_step():
+    density = tracked(1.0)
+
+    def mass():
+        flow = slab(td.GasState(density, 1.0), td.Wall(1.0), 2, 0.05, FREE)
+        particles = flow.fill(td.GasState(1.0, 1.0), 400)
+        for _ in range(4):
+            particles = flow(particles, steps=1).particles
+        return particles.weight.sum()
+
+    assert_mean(slopes(mass, density), 0.2 / math.sqrt(2 * math.pi), 0.001)
+
+
 def test_under_torch_func_and_after_a_cast():
     def density(start, reservoir):
         flow = slab(td.GasState(reservoir, 1.0), td.Wall(1.0))

@@ -23,7 +23,7 @@ from .earnings import Earnings
 from .hit_groups import HitGroups
 from .scores import Scores
 from .sweep import Sweep, Weights
-from .thin_gas import ThinGas, has_thin_gas
+from .thin_gas import ThinGas, thin_reservoirs
 from .tuning import SEGMENT_SHARE
 
 
@@ -51,12 +51,10 @@ def run_backward(
     states, earns = [point.state for point in checkpoints], any(part.any() for part in prices)
     baton = link.receive(final * plan.weight, scale, states, earns)
     earnings, final = Earnings(plan.windows, prices), final * (plan.weight / scale)
-    thin = (
-        ThinGas(plan, backend, census, baton.fits, first, earnings)
-        if has_thin_gas(plan, census, wanted)
-        else None
-    )
-    weightless = thin.molecules if thin and thin.molecules.awaits_fits else None
+    rows, thin = thin_reservoirs(plan, census, goes_on=bool(final.any())), None
+    if wanted.thin_weight or (wanted.surroundings and rows.any()):
+        thin = ThinGas(plan, backend, census, baton.fits, rows, first, earnings)
+    weightless = thin.molecules if thin and thin.molecules.collisions else None
     adjoint = _Adjoint(plan, backend, census, first, baton, earnings, wanted)
     adjoint.start(final, last.species)
     for begin, end in adjoint.segments(checkpoints, fine=weightless is not None):
@@ -157,7 +155,7 @@ class _Adjoint:
         plan, stack = self._plan, list(checkpoints)
         number = self._like.element_size()
         sizes = [8 + 4 * tags + number * values for tags, values in log_widths(plan.model.layout)]
-        ends = self._origin + np.r_[plan.windows.ends, plan.steps]
+        ends = self._origin + np.r_[plan.windows.ends, max(plan.steps, 1)]
         while len(stack) > 1:
             begin, end = stack[-2:]
             steps = end.state.step - begin.state.step

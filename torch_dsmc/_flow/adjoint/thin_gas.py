@@ -24,19 +24,21 @@ from .sweep import Fits
 from .weightless import Weightless
 
 
-def has_thin_gas(plan: Plan, census: Census, wanted: Numbers) -> bool:
-    return wanted.thin_weight or (wanted.surroundings and _thin_reservoirs(plan, census).any())
+def thin_reservoirs(plan: Plan, census: Census, goes_on: bool) -> np.ndarray:
+    """Which elements and species (F, S) need a gradient that their own particles cannot give.
 
-
-def _thin_reservoirs(plan: Plan, census: Census) -> np.ndarray:
-    """Which elements and species (F, S) need a gradient that their own particles cannot give."""
+    `goes_on` says that the loss depends on the last particles. Weightless molecules miss that part,
+    so then even a few real particles are better.
+    """
     table, face = plan.values.surroundings, plan.surface.boundary
     density, entering = table[..., DENSITY], plan.model.candidates * plan.steps
     in_box = census.particles * plan.weight / plan.mesh.volume.sum()
     through_face = np.zeros((face.max(initial=0) + 1, len(plan.names)))
     np.add.at(through_face, face, entering)
-    is_thin = density < tuning.THIN_SHARE * max(in_box, density.max(initial=0))
-    is_thin = (is_thin & (entering < tuning.THIN_ELEMENT)) | (through_face[face] < tuning.THIN_FACE)
+    share = tuning.TRACE_SHARE if goes_on else tuning.THIN_SHARE
+    is_thin = density <= share * max(in_box, density.max(initial=0))
+    is_thin &= entering < tuning.THIN_ELEMENT
+    is_thin |= (through_face[face] < tuning.THIN_FACE) & (not goes_on)
     is_wanted = plan.tracked[..., DENSITY] | (plan.tracked.any(-1) & (density > 0))
     return is_thin & is_wanted & (table[..., MODEL] == OPEN) & (plan.steps > 0)
 
@@ -48,10 +50,11 @@ class ThinGas:
         backend: Backend,
         census: Census,
         fits: Fits,
+        thin: np.ndarray,
         first: State,
         earnings: Earnings,
     ) -> None:
-        self._plan, self._thin = plan, _thin_reservoirs(plan, census)
+        self._plan, self._thin = plan, thin
         self._table = table = plan.values.surroundings.copy()
         table[..., DENSITY] = self._thin
         candidates = inflow(table, plan.surface, plan.mesh, plan.model.dt)
@@ -62,7 +65,7 @@ class ThinGas:
         crowd = State(first.step, upload(rows, like), upload(species, like, torch.int32))
         self.molecules = Weightless(plan, backend, fits, crowd, candidates * density)
         self.molecules.live(first, earnings)
-        self._is_blind = self.molecules.awaits_fits and not census.counts.real
+        self._has_fit = census.counts.real > 0
 
     def replace_gradients(self, gradients: Numbers, final: Tensor) -> None:
         """Once their worth is whole. `final` is ψ at the end; all are in the same unit."""
@@ -80,7 +83,7 @@ class ThinGas:
                 "what it adds to the run's last particles. Take the loss from this run's fields "
                 "and walls, and not from its particles or a later run"
             )
-        if self._is_blind:
+        if not self._has_fit and self.molecules.collisions > tuning.STEADY_SHARE * len(worth):
             _warn("what it does to a gas that has no collisions of its own. Make that gas denser")
 
     def _slopes(self, worth: Tensor) -> Tensor:

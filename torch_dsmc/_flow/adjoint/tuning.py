@@ -92,6 +92,10 @@ BASELINE_MEMORY = 8.0
 # With fewer than THIN_FACE through a whole face, it is thin at any density.
 THIN_SHARE, THIN_ELEMENT, THIN_FACE = 0.01, 100, 10
 
+# They cannot tell what a run's last particles are worth. Where that may matter, they stand in only
+# below this share.
+TRACE_SHARE = 1e-4
+
 # Their crowd is within these, or as large as the gas. Their collisions are all kept, so in a long
 # run it makes only so many moves.
 CROWDS, WEIGHTLESS_MOVES = (1000, 10_000), 4e6

@@ -67,6 +67,7 @@ class Weightless:
     Attributes:
         worth: Of each, in float64 on the host. It is whole once `credit` has seen every step.
         alive: For each that is left at the end, the number that its worth goes to.
+        collisions: How many they have had.
     """
 
     def __init__(
@@ -79,11 +80,11 @@ class Weightless:
         never = np.full_like(plan.model.log_exposure, -1e4)
         model = plan.model._replace(key=self._key, candidates=candidates, log_exposure=never)
         self._stepper = backend.Stepper(model, plan.tables, like, Probing(0.0, 0.0, 0.0))
-        self._crowd, self._born = start, len(start.species)
+        self._crowd, self._born, self.collisions = start, len(start.species), 0
         self.alive = torch.arange(self._born, device=like.device)
         self._earnings = like.new_zeros(self._born)
         self._entries: list[Log] = []
-        self._collisions: dict[int, list[_Collisions]] = {}  # by step
+        self._waiting: dict[int, list[_Collisions]] = {}  # by step
 
     def live(self, gas: State, earnings: Earnings) -> None:
         """Through the whole run, beside the real gas that starts in this state."""
@@ -196,16 +197,13 @@ class Weightless:
         found = _Collisions(
             owner, groups, ends, forgotten, meeting.rows[state, partner], after[state]
         )
-        self._collisions.setdefault(self._crowd.step, []).append(found)
-
-    @property
-    def awaits_fits(self) -> bool:
-        return bool(self._collisions)
+        self.collisions += len(owner)
+        self._waiting.setdefault(self._crowd.step, []).append(found)
 
     def credit(self, first: int, last: int, later: Any) -> None:
         """For these steps. The fit is now that at `first`, and had the coefficients `later`."""
         fits, steps = self._fits, range(first, last)
-        rounds = [(step, found) for step in steps for found in self._collisions.pop(step, ())]
+        rounds = [(step, found) for step in steps for found in self._waiting.pop(step, ())]
         if not rounds:
             return
         met = _Collisions(*(torch.cat(x, -1) for x in zip(*(x for _, x in rounds), strict=True)))

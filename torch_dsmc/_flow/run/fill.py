@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._physics.molecules import ROTATION, VIBRATION, by_mode
 from ..._support import checks, memory
 from ..._support.warnings import GradientWarning
-from ..adjoint.tuning import CROWDS, THIN_SHARE
+from ..adjoint.tuning import CROWDS, TRACE_SHARE
 from ..boundaries import GasState
 from ..events.internal import thermalise
 from ..geometry.mesh import Mesh, extents
@@ -49,7 +49,7 @@ def fill(
     rounding = torch.rand(len(gas.names), dtype=torch.float64, device="cpu", generator=generator)
     counts = _rounded(values / value, rounding)
     is_tracked = torch.from_numpy(read.tracks_by_species("density"))
-    is_thin = is_tracked & (values < value) & (values < THIN_SHARE * total * room / room.sum())
+    is_thin = is_tracked & (values < value) & (values < TRACE_SHARE * total * room / room.sum())
     if any(map(read.tracks, read.numbers)):
         _warn_if_missing(gas, values * ~is_thin, counts, count)
 

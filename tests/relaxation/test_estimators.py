@@ -157,22 +157,14 @@ def test_exact_is_unbiased_over_all_histories(histories, monkeypatch):
         return abs(float(histories(x, estimator, pairs)[1] @ move) / truth - 1)
 
     assert error("paper") > 1e-3
-    centred = histories(x, "exact")[1]
 
     # Subtracting any fixed number from phi is free of bias.
     for constant in (0.3, 0.0):
         monkeypatch.setattr(_backward, "_centred", lambda values, _, c=constant: values - c)
         assert error("exact") < 1e-6
-    plain = histories(x, "exact")[1]
 
-    # Two things are not, and both are of order 1/N. A pair's descendants may meet each other:
+    # A bias of order 1/N remains where a pair's descendants meet each other.
     assert error("exact", [(0, 1), (1, 2), (2, 0)]) > 1e-4
-    # and the solver subtracts the run's own mean, which accounts for all of the difference.
-    monkeypatch.setattr(_backward, "_centred", lambda values, _: values.mean().expand(6))
-    with_mean = histories(x, "exact")[1]
-    with td.adjoint_terms(score=False):
-        pathwise = histories(x, "exact")[1]
-    torch.testing.assert_close(centred + with_mean - pathwise, plain)
 
 
 @pytest.mark.parametrize("estimator", ["potential", "paper", "exact"])

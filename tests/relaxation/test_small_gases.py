@@ -101,16 +101,63 @@ def test_losses_all_along_a_long_run_are_reported():
         LOSSES["bell"](v).sum().backward()
 
 
+def forward_scattering(p, kind):
+    """One kernel for the whole batch, whose rate and angles depend on `p`."""
+    if kind == "function":
+        return td.SeparableKernel(lambda u: p[0].exp() * u / 40, lambda c: (p[1] * c).exp())
+    speed, angle = torch.logspace(-2, 1.5, 8), torch.linspace(0, torch.pi, 7)
+    angular = (p[1] * angle.cos()).exp().expand(8, 7)
+    return td.TabulatedKernel(speed, p[0].exp().expand(8) / 3, angle=angle, angular=angular)
+
+
+@pytest.mark.parametrize("kind", ["function", "table"])
+def test_so_is_a_kernel_with_angles_of_its_own(kind):
+    def run(p):
+        losses = []
+        for seed, row in enumerate(p):
+            v0 = torch.randn(1500, 32, 3, generator=torch.Generator().manual_seed(seed))
+            v = td.dsmc(
+                v0 * torch.tensor([1, 1, 0.4]),
+                forward_scattering(row, kind),
+                dt=0.3,
+                steps=3,
+                seed=seed,
+            )
+            losses.append(LOSSES["bell"](v).mean())
+        return torch.stack(losses)
+
+    p = torch.tensor([0.0, 1.0]).repeat(10, 1)
+    assert_same_mean(gradient_of(run, p), central_differences(run, p, [0.2, 0.4]), scale=0.04)
+
+
 @pytest.mark.parametrize(
     ("particles", "loss", "steps"),
-    [(500, "bell", 2), (12, "fourth moment", 2), (40, "fourth moment", 30)],
+    [
+        (500, "bell", 2),
+        (12, "fourth moment", 2),
+        (40, "fourth moment", 30),
+        (40, "squared error", 2),
+    ],
 )
-def test_a_function_kernel_says_when_the_gas_is_too_small(particles, loss, steps):
+def test_a_kernel_without_small_angles_says_when_the_gas_is_too_small(particles, loss, steps):
     def backward(**options):
-        v0 = cloud(20, particles).requires_grad_()
-        v = td.dsmc(v0, td.SeparableKernel(lambda u: u), dt=0.1, steps=steps, **options)
+        kernel = td.SeparableKernel(lambda u: u / 4, lambda c: (-c).relu())
+        v = td.dsmc(cloud(20, particles).requires_grad_(), kernel, dt=0.1, steps=steps, **options)
         LOSSES[loss](v).sum().backward()
 
     with pytest.warns(td.GradientWarning, match="estimator='exact'"):
         backward()
     backward(basis="refined")
+
+
+def test_the_exact_estimator_is_right_for_a_small_gas():
+    """Maxwell molecules, whose expected temperatures follow a recursion at any N."""
+    density, v0 = (
+        torch.ones(20_000, requires_grad=True),
+        torch.randn(20_000, 16, 3) * torch.eye(3)[0],
+    )
+    options = {"dt": 0.2, "steps": 2, "density": density, "estimator": "exact"}
+    td.expectation(lambda v: v[..., 0] ** 2, v0, td.PowerLaw(0.0), **options).sum().backward()
+    # The excess over the mean velocity decays by dt/2 · N/(N - 1) in a step.
+    decay = 0.1 * 16 / 15
+    assert_mean(density.grad, -2 / 3 * 15 / 16 * 2 * (1 - decay) * decay, scale=0.0)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import rules
 import torch
+from helpers import assert_mean
 from rules import rule_of
 from torch import nn
 from torch.utils.checkpoint import checkpoint
@@ -162,12 +163,17 @@ JUMPS = {
     "a coin by a number": rule_of(
         lambda v, w: (v + CHANCE * (w - v) * (torch.rand_like(v) < CHANCE), w)
     ),
+    "a rare prize": rule_of(
+        lambda v, w: (v + CHANCE * (w - v) + 5 * (torch.rand_like(v) < 1e-4 * CHANCE), w)
+    ),
+    "a count": rule_of(lambda v, w: (v / 2 + torch.poisson(w) / 2, w)),
     "a normal without a path": rule_of(lambda v, w: (torch.normal((v + w) / 2, 0.01), w)),
 }
 
 SMOOTH = {
     "a steep sigmoid": rule_of(rate=lambda v, w: (near(v, w) / 0.01).sigmoid()),
     "kinks": rule_of(lambda v, w: (v.minimum(w), v.maximum(w)), lambda v, w: near(v, w).relu()),
+    "a sharp bend": rule_of(rate=lambda v, w: (v**4 / (v**4 + w**4))[:, 0]),
     "a fair coin": rule_of(lambda v, w: (v.where(torch.rand_like(v) < 0.5, w), w)),
     "a beta variate": rule_of(
         lambda v, w: (v + (w - v) * torch.distributions.Beta(5 * CHANCE, 2.0).rsample(v.shape), w)
@@ -179,6 +185,23 @@ SMOOTH = {
 def test_a_jump_is_reported(name):
     with pytest.warns(td.GradientWarning, match="has a jump.*Smooth it"):
         gradients(JUMPS[name], torch.rand(1000, 1))
+
+
+@pytest.mark.parametrize("width", [0.0, 0.01])
+def test_discrete_states_are_sent_to_the_exact_estimator(width):
+    """An epidemic: a logistic map."""
+    rule = rule_of(lambda v, w: (v.maximum(w), v.maximum(w)))
+    v0 = (torch.rand(16, 5000, 1) < 0.2) + width * torch.randn(16, 5000, 1)
+    density, share = torch.ones(16, requires_grad=True), 0.2
+    with pytest.warns(td.GradientWarning, match="across a gap.*'exact'"):
+        td.dsmc(v0, rule, density=density, **OPTIONS).sum().backward()
+    found = td.expectation(
+        lambda v: v[..., 0], v0, rule, density=density, estimator="exact", **OPTIONS
+    )
+    for _ in range(4):
+        share = share + 0.3 * density * share * (1 - share)
+    gradient, expected = (torch.autograd.grad(x.sum(), density)[0] for x in (found, share))
+    assert_mean(gradient, expected[0], slack=width, scale=0.0)
 
 
 @pytest.mark.parametrize("name", SMOOTH)

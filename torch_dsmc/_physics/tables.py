@@ -80,6 +80,13 @@ def angular_slope(tables: Tables, place: Place, deflection: Tensor) -> Tensor:
     return (tables.shares[above] - tables.shares[below]) * place.inverse_width / chance
 
 
+def angular_density(tables: Tables, place: Place, deflection: Tensor) -> Tensor:
+    """Per unit of deflection."""
+    edge, below, above, _ = _cell(tables, place, deflection)
+    chance = tables.shares[below].lerp(tables.shares[above], place.fraction)
+    return chance / (tables.edges[edge + 1] - tables.edges[edge])
+
+
 def add_scores(
     tables: Tables, place: Place, deflection: Tensor, weight: Tensor, gradient: Values
 ) -> None:

@@ -174,7 +174,11 @@ def _is_one_mean(problem: Problem, v: Tensor, gamma: Tensor, species: int) -> bo
     index = places + (gas.starts[members, species] - ends + sizes)[member]
     if problem.order is not None:
         index = rows_of(problem.order, index)
-    return explains(monomials(standard(rows_of(v, index))), rows_of(gamma, index), _NO_MISFIT)
+    points, values = rows_of(v, index), rows_of(gamma, index)
+    counts = values.any(1)  # A member that the loss leaves out tells nothing.
+    return not counts.any() or explains(
+        monomials(standard(points[counts])), values[counts], _NO_MISFIT
+    )
 
 
 def _has_structure(

@@ -16,6 +16,8 @@ from .judge import Judge, Link
 # For a smaller state, waking torch's threads takes longer than the copy.
 _THREADED_COPY_BYTES = 2**22
 
+_OWN_MEAN_FROM = 200  # particles
+
 
 class Wanted(NamedTuple):
     """Which inputs need a gradient beside v0, and what the neighbours in a chain of calls say."""
@@ -110,11 +112,17 @@ def _where_b_tilde_applies(problem: Problem) -> np.ndarray:
 
 
 def _centred(phi: Tensor, problem: Problem) -> Tensor:
-    """The estimator "exact" drops phi's mean, which is only noise; "paper" stays as printed."""
+    """The estimator "exact" drops phi's mean, which is only noise; "paper" stays as printed.
+
+    A gas's own mean follows its collisions, which is a bias of 2/N. A small one takes the others'.
+    """
     if problem.settings.estimator == "paper":
         return phi
     by_member = phi.reshape(len(problem.gas.keys), -1)
-    return (by_member - by_member.mean(1, keepdim=True)).view(-1)
+    mean = by_member.mean(1, keepdim=True)
+    if by_member.shape[1] < _OWN_MEAN_FROM:
+        mean = (mean.sum() - mean) / max(len(mean) - 1, 1)
+    return (by_member - mean).view(-1)
 
 
 def _rewind_and_stretch(problem: Problem, walk: Walk, state: Adjoint, slot: int) -> np.ndarray:

@@ -12,15 +12,18 @@ the last collisions before a loss. Further back, those collisions have smoothed 
 """
 
 import warnings
+from functools import cached_property
 
 import numpy as np
+from torch import Tensor
 
 from ..._physics.law import BETA
-from ..._physics.packing import NO_TABLE, WITH_ANGLES
+from ..._physics.packing import NO_TABLE
 from ..._support.warnings import GradientWarning
 from ..potential import cells, quartic, refined
 from ..problem import Problem
 from ..seam import FITTED, OWN, REFINED
+from ..torch.angles import has_own_angles, suit_own_weights
 from .judge import Judge
 
 # OWN serves so many collisions of each particle, if the rate is that of hard spheres.
@@ -31,13 +34,18 @@ _FEW, _FEW_COLLISIONS = 128, 1.0
 
 
 class Sources:
-    def __init__(self, problem: Problem, judge: Judge) -> None:
+    def __init__(self, problem: Problem, judge: Judge, like: Tensor) -> None:
         self._problem, self._judge = problem, judge
         self._is_auto, self._has_warned = problem.settings.basis == "auto", False
         self._is_few = (problem.gas.sizes > 0) & (problem.gas.sizes < _FEW)
-        # OWN integrates by parts over the angle, in closed form for a power of 1 + cos θ.
-        has_angles = problem.tables is not None and (problem.tables.tabulated == WITH_ANGLES).any()
-        self._knows_angles = not (problem.law or problem.rule or has_angles)
+        self._like = like
+
+    @cached_property
+    def _has_own(self) -> bool:
+        """OWN integrates by parts over the scattering angle, which a rule does not show."""
+        if self._problem.rule is not None:
+            return False
+        return not has_own_angles(self._problem) or suit_own_weights(self._problem, self._like)
 
     def of_rounds(self, counts: np.ndarray) -> np.ndarray:
         """For the rounds of a record, shape (rounds, B, C). Ask from the last record on."""
@@ -50,7 +58,7 @@ class Sources:
         ageing = gas.by_species(counts * self._feedback()) / np.maximum(gas.sizes, 1) * wants_own
         age = judge.age + ageing[::-1].cumsum(0)[::-1] - ageing
         judge.age += ageing.sum(0)
-        if self._knows_angles:
+        if self._has_own:
             source[(wants_own & (age < _OWN_COLLISIONS))[..., gas.channels].any(-1)] = OWN
         elif self._is_few.any() and judge.age[self._is_few].mean() > _FEW_COLLISIONS:
             self._warn(self._is_few, _FEW, "a long run of this kind of collision law")
@@ -68,10 +76,13 @@ class Sources:
             self._say(f"the default estimator serves up to d={quartic.LARGEST_DIMENSION}, not {d}")
         elif d > cells.LARGEST_DIMENSION and is_rough.any():
             self._say(f"with d={d}, the default estimator serves only moments and sums over axes")
-        elif not self._knows_angles:
+        elif self._problem.gas.sizes.min() >= refined.ENOUGH:
+            return
+        elif not self._has_own:
             self._warn(is_rough, refined.ENOUGH, "this loss with this kind of collision law")
             needed = quartic.basis_for(d).particles_needed[-1]
-            self._warn(self._is_few, needed, "this kind of collision law")
+            self._warn(self._is_few, max(needed, 8), "this kind of collision law")
+            self._warn(self._judge.unsure, _FEW, "a loss that differs between the members")
         elif (is_late := self._judge.age >= _OWN_COLLISIONS).any():
             self._warn(
                 is_rough & is_late, refined.ENOUGH, "this loss at several times of a long run"
@@ -87,7 +98,7 @@ class Sources:
 
     def _feedback(self) -> np.ndarray:
         """A collision puts W·∂log q/∂log|u| back into gamma, and its noise with it."""
-        if not self._knows_angles:
+        if self._problem.law or self._problem.rule:
             return np.ones(1)
         feedback = np.minimum(self._problem.gas.coefficients[..., BETA] ** 2, 1)
         tables = self._problem.tables

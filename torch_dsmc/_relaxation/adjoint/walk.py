@@ -10,10 +10,12 @@ from torch import Tensor
 
 from ..._physics.law import BETA, LOG_RATE
 from ..._support.random import ROUNDS_PER_STEP
+from .. import torch as torch_backend
 from ..problem import Problem
 from ..record import Record
 from ..run.stepper import RejectionStepper, Trail
-from ..seam import FROM_PHI, NO_SCORE, REFINED, Adjoint, Weights
+from ..seam import FROM_PHI, NO_SCORE, OWN, REFINED, Adjoint, Weights
+from ..torch.angles import has_own_angles
 from .judge import Judge
 from .loop import copy_of
 from .sources import Sources
@@ -29,7 +31,7 @@ class RejectionWalk:
         self, problem: Problem, trail: Trail, state: Adjoint, judge: Judge, by_time: bool
     ) -> None:
         self._problem, self._state, self._judge, self._by_time = problem, state, judge, by_time
-        self._sources = Sources(problem, judge)
+        self._sources = Sources(problem, judge, state.v)
         self._records = _records_backwards(problem, trail, self.stepper_kind)
         self._next = next(self._records, None)
         # A single round needs no copy of the state to undo it in, since no other round follows.
@@ -107,6 +109,8 @@ class RejectionWalk:
 def _rewind(problem: Problem, state: Adjoint, record: Record, source: np.ndarray) -> None:
     """Refined weights are found outside a backend's loop, and so round by round."""
     backend = problem.settings.backend
+    if has_own_angles(problem) and (source == OWN).any():  # No other backend has that code.
+        backend = torch_backend
     if not (source == REFINED).any():
         backend.rewind(problem, state, record, Weights(source))
         return

@@ -6,6 +6,7 @@ with what autograd's slope predicts, each counted in its own direction so that n
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -33,8 +34,9 @@ def warn_of_jumps(problem: Problem, by_member: Tensor, tracked: tuple[Tensor, ..
     }
     for name, method in methods.items():
         for what, move in _moves(by_member, rule.tensors, tracked):
-            share = _missed(method, move, by_member, name == "collide")
-            if share > _MISSED:
+            missed = partial(_missed, method, move, by_member, name == "collide")
+            # Slopes at more points tell a jump from a sharp bend.
+            if missed(1) > _MISSED and (share := missed(8)) > _MISSED:
                 warnings.warn(
                     f"{rule.name}.{name} has a jump in {what}, or a part that autograd cannot see: "
                     f"the gradient misses {min(share, 1):.0%} of that dependence. Smooth it, as "
@@ -70,38 +72,47 @@ def _moves(
         )
 
 
-def _missed(method: Callable[..., Tensor], move: _Move, like: Tensor, is_outcome: bool) -> float:
-    """The share of the change that autograd's slope at the middle of the move does not predict."""
-    middle = like.new_full((), _STEP / 2).requires_grad_()
-    try:
+def _missed(
+    method: Callable[..., Tensor], move: _Move, like: Tensor, is_outcome: bool, points: int
+) -> float:
+    """The share of the change that autograd's slopes, at so many points, do not predict."""
+
+    def results(length: float) -> tuple[Tensor, Tensor]:
+        """Shape (1 or 2, n, k). An outcome's change shows a jump that the outcome may hide."""
+        leaf = like.new_full((), length).requires_grad_()
         with torch.enable_grad():
-            moves = [move(length) for length in (like.new_zeros(()), middle, 2 * middle.detach())]
-            results = [method(*one) for one in moves]
-            # An outcome that is nearly its start would hide a jump, so its change is tried too.
-            changes = [x - one[0].flatten(1) for x, one in zip(results, moves, strict=True)]
+            pairs, changed = move(leaf)
+            found = method(pairs, changed)
+            return torch.stack([found, found - pairs.flatten(1)][: 1 + is_outcome]), leaf
+
+    try:
+        start, end = (results(length)[0].detach() for length in (0, _STEP))
+        between = [results(_STEP * (k + 0.5) / points) for k in range(points)]
     except (ValueError, AssertionError):  # The rule refuses the moved values.
         return 0.0
-    moves_tensors = bool(moves[0][1])
-    if moves_tensors and _has_other_random_numbers(*(x.detach() for x in results)):
+    is_first_look_at_tensors = points == 1 and move(like.new_zeros(()))[1]
+    middle = between[0][0][0].detach()
+    if is_first_look_at_tensors and _has_other_random_numbers(start[0], middle, end[0]):
         return 0.0
-    rounding = 4 * torch.finfo(like.dtype).eps * results[0].detach().abs().mean(0)
-    tried = [results, changes] if is_outcome else [results]
-    return max(_unpredicted(middle, rounding, *three) for three in tried)
 
-
-def _unpredicted(
-    middle: Tensor, rounding: Tensor, start: Tensor, half: Tensor, end: Tensor
-) -> float:
-    change = (end - start).detach()
+    change, rounding = end - start, 4 * torch.finfo(like.dtype).eps * start[0].abs().mean(0)
     # Each column counts by its relative change.
-    scale = 1 / (start.detach().std(0) + change.abs().mean(0) + 1000 * rounding).clamp_min(1e-30)
-    predicted = 0.0
-    if half.requires_grad:
-        weights = change.sign() * scale
-        (slope,) = torch.autograd.grad(half, middle, weights, retain_graph=True, allow_unused=True)
-        predicted = 0.0 if slope is None else _STEP * float(slope)
-    found, allowed = float((change.abs() * scale).sum()), len(start) * float(rounding @ scale)
-    return (abs(found - predicted) - allowed) / found if found > 0 else 0.0
+    scales = 1 / (start.std(1) + change.abs().mean(1) + 1000 * rounding).clamp_min(1e-30)
+    shares = [0.0]
+    for form, scale in enumerate(scales):
+        weights = torch.zeros_like(change)
+        weights[form] = change[form].sign() * scale
+        found, allowed = float((weights * change).sum()), change.shape[1] * float(rounding @ scale)
+        predicted = sum(_slope(*one, weights) for one in between) * _STEP / points
+        shares.append((abs(found - predicted) - allowed) / found if found > 0 else 0.0)
+    return max(shares)
+
+
+def _slope(result: Tensor, length: Tensor, weights: Tensor) -> float:
+    if not result.requires_grad:
+        return 0.0
+    (slope,) = torch.autograd.grad(result, length, weights, retain_graph=True, allow_unused=True)
+    return 0.0 if slope is None else float(slope)
 
 
 def _has_other_random_numbers(start: Tensor, half: Tensor, end: Tensor) -> bool:

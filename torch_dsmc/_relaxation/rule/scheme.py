@@ -16,6 +16,7 @@ from ..run.schedule import Round, Schedule, substeps_for
 from ..run.stepper import RejectionStepper, Trail
 from ..seam import REFINED, Plan
 from .advance import draw_pairs, states_of
+from .discrete import warn_of_choices, warn_of_gaps
 from .jumps import warn_of_jumps
 from .rewind import by_member
 from .trial import check_rows, some_pairs
@@ -91,14 +92,20 @@ class RuleWalk(RejectionWalk):
 
     def rewind(self, slot: int) -> None:
         settings, save_at = self._problem.settings, self._problem.timeline.save_at
+        rule, members = self._problem.rule, len(self._problem.gas.keys)
+        assert rule is not None
         has_pairs = save_at[-1] > 0 and settings.shape[-2] > 1
         is_checked = has_pairs and settings.with_score and settings.is_checked
         if is_checked and slot == len(save_at) - 1:
             self._last = self._some_pairs()
+            if self._has_score and self._state.psi is None and settings.basis == "auto":
+                index = some_pairs(settings.shape[-2], 512).to(self._state.v.device)
+                warn_of_gaps(rule, self._state.v[index], members)
         super().rewind(slot)
         if is_checked and slot == 0:
             pairs = torch.cat([self._some_pairs(), self._last], 1)
-            warn_of_jumps(self._problem, pairs, self._state.law_tensors)
+            if not warn_of_choices(rule, pairs.flatten(0, 1), np.full(members, pairs.shape[1])):
+                warn_of_jumps(self._problem, pairs, self._state.law_tensors)
 
     def _some_pairs(self) -> Tensor:
         """Random ones, shape (B, n, 2, d)."""

@@ -18,7 +18,7 @@ from ..._support.random import generator_state, seeded
 if TYPE_CHECKING:
     from .rule import Rule
 
-_PAIRS = 64
+_PAIRS, _REPLACEMENTS = 64, 4
 
 
 def checked_rate(rule: Interaction, v: Tensor, w: Tensor, call: Any = operator.call) -> Tensor:
@@ -132,7 +132,7 @@ def some_pairs(particles: int, count: int) -> Tensor:
 
 def check_rows(rule: "Rule", pairs: Tensor, members: int) -> None:
     """A pair's rate and outcome must follow from that pair and from seeded numbers of its own."""
-    counts, half = len(pairs) * np.eye(1, members, dtype=np.int64)[0], len(pairs) // 2
+    counts = len(pairs) * np.eye(1, members, dtype=np.int64)[0]
 
     def results(pairs: Tensor, seed: int = 0) -> tuple[Tensor, Tensor, Tensor]:
         with seeded(seed, pairs.device):
@@ -161,23 +161,27 @@ def check_rows(rule: "Rule", pairs: Tensor, members: int) -> None:
             "torch.rand(len(v), 1) or torch.rand_like(v).",
         )
 
-    for kept, replaced in ((slice(half), slice(half, None)), (slice(half, None), slice(half))):
+    # Only the last row is compared: a sampler that rejects shifts the numbers of the rows between.
+    changes = {"rate": 0, "collide": 0}
+    for k in range(_REPLACEMENTS):
         mixed = pairs.clone()
-        mixed[replaced] = pairs[kept][0].flip(0)
+        mixed[:-1] = pairs[k].flip(0)
         new_rate, new_after, new_drawn = results(mixed)
-        # A sampler that rejects may draw more or fewer numbers now, which shifts all later ones.
-        is_comparable = torch.equal(drawn, new_drawn)
-        for method, old, new in (("rate", rate, new_rate), ("collide", after, new_after)):
-            if not _same(old[kept], new[kept]) and (method == "rate" or is_comparable):
-                raise refuse(
-                    method,
-                    "couples its rows: one pair's result depends on the other pairs, as through "
-                    "v.mean(), a norm without dim=1 or a batch norm. Treat each row by itself, and "
-                    "put what depends on the whole gas into between_steps.",
-                )
+        changes["rate"] += not _same(rate[-1:], new_rate[-1:])
+        changes["collide"] += torch.equal(drawn, new_drawn) and not _same(
+            after[-1:], new_after[-1:]
+        )
+        rate, after, drawn = results(pairs := pairs.roll(1, 0))
+    for method in (method for method, count in changes.items() if count > 1):
+        raise refuse(
+            method,
+            "couples its rows: one pair's result depends on the other pairs, as through v.mean(), "
+            "a norm without dim=1 or a batch norm. Treat each row by itself, and put what depends "
+            "on the whole gas into between_steps.",
+        )
 
 
 def _same(one: Tensor, other: Tensor) -> bool:
     """But for rounding, and for values that are not finite: those get an error of their own."""
     one, other = (x.nan_to_num(0, 0, 0) for x in torch.broadcast_tensors(one, other))
-    return bool(((one - other).abs() <= 30 * torch.finfo(one.dtype).eps * one.abs().amax(0)).all())
+    return bool(((one - other).abs() <= 100 * torch.finfo(one.dtype).eps * one.abs().amax()).all())

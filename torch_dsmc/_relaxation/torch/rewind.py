@@ -7,7 +7,7 @@ from ..._physics.collision import adjoint, adjoint_of_rejection, coefficient_ter
 from ..._support.tensors import put
 from ..problem import Problem
 from ..record import Record
-from ..seam import Adjoint, Weights
+from ..seam import OWN, Adjoint, Weights
 from .collisions import Columns
 from .scores import score_of
 from .weights import Weigher
@@ -22,6 +22,9 @@ def rewind(problem: Problem, state: Adjoint, record: Record, weights: Weights) -
     seen = []
     for now in columns.backwards(state):
         weight = weigh(now)
+        if (is_own := weights.source[now.round] == OWN).any():
+            where = now.part(columns.entries.spread(is_own, torch.bool))
+            weight = score.fit_own_weights(now, weight, where)
         by_log_speed = score.by_log_speed(now, weight)
         b_tilde = now.part(anisotropic)
         gammas = torch.stack(
@@ -39,7 +42,7 @@ def rewind(problem: Problem, state: Adjoint, record: Record, weights: Weights) -
 
     if seen:
         gamma, gamma1, u_after, weight = (torch.cat(x, -1) for x in zip(*seen[::-1], strict=True))
-        score.add_table_gradient(u_after, weight)
+        score.add_table_gradient(weight)
         _add_coefficient_terms(problem, state, columns, gamma, gamma1, u_after, weight)
 
 

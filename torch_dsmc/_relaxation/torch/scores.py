@@ -1,6 +1,7 @@
 """W times the derivatives of log q, for each of the three kinds of kernel."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,9 +10,11 @@ from ..._physics import tables as look_up
 from ..._physics.collision import deflection
 from ..._physics.law import BETA
 from ..._physics.packing import WITH_ANGLES, Values
+from ..._support.random import ROUNDS_PER_STEP
 from ..._support.tensors import download
 from ..problem import Problem
 from ..seam import Adjoint
+from .angles import larger_angle
 from .collisions import Collisions, Columns
 from .state import place_in_tables
 
@@ -33,8 +36,15 @@ class PowerLawScore:
         """W·∂log q/∂log|u| at a fixed scattering angle."""
         return now.part(self._slope) * weight
 
-    def add_table_gradient(self, u_after: Tensor, weight: Tensor) -> None:
+    def fit_own_weights(self, now: Collisions, weight: Tensor, is_own: Tensor) -> Tensor:
+        """Adapt them to the law's angles, as `angles` describes. Call it before `by_log_speed`."""
+        return weight
+
+    def add_table_gradient(self, weight: Tensor) -> None:
         """For all of the record's entries at once."""
+
+    def _clock(self, now: Collisions) -> int:
+        return self._columns.record.clock + now.round * ROUNDS_PER_STEP
 
 
 class TableScore(PowerLawScore):
@@ -46,20 +56,31 @@ class TableScore(PowerLawScore):
         self._has_angles = (problem.tables.tabulated == WITH_ANGLES).any()
         self._tables, self._places = place_in_tables(problem, columns.entries, columns.speed)
         self._slope = self._slope + look_up.rate_slope(self._tables, self._places)
+        self._away = torch.empty_like(columns.speed)  # the deflection at which each is scored
+        self._is_set: int | None = None  # the round for which `fit_own_weights` has done that
+
+    def fit_own_weights(self, now: Collisions, weight: Tensor, is_own: Tensor) -> Tensor:
+        place, away = look_up.Place(*map(now.part, self._places)), deflection(now.u, now.u_after)
+        density = partial(look_up.angular_density, self._tables, place)
+        larger, ratio = larger_angle(self._problem, self._clock(now), now, away, density)
+        self._away[now.entries], self._is_set = larger.where(is_own, away), now.round
+        return weight * ratio.where(is_own, 1)
 
     def by_log_speed(self, now: Collisions, weight: Tensor) -> Tensor:
         score, real = super().by_log_speed(now, weight), self._columns.record.real
+        if self._is_set != now.round:
+            self._away[now.entries] = deflection(now.u, now.u_after)
         if not self._has_angles:
             return score
         place = look_up.Place(*map(now.part, self._places))
-        slope = look_up.angular_slope(self._tables, place, deflection(now.u, now.u_after))
+        slope = look_up.angular_slope(self._tables, place, self._away[now.entries])
         return score + slope * (weight if real is None else weight * real)
 
-    def add_table_gradient(self, u_after: Tensor, weight: Tensor) -> None:
+    def add_table_gradient(self, weight: Tensor) -> None:
         if (sums := self._state.table_sums) is None:
             return
         tables, places, real = self._tables, self._places, self._columns.record.real
-        away, weight = deflection(self._columns.u, u_after), weight * self._columns.unit
+        away, weight = self._away, weight * self._columns.unit
         gradient = Values(*(weight.new_zeros(len(total)) for total in sums))
         look_up.add_scores(
             tables, places, away, weight if real is None else weight * real, gradient
@@ -74,10 +95,26 @@ class TableScore(PowerLawScore):
 class FunctionScore(PowerLawScore):
     """Autograd differentiates the user's q, by the speed and into the tensors that q reads."""
 
+    def __init__(self, problem: Problem, state: Adjoint, columns: Columns) -> None:
+        super().__init__(problem, state, columns)
+        assert problem.law is not None and columns.record.cos_theta is not None
+        self._law, self._cos_theta = problem.law, columns.record.cos_theta.clone()
+
+    def fit_own_weights(self, now: Collisions, weight: Tensor, is_own: Tensor) -> Tensor:
+        speed, cos_theta = now.part(self._columns.speed) * now.unit, self._cos_theta[now.entries]
+        larger, ratio = larger_angle(
+            self._problem,
+            self._clock(now),
+            now,
+            (1 - cos_theta) / 2,
+            lambda away: self._law.q(speed, 1 - 2 * away),
+        )
+        self._cos_theta[now.entries] = (1 - 2 * larger).where(is_own, cos_theta)
+        return weight * ratio.where(is_own, 1)
+
     def by_log_speed(self, now: Collisions, weight: Tensor) -> Tensor:
-        law, record = self._problem.law, self._columns.record
-        assert law is not None and record.cos_theta is not None
-        speed, cos_theta = now.part(self._columns.speed) * now.unit, record.cos_theta[now.entries]
+        law, record = self._law, self._columns.record
+        speed, cos_theta = now.part(self._columns.speed) * now.unit, self._cos_theta[now.entries]
         is_smooth = law.autograd_sees_slope(float(speed.max()))
         with torch.enable_grad():
             leaf = speed.detach().requires_grad_(is_smooth)

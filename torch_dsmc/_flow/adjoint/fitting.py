@@ -64,7 +64,9 @@ def lay_out(plan: Plan, census: Census, states: list[State], hurry: float) -> tu
     molecular = plan.model.molecules.present
     is_rich = population >= tuning.POPULOUS and all(plan.mesh.periodic)
     degrees = potential.degrees(molecular, RICH_TERMS if is_rich else WALL_TERMS)
-    solved = len(degrees) if is_rich else _padded(LEADING_TERMS + MOLECULE_TERMS * molecular)
+    # Terms that are not solved for cost less and lag more. A hasty fit needs those of molecules.
+    solved = _padded(LEADING_TERMS + MOLECULE_TERMS * (molecular and hurry > 0.5))
+    solved = len(degrees) if is_rich else solved
     width, lanes, groups = _padded(len(degrees)), _padded(solved), patches * species
     _require_room(groups, width, lanes, like)
 
@@ -78,7 +80,7 @@ def lay_out(plan: Plan, census: Census, states: list[State], hurry: float) -> tu
         np.pad(degrees, (0, width - len(degrees))),
     )
     if not is_rich:  # Probing the same particles again must not let these terms learn their noise.
-        ridge[0, ..., len(degrees) - WALL_TERMS :] *= tuning.WALL_RIDGE * repeats
+        ridge[0, ..., min(solved, len(degrees) - WALL_TERMS) :] *= tuning.WALL_RIDGE * repeats
     # A populous patch would spend its time on solves, so there a patient fit waits for more.
     patient = max(tuning.PATIENT_BATCH, population / 4)
     in_solve = max(2 * probing.share * population, tuning.HASTY_BATCH)

@@ -107,6 +107,45 @@ def report_differences() -> None:
                 row(f"`{name}`", loss, parameter, *found)
 
 
+def thin_reservoir(kind: str) -> Any:
+    """By a density of 0, in units of the gas's own."""
+
+    def expansion(p: Tensor) -> Any:
+        ends = td.GasState(p[0], 2.0), td.GasState(1.0, 1.0)
+        flow = cases.slab(cases.hard_spheres(0.2), 16, 0.03, *ends)
+        return flow, td.GasState(0.6, 1.0), lambda run: [run.density.mean()]
+
+    def trace(p: Tensor) -> Any:
+        helium = td.VSS(6.65e-27, 2.3e-10, 0.66, alpha=1.26)
+        gas = td.Mixture({"He": helium, "Ar": td.VSS(6.63e-26, 4.11e-10, 0.81, alpha=1.4)})
+        reservoir = td.GasState({"He": 7e19 * p[0], "Ar": 7e19}, {"He": 900.0, "Ar": 300.0})
+        flow = cases.slab(gas, 12, 2e-6, reservoir, td.Wall(300.0), length=0.06)
+        state = td.GasState({"Ar": 7e19}, 300.0)
+        return flow, state, lambda run: [run.stress.diagonal(dim1=1, dim2=2).mean() / 0.29]
+
+    build = expansion if kind == "expansion" else trace
+    return cases.Case(build, {"density": (0.1, 0.2)}, (kind,), 3000, 250, 250)
+
+
+def report_sparse(runs: int = 400) -> None:
+    table("With few particles or none", "Case", "By", "Adjoint", "Differences")
+    for name, loss, by, options in (
+        ("transient", 1, 2, {"share": 0.02}),
+        ("mixture", 1, 0, {"share": 0.2, "shorten": 5}),
+    ):
+        case = cases.BY_DIFFERENCES[name]
+        both = mean_and_error(case.gradients(runs, **options)[1]), cases.stored_differences(name)
+        found = (f"{mean[loss, by]:.4f} ± {error[loss, by]:.4f}" for mean, error in both)
+        row(f"`{name}`, 20 a cell", list(case.steps_by_name)[by], *found)
+    for kind in ("expansion", "trace"):
+        case = thin_reservoir(kind)
+        with torch.no_grad():
+            differences = case._replace(particles=20_000).differences(max(runs // 50, 2))
+        both = mean_and_error(case.gradients(max(runs // 50, 2))[1]), mean_and_error(differences)
+        found = (f"{mean.item():.3f} ± {error.item():.3f}" for mean, error in both)
+        row(f"An empty reservoir: {kind}", "density", *found)
+
+
 def report_noise() -> None:
     table("Couette slope at Kn = 1, 40 a cell", "Steps in the window", "Noise of one run, %")
     for steps in (1000, 10_000, 100_000):
@@ -129,6 +168,7 @@ SECTIONS = {
     "sparta": report_sparta,
     "uniform": report_uniform,
     "differences": report_differences,
+    "sparse": report_sparse,
     "noise": report_noise,
 }
 

@@ -137,6 +137,23 @@ def test_a_chain_keeps_the_few_real_particles_of_each_step():
     assert_mean(slopes(mass, density), 0.2 / math.sqrt(2 * math.pi), 0.001)
 
 
+def test_an_ordinary_flow_needs_no_weightless_molecules(monkeypatch):
+    """Not for a stream that leaves, a vacuum, or a species that a reservoir lacks."""
+    monkeypatch.setattr("torch_dsmc._flow.adjoint.loop.ThinGas", None)
+    stream = td.GasState({"N2": tracked(1e20)}, tracked(300.0), (2000.0, 0, 0))
+    vacuum = td.GasState({"N2": 0.0}, tracked(300.0))
+    for outlet in (stream, vacuum):
+        flow = slab(
+            stream,
+            outlet,
+            2,
+            2e-4,
+            td.Mixture(dict.fromkeys(["He", "N2"], td.VSS(4.65e-26, 1e-12, 0.5))),
+        )
+        flow(flow.fill(stream, 400), steps=4).density.sum().backward()
+    assert stream["N2"].density.grad > 0
+
+
 def test_under_torch_func_and_after_a_cast():
     def density(start, reservoir):
         flow = slab(td.GasState(reservoir, 1.0), td.Wall(1.0))

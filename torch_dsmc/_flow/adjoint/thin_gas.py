@@ -15,7 +15,7 @@ from ..._support.warnings import GradientWarning
 from ..run.census import Census
 from ..run.plan import Numbers, Plan, inflow
 from ..run.problem import Backend, State
-from ..walls.table import COLUMNS, DENSITY, MODEL, OPEN
+from ..walls.table import COLUMNS, DENSITY, DRIFT, MODEL, OPEN
 from . import tuning
 from .earnings import Earnings
 from .scores.hits import rows_of
@@ -31,7 +31,10 @@ def thin_reservoirs(plan: Plan, census: Census, goes_on: bool) -> np.ndarray:
     so then even a few real particles are better.
     """
     table, face = plan.values.surroundings, plan.surface.boundary
-    density, entering = table[..., DENSITY], plan.model.candidates * plan.steps
+    density, at_rest = table[..., DENSITY], table.copy()
+    at_rest[..., DRIFT : DRIFT + 3] = 0  # A stream that leaves sends few back, but is not thin.
+    each_step = inflow(at_rest, plan.surface, plan.mesh, plan.model.dt)
+    entering = np.maximum(each_step, plan.model.candidates) * plan.steps
     in_box = census.particles * plan.weight / plan.mesh.volume.sum()
     through_face = np.zeros((face.max(initial=0) + 1, len(plan.names)))
     np.add.at(through_face, face, entering)

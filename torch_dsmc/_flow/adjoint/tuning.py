@@ -87,7 +87,7 @@ BASELINE_MEMORY = 8.0
 
 # Weightless molecules
 
-# They cost several forward runs, so they stand in only for gas below this share of the rest. A
+# They are slow, so they stand in only for gas below this share of the rest. A
 # reservoir must also send fewer particles than THIN_ELEMENT through an element in the whole run.
 # With fewer than THIN_FACE through a whole face, it is thin at any density.
 THIN_SHARE, THIN_ELEMENT, THIN_FACE = 0.01, 100, 10

@@ -88,6 +88,7 @@ def lay_out(plan: Plan, census: Census, states: list[State], hurry: float) -> tu
     fits = Fits(
         terms=len(degrees),
         solved=solved,
+        corrected=LEADING_TERMS if is_rich else CONSERVED_TERMS,
         batch=patient + hurry * (tuning.HASTY_BATCH - patient),
         memory=max(1 - in_solve / tuning.PROBES_IN_RATIO, 0.0),
         damping=tuning.DAMPING * min(collisions / tuning.LONG_RUN, 1.0),
@@ -96,7 +97,7 @@ def lay_out(plan: Plan, census: Census, states: list[State], hurry: float) -> tu
         ridge=upload(ridge.reshape(2, groups, width), like),
         coefficients=like.new_zeros(2, groups, width),
         gram=like.new_zeros(groups, lanes, lanes),
-        correction_gram=like.new_zeros(groups, LEADING_TERMS, LEADING_TERMS),
+        correction_gram=like.new_zeros(groups, LEADING_TERMS, lanes),
         trace=like.new_zeros(groups),
         right=like.new_zeros(2, groups, width),
         seen=like.new_zeros(groups, 2),

@@ -13,6 +13,7 @@ class Fits(NamedTuple):
 
     terms: int  # of g⁻, which is B less its padding
     solved: int  # the first so many are found by least squares; padded, they are L
+    corrected: int  # the first so many make the correction
     batch: float  # a group is solved once its probes weigh this much
     memory: float  # the share of `seen` that outlasts a solve
     damping: float  # the share of its own residual that a particle drops in a strong collision
@@ -21,7 +22,7 @@ class Fits(NamedTuple):
     ridge: Any  # (2, Q, B) toward the last fit, in samples
     coefficients: Any  # (2, Q, B)
     gram: Any  # (Q, L, L) of the samples that wait for the next solve
-    correction_gram: Any  # (Q, LEADING_TERMS, LEADING_TERMS)
+    correction_gram: Any  # (Q, LEADING_TERMS, L)
     trace: Any  # (Q,) of the same for the terms that are not solved for
     right: Any  # (2, Q, B)
     seen: Any  # (Q, 2) the weight of each fit's samples in recent solves, for their ratio

@@ -35,6 +35,10 @@ HASTY_BATCH, PATIENT_BATCH = 32, 64
 # and bias W by a few per cent, so the ratio runs over about so many probes.
 PROBES_IN_RATIO = 1000
 
+# The correction is fitted to what the new g⁻ leaves only in a batch of this size. In a smaller one,
+# that g⁻ owes too much to the very samples. The way of small batches would bias a large one by 3 %.
+LARGE_BATCH = 1000.0
+
 # The fit's noise
 
 # A fit that learnt the particles' own noise would hand it back in each collision, and so amplify

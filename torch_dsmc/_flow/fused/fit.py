@@ -24,9 +24,9 @@ from ..._compile.lanes import (
     transposed,
     zeros,
 )
-from ..adjoint.potential import CENTRE, CONSERVED_TERMS, FRAME_COLUMNS
+from ..adjoint.potential import CENTRE, FRAME_COLUMNS
 from ..adjoint.sweep import Fits
-from ..adjoint.tuning import CAUTION, RELATIVE_RIDGE
+from ..adjoint.tuning import CAUTION, LARGE_BATCH, RELATIVE_RIDGE
 from .basis import STATE_ROWS, expand, put_state
 
 # The two fits, and the rows of a tile of samples. The state's rows come last.
@@ -86,7 +86,7 @@ def gather(work: Any, waiting: Waiting, group: int, which: int, fits: Fits) -> N
     weights, residuals = load(tiles, first + _WEIGHT * LANES), load(tiles, first + _PSI * LANES)
     store(tiles, first + _WEIGHT * LANES, none)
     waiting.filled[np.uint64(group), np.uint64(which)] = 0
-    squares, solved = none, gram.shape[1]
+    squares, solved = none, fits.gram.shape[1]
     for block in range(0, width, LANES):
         both = load(fits.coefficients, group * width + block)
         store(work.shared, 0, add_product(both, which, load(fits.coefficients, own + block)))
@@ -109,14 +109,14 @@ def gather(work: Any, waiting: Waiting, group: int, which: int, fits: Fits) -> N
         for k in range(LANES):
             total = add_product(total, work.pulls[k], load(work.samples, (block + k) * LANES))
         store(fits.right, own + block, total)
-        rows = solved if which == LOSS else CONSERVED_TERMS
+        rows = solved if which == LOSS else fits.corrected
         for row in range(0, min(block + LANES, rows) * (block < solved), BAND):
             band, column = empty_band(terms), (row & -LANES) * LANES + row % LANES
             for k in range(LANES):
                 own_terms = load(work.samples, (block + k) * LANES)
                 weighted = add_product(none, work.weights[k], own_terms)
                 band = add_outer(band, work.samples, column + k * LANES, weighted)
-            add_band(gram, (group * solved + row) * solved + block, solved, band)
+            add_band(gram, (group * gram.shape[1] + row) * solved + block, solved, band)
 
 
 @inline
@@ -161,20 +161,17 @@ def _move(fit: np.ndarray, side: np.ndarray, matrix: np.ndarray) -> None:
 @stage
 def solve(group: Any, fits: Fits) -> None:
     """Move both fits of a group, as `torch.sweep._solve` explains."""
-    lanes, one_row = fits.gram.shape[1], np.int64(LANES)
+    lanes, one_row, none = fits.gram.shape[1], np.int64(LANES), zeros(fits.gram)
     matrix, other = fits.gram[group], fits.correction_gram[group]
     side, other_side = fits.right[LOSS, group], fits.right[CORRECTION, group]
-    ridge, seen = fits.ridge[LOSS, group], fits.seen[group]
+    ridge, seen, is_large = fits.ridge[LOSS, group], fits.seen[group], matrix[0, 0] >= LARGE_BATCH
     seen[LOSS] = fits.memory * seen[LOSS] + matrix[0, 0]
     seen[CORRECTION] = fits.memory * seen[CORRECTION] + other[0, 0]
-    ratio = seen[CORRECTION] / seen[LOSS]
-    store(other_side, 0, add_product(load(other_side, 0), -ratio, load(side, 0)))
-    for row in range(CONSERVED_TERMS):
-        both = add_product(load(other, row * LANES), ratio, load(matrix, row * lanes))
-        store(other, row * LANES, both)
-    _solve(other, other_side, fits.ridge[CORRECTION, group], np.int64(CONSERVED_TERMS), one_row)
-    _move(fits.coefficients[CORRECTION, group], other_side, other)
-
+    if not is_large:
+        ratio = seen[CORRECTION] / seen[LOSS]
+        store(other_side, 0, add_product(load(other_side, 0), -ratio, load(side, 0)))
+        for at in range(0, fits.corrected * lanes, lanes):
+            store(other, at, add_product(load(other, at), ratio, load(matrix, at)))
     if fits.solved == LANES:  # With constant sizes, the compiler unrolls it all.
         _solve(matrix, side, ridge, one_row, one_row)
     else:
@@ -182,4 +179,14 @@ def solve(group: Any, fits: Fits) -> None:
     caution, fits.trace[group] = like(side, CAUTION) * fits.trace[group], 0
     for p in range(np.uint64(lanes), np.uint64(len(side))):
         side[p] /= ridge[p] + caution
+
+    for p in range(fits.corrected * is_large):
+        total = none
+        for lane in range(0, lanes, LANES):
+            total = add_product(total, load(other, p * lanes + lane), load(side, lane))
+        other_side[p] -= add_up(total)
+    _solve(other, other_side, fits.ridge[CORRECTION, group], fits.corrected, one_row)
+    for lane in range(LANES, len(other_side), LANES):
+        store(other_side, lane, none)
     _move(fits.coefficients[LOSS, group], side, matrix)
+    _move(fits.coefficients[CORRECTION, group], other_side, other)

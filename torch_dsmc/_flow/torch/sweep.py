@@ -6,9 +6,9 @@ from torch import Tensor
 
 from ..._support.least_squares import solve_normal_equations
 from ..adjoint.basis import basis, grouped_gram
-from ..adjoint.potential import CONSERVED_TERMS, before_collision, correction_weight, strength
+from ..adjoint.potential import before_collision, correction_weight, strength
 from ..adjoint.sweep import Fits, Groups, Sweep
-from ..adjoint.tuning import BASELINE_MEMORY, CAUTION, RELATIVE_RIDGE
+from ..adjoint.tuning import BASELINE_MEMORY, CAUTION, LARGE_BATCH, RELATIVE_RIDGE
 from ..events.log import (
     CELL,
     COLLISION_STATES,
@@ -76,8 +76,9 @@ def _gather(
     fits: Fits, which: int, terms: Tensor, group: Tensor, weights: Tensor, values: Tensor
 ) -> None:
     """Add samples to the equations of g⁻ if `which` is 0, and of the correction if 1."""
-    gram, size = (fits.correction_gram, CONSERVED_TERMS) if which else (fits.gram, fits.solved)
-    gram[:, :size, :size] += grouped_gram(terms[:, :size], weights, group, len(gram))
+    gram, size = fits.correction_gram if which else fits.gram, fits.solved
+    products = grouped_gram(terms[:, :size], weights, group, len(gram))[:, : gram.shape[1]]
+    gram[:, :size, :size] += products
     if not which and size < fits.terms:
         fits.trace.index_add_(0, group, weights * terms[:, size:].square().sum(1))
     residuals = values - _value(terms, fits.coefficients[: 1 + which, group].sum(0))
@@ -102,21 +103,22 @@ def _step(gram: Tensor, right: Tensor, ridge: Tensor) -> Tensor:
 def _solve(fits: Fits) -> None:
     """Move both fits of each group that has enough probes.
 
-    The correction must not take up the lag of g⁻, or it would feed that back into ψ. So the probes'
-    residuals are subtracted from its own. Their Gram matrix is added, or one fast probe could throw
-    the correction far beyond its own residual.
+    The correction must not take up the lag of g⁻, or it would feed that back into ψ. So it fits
+    what the new g⁻ leaves. In a small batch, the probes' residuals are subtracted instead. Their
+    Gram matrix is added, or one fast probe could throw the correction far beyond its own residual.
     """
-    solved, few, other = fits.solved, CONSERVED_TERMS, fits.correction_gram
+    solved, few, other = fits.solved, fits.corrected, fits.correction_gram
     weights = torch.stack([fits.gram[:, 0, 0], other[:, 0, 0]], 1)
-    due = weights[:, :1] >= fits.batch
+    due, is_large = weights[:, :1] >= fits.batch, weights[:, :1] >= LARGE_BATCH
     fits.seen.copy_((fits.memory * fits.seen + weights).where(due, fits.seen))
     right, ridge = fits.right[0], fits.ridge[0]
     step = right / (ridge + CAUTION * fits.trace[:, None])
     step[:, :solved] = _step(fits.gram, right[:, :solved], ridge)
     fits.coefficients[0] += step * due
 
-    ratio = fits.seen[:, 1:] / fits.seen[:, :1].clamp_min(fits.batch)
-    rest = fits.right[1, :, :few] - ratio * right[:, :few]
+    of_new_fit = (other[:, :few, :solved] * step[:, None, :solved]).sum(2)
+    ratio = ~is_large * fits.seen[:, 1:] / fits.seen[:, :1].clamp_min(fits.batch)
+    rest = fits.right[1, :, :few] - of_new_fit.where(is_large, ratio * right[:, :few])
     both = other[:, :few, :few] + ratio[..., None] * fits.gram[:, :few, :few]
     fits.coefficients[1, :, :few] += _step(both, rest, fits.ridge[1]) * due
     fits.right.mul_(~due)

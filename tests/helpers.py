@@ -32,8 +32,8 @@ def mean_and_error(samples):
     return samples.mean(0), samples.std(0) / len(samples) ** 0.5
 
 
-def tolerance_of(samples, slack=0.0):
-    return STANDARD_ERRORS * mean_and_error(samples)[1] + slack
+def tolerance_of(samples, slack=0.0, error=0.0):
+    return STANDARD_ERRORS * (mean_and_error(samples)[1] ** 2 + error**2) ** 0.5 + slack
 
 
 def excess(samples, expected, slack=0.0):
@@ -42,20 +42,19 @@ def excess(samples, expected, slack=0.0):
     return torch.where(distance == 0, 0, distance / tolerance_of(samples, slack))
 
 
-def assert_within(found, expected, tolerance, scale=None):
+def assert_within(found, expected, tolerance, scale=0.0):
     """Each entry is within its tolerance, which is itself a small part of the expected value.
 
     An entry that is expected to be 0, or nearly so, needs a `scale`: the size of the terms that
     cancel in it, or of the error that the test is there to catch.
     """
-    is_checked = scale is not None
     found, expected, tolerance, scale = (
         torch.as_tensor(x, dtype=torch.float64).detach()
-        for x in (found, expected, tolerance, scale if is_checked else 0)
+        for x in (found, expected, tolerance, scale)
     )
     assert ((found - expected).abs() <= tolerance).all(), f"{found=}\n{expected=}\n{tolerance=}"
     size = torch.maximum(expected.abs(), scale.abs())
-    if is_checked and (tolerance > LARGEST_SHARE * size).any():
+    if (tolerance > LARGEST_SHARE * size).any():
         raise WeakTestError(
             f"The tolerance is {tolerance / size} of the value, and at most {LARGEST_SHARE} is "
             "allowed. Choose a case with a stronger effect or less noise. If 0 is expected, give "
@@ -63,9 +62,9 @@ def assert_within(found, expected, tolerance, scale=None):
         )
 
 
-def assert_mean(samples, expected, slack=0.0, scale=None):
-    """Over the first axis. `slack` allows for a known bias, or for the reference's own error."""
-    assert_within(mean_and_error(samples)[0], expected, tolerance_of(samples, slack), scale)
+def assert_mean(samples, expected, slack=0.0, scale=0.0, error=0.0):
+    """Over the first axis. `slack` allows for a known bias; `error` is that of `expected`."""
+    assert_within(mean_and_error(samples)[0], expected, tolerance_of(samples, slack, error), scale)
 
 
 def assert_same_mean(samples, reference, slack=0.0, scale=0.0):

@@ -70,7 +70,7 @@ def test_the_gradient_by_the_temperature(output):
         field = getattr(flow(flow.fill(state, 20_000), steps=2), output)
         loss = (field if output == "temperature" else field.diagonal(dim1=1, dim2=2)).mean()
         slopes.append(torch.stack(torch.autograd.grad(loss, list(state.parameters()))))
-    assert_mean(torch.stack(slopes), [1.0, output == "stress"], 0.005)
+    assert_mean(torch.stack(slopes), [1.0, output == "stress"], 0.005, scale=1.0)
     assert excess(torch.stack(slopes)[:, 0], 0.9, 0.005) > 2
 
 

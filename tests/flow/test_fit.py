@@ -52,10 +52,10 @@ def test_the_correction_and_the_wall_terms_are_needed(monkeypatch):
 
     def gradients():
         torch.manual_seed(0)
-        return cases.BY_DIFFERENCES["hot_and_cold"].gradients(8, share=2)[1]
+        return cases.BY_DIFFERENCES["hot_and_cold"].gradients(12, share=2)[1]
 
     whole, (mean, error) = gradients(), cases.stored_differences("hot_and_cold")
-    assert_mean(whole, mean, 0.03 * mean + 3 * error)
+    assert_mean(whole, mean, 0.03 * mean, error=error)
     for name in ("CORRECTION_RIDGE", "WALL_RIDGE"):
         with monkeypatch.context() as patch:
             patch.setattr(tuning, name, 1e12)

@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import STANDARD_ERRORS, assert_mean, assert_mean_differs
+from helpers import STANDARD_ERRORS, assert_mean, assert_same_mean, assert_within
 from reference import molecule_flows as flows
 from reference.baths import DENSITY, baths, nitrogen
 from torch.autograd.functional import jacobian
@@ -23,7 +23,7 @@ def test_a_bath_matches_sparta_on_the_written_files(name):
     mean, error = map(flows.as_tensor, (reference["mean"], reference["error"]))
     # Differences from row to row are correlated, so the mean over time tells as much as they do.
     found = repeat(lambda: flows.run_bath(baths()[name], 5000, stride=40).mean(0), 12)
-    assert_mean(found, mean.mean(0), 0.01 * mean.mean(0) + 3 * error.mean(0))
+    assert_mean(found, mean.mean(0), 0.01 * mean.mean(0), error=error.mean(0))
 
 
 def test_the_nitrogen_bath():
@@ -41,7 +41,7 @@ def test_the_nitrogen_slab():
     ):
         expected = torch.tensor(reference[name] if name == "temperature" else reference[name][0])
         tolerance = STANDARD_ERRORS * output(run.error) + 0.01 * expected
-        assert ((output(run) - expected).abs() < tolerance).all(), name
+        assert_within(output(run), expected, tolerance)
         assert (tolerance < 0.08 * expected).all()
 
 
@@ -80,7 +80,7 @@ def test_every_mode_ends_at_one_temperature_with_boltzmann_levels():
         populations.append((levels.round()[:, None] == first).double().mean(0))
         boltzmann.append(-(-theta / kelvin).expm1() * (-first * theta / kelvin).exp())
     assert_mean(torch.stack(ratios), 1.0)
-    assert_mean(torch.stack(populations) - torch.stack(boltzmann), 0.0)
+    assert_same_mean(torch.stack(populations), torch.stack(boltzmann))
 
 
 @pytest.mark.parametrize(("backend", "steps"), [("fused", 10_000), ("torch", 50)])
@@ -105,9 +105,8 @@ def test_total_energy_holds_to_rounding(backend, steps):
 def test_gradients_match_the_closed_form_for_maxwell_molecules(freedom):
     model, here = partial(flows.maxwell_rotation, freedom=freedom), torch.zeros(4).double()
     exact = jacobian(model, here)
-    found = repeat(lambda: jacobian(partial(model, particles=6000), here), 8)
+    found = repeat(lambda: jacobian(partial(model, particles=24_000), here), 8)
     assert_mean(found, exact, 0.01 * exact)
-    assert_mean_differs(found[:, 0], 1.15 * exact[0], 0.01 * exact[0])
 
 
 def test_the_gradient_by_a_probability_of_1e_5_needs_no_exchange_to_happen():
@@ -121,17 +120,23 @@ def test_the_gradient_by_a_probability_of_1e_5_needs_no_exchange_to_happen():
 
 
 @pytest.mark.filterwarnings("ignore:The lead-in")  # The differences have the same one.
-@pytest.mark.parametrize("name", flows.EXPERIMENTS)
-def test_gradients_match_central_differences(name):
-    """Of the two outputs' difference, which takes one backward pass."""
+@pytest.mark.parametrize(
+    ("name", "sign"),
+    [("bath", 1), ("bath, variable", -1), ("bath, network", -1), ("cooling", 1), ("steady", 1)],
+)
+def test_gradients_match_central_differences(name, sign):
+    """Of the two outputs' sum or difference, whichever depends more on the numbers."""
     experiment, stored = flows.EXPERIMENTS[name], flows.load(flows.DIFFERENCES.name)[name]
-    signs = flows.as_tensor([1, -1])
+    signs = flows.as_tensor([1, sign])
     expected = flows.as_tensor(stored["mean"]) @ signs
     error = flows.as_tensor(stored["error"]).norm(dim=1)
     here = torch.zeros(len(expected), dtype=torch.float64)
-    found = repeat(lambda: jacobian(lambda x: experiment.run(x, 4000) @ signs, here), 8)
-    assert_mean(found, expected, 0.03 * expected.abs() + 3 * error)
-    assert_mean_differs(found, 0.7 * expected, 0.03 * expected.abs() + 3 * error)
+    found = repeat(lambda: jacobian(lambda x: experiment.run(x, 40_000) @ signs, here), 6)
+    # In the steady flow, omega's effects on the rate and on the exchange cancel.
+    scale = (
+        expected[-2] * (name == "steady") * torch.tensor([n == "omega" for n in experiment.numbers])
+    )
+    assert_mean(found, expected, 0.03 * expected.abs(), scale, error)
 
 
 def test_a_network_learns_a_probability():

@@ -49,7 +49,7 @@ def test_a_jet_through_part_of_a_face():
         run = flow(flow.fill(VACUUM, 2000), steps=30, average=20)
         return run.walls["x+"].number_flux.mean()
 
-    assert_mean(slopes(flux, density), 5 / 4 * mask, 0.003)
+    assert_mean(slopes(flux, density), 5 / 4 * mask, 0.003, scale=5 / 4)
     assert_mean(slopes(flux, opening), [3 * 5 / 4] * 4, 0.01)
 
 

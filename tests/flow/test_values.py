@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import STANDARD_ERRORS, assert_mean, assert_mean_differs
+from helpers import STANDARD_ERRORS, assert_mean, assert_mean_differs, assert_within
 from reference import flow_cases as cases
 from reference import flow_values as values
 
@@ -15,8 +15,8 @@ from torch_dsmc._flow.torch import stepper
 NO_COLLISIONS = td.PowerLaw(epsilon=1e30)
 
 
-def assert_within(found, error, expected, slack=0.0):
-    assert ((found - expected).abs() <= STANDARD_ERRORS * error + slack).all(), (found, error)
+def assert_near_by_its_error(found, error, expected, slack=0.0):
+    assert_within(found, expected, STANDARD_ERRORS * error + slack)
 
 
 @pytest.mark.parametrize("name", values.ARGON)
@@ -24,7 +24,7 @@ def test_argon_matches_sparta(name):
     runs = [values.argon_run(name, 1200, 300) for _ in range(8)]
     expected, error = values.sparta_on_walls(name)
     found = torch.stack([values.on_walls(run) for run in runs])
-    assert_mean(found, expected, 0.01 * expected.abs() + STANDARD_ERRORS * error)
+    assert_mean(found, expected, 0.01 * expected.abs(), error=error)
     if name == "argon_slab":
         profile = torch.tensor(values.ARGON[name]["profile"]["temperature"])
         assert_mean(torch.stack([run.temperature.mean(1) for run in runs]), profile, 0.01 * profile)
@@ -57,17 +57,17 @@ def test_poiseuille_flow_rate():
 
 
 @pytest.mark.parametrize("dt", [0.1, 5.0], ids=["short_steps", "several_crossings"])
-def test_free_molecular_closed_forms(backend, dtype, dt):
+def test_free_molecular_closed_forms(dtype, dt):
     walls = td.Wall(1.0), td.Wall(2.0, cases.along_y(0.8), accommodation=0.6)
     flow = cases.slab(NO_COLLISIONS, 4, dt, *walls).to(dtype)
     steps = round(math.sqrt(400 / dt)) * (4 if dt < 1 else 2)
     start = flow.fill(td.GasState(1.0, 1.3), 4000)
-    run = flow(start, steps=2 * steps, average=steps, backend=backend)
+    run = flow(start, steps=2 * steps, average=steps)
     wall, error = run.walls["x-"], run.error.walls["x-"]
     shear, heat = values.free_molecular(1.0, 2.0, 0.8, 0.6)
     # The slowest particles settle only as 1/t.
-    assert_within(wall.force[1], error.force[1], shear, 0.01 * shear)
-    assert_within(wall.energy_flux, error.energy_flux, heat, 0.01 * heat)
+    assert_near_by_its_error(wall.force[1], error.force[1], shear, 0.01 * shear)
+    assert_near_by_its_error(wall.energy_flux, error.energy_flux, heat, 0.01 * heat)
 
 
 @pytest.mark.parametrize(
@@ -82,28 +82,28 @@ def test_free_molecular_closed_forms(backend, dtype, dt):
     ],
     ids=["diffuse", "maxwell", "lampis", "backward", "no_normal", "reservoir"],
 )
-def test_equilibrium_lasts_under_every_boundary(wall, backend):
+def test_equilibrium_lasts_under_every_boundary(wall):
     grid = td.Grid([1.0, 1.0], [3, 2])
     boundaries = dict.fromkeys(grid.faces, wall)
     flow = td.Flow(cases.hard_spheres(2.0), grid, dt=0.3, boundaries=boundaries)
-    run = flow(flow.fill(td.GasState(1.0, 1.5), 3000), steps=100, average=80, backend=backend)
-    assert_within(run.temperature, run.error.temperature, 1.5, 0.015)
-    assert_within(run.density, run.error.density, 1.0, 0.01)
+    run = flow(flow.fill(td.GasState(1.0, 1.5), 3000), steps=100, average=80)
+    assert_near_by_its_error(run.temperature, run.error.temperature, 1.5, 0.015)
+    assert_near_by_its_error(run.density, run.error.density, 1.0, 0.01)
     arrivals = math.sqrt(1.5 / (2 * math.pi))
     face, error = run.walls["y+"], run.error.walls["y+"]
-    assert_within(face.incident_flux, error.incident_flux, arrivals, 0.01 * arrivals)
+    assert_near_by_its_error(face.incident_flux, error.incident_flux, arrivals, 0.01 * arrivals)
 
 
 @pytest.mark.parametrize("drift", [-1.5, 0.7, 4.0])
-def test_a_reservoir_sends_its_exact_flux_into_a_vacuum(drift, backend):
+def test_a_reservoir_sends_its_exact_flux_into_a_vacuum(drift):
     ends = td.GasState(1.0, 1.0, (drift, 0, 0)), td.GasState(0.0, 1.0)
     flow = cases.slab(NO_COLLISIONS, 2, 0.2, *ends)
     start = flow.fill(td.GasState(0.0, 1.0), 10_000)
-    run = flow(start, steps=40, average=40, backend=backend)
+    run = flow(start, steps=40, average=40)
     bell, share = math.exp(-(drift**2) / 2) / math.sqrt(2 * math.pi), math.erfc(-drift / 2**0.5) / 2
     face, error = run.walls["x-"], run.error.walls["x-"]
-    assert_within(-face.number_flux, error.number_flux, drift * share + bell)
-    assert_within(-face.force[0], error.force[0], (1 + drift**2) * share + drift * bell)
+    assert_near_by_its_error(-face.number_flux, error.number_flux, drift * share + bell)
+    assert_near_by_its_error(-face.force[0], error.force[0], (1 + drift**2) * share + drift * bell)
 
 
 def gas_and_wall_fluxes(speed):

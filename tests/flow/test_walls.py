@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from flow_helpers import BOLTZMANN, assert_equal, assert_near, coarse, slab
-from helpers import assert_mean
+from helpers import assert_mean, assert_same_mean
 
 import torch_dsmc as td
 from torch_dsmc._flow import walls
@@ -36,8 +36,10 @@ def test_a_wall_at_any_angle_returns_the_equilibrium_that_arrives(number, normal
     c = torch.stack(tuple(leaving)) - drift
     across = (c * frame[0]).sum(0)
     assert across.min() > 0 and (arriving * frame[0]).sum(0).max() < 0
-    assert_mean(c.T, math.sqrt(math.pi) * frame[0][:, 0])
-    assert_mean(c.T[:, None] * c.T[..., None], 2 * (torch.eye(3) + frame[0] * frame[0].T))
+    assert_mean(c.T, math.sqrt(math.pi) * frame[0][:, 0], scale=1.0)
+    assert_mean(
+        c.T[:, None] * c.T[..., None], 2 * (torch.eye(3) + frame[0] * frame[0].T), scale=1.0
+    )
     assert_near(into_frame(frame, c)[0], across, 1e-12)
 
 
@@ -53,7 +55,7 @@ def test_a_models_log_density_is_that_of_its_samples(model):
     (pathwise,) = torch.autograd.grad(value.sum(), numbers, retain_graph=True)
     (score,) = torch.autograd.grad(model.log_density(v, outcome.detach(), *law).sum(), numbers)
     assert pathwise[0].mean() > 2
-    assert_mean((score * (value - value.mean()) - pathwise).T, 0.0)
+    assert_same_mean((score * (value - value.mean())).T, pathwise.T)
 
 
 def free_molecules():
@@ -115,7 +117,7 @@ def test_the_gradients_of_internal_accommodation(kind, share):
         loss = heating(wall, 40_000, "fused", 300) @ torch.tensor([1.0, -2.0], dtype=torch.float64)
         found += torch.autograd.grad(loss, numbers, retain_graph=True)
     expected = [1.0, -2.0, 0.0, (share - 2 * (1 - share)) * 2]
-    assert_mean(torch.stack(found), expected, 0.01)
+    assert_mean(torch.stack(found), expected, 0.01, scale=0.8)
     assert torch.stack(found).std(0).max() < 0.08
 
 

@@ -47,7 +47,7 @@ def test_each_member_gets_its_own_gradients():
     expected = gradient(second_moments(*inputs))
     samples = torch.stack([gradient(gas(4000).square().mean(1)) for _ in range(24)])
     probes_moved = 0.5 / 4000**0.5
-    assert_mean(samples, expected, probes_moved * expected.abs())
+    assert_mean(samples, expected, probes_moved * expected.abs(), scale=expected.abs().mean())
 
 
 def test_three_components_are_read_like_the_means():

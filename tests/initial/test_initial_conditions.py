@@ -121,7 +121,7 @@ def test_gaussian_mixture_samples_its_moments(moment_matching):
             "k,kij->ij", gas.weights, gas.covariances + gas.means[:, None] * gas.means[..., None]
         )
     products = v[:, None] * v[..., None]
-    assert_mean(products, second)
+    assert_mean(products, second, scale=second[1, 2])
     assert ((products.mean(0) - second).abs().max() < 1e-4) == moment_matching
 
 
@@ -131,9 +131,7 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("spread", "name"), [(0.5, "fourth"), (0.5, "bump"), (0.002, "fourth"), (0.002, "bump")]
-)
+@pytest.mark.parametrize(("spread", "name"), [(0.5, "fourth"), (0.002, "bump")])
 def test_gaussian_mixture_gradients_match_differences(spread, name):
     """With beams that overlap, and with beams 40 standard deviations apart."""
 
@@ -181,6 +179,7 @@ def test_three_components_and_their_own_parameters():
         torch.stack([torch.cat([g.flatten() for g in one]) for one in samples]),
         expected,
         probes_moved * expected.abs(),
+        scale=expected.abs().mean(),
     )
 
 

@@ -13,9 +13,10 @@ def test_compiled_noise_is_normal_and_follows_the_global_seed():
     v = gas(300_001).detach()
     assert noise._compiled_normal() is not None
     assert stats.kstest(v.flatten(), "norm").pvalue > 1e-4
-    assert_mean(
-        torch.cat([v**4, v * v.roll(1, 1), (v * v.roll(1, 1)) ** 2], 1), [3] * 3 + [0] * 3 + [1] * 3
-    )
+    products = v * v.roll(1, 1)
+    assert_mean(v**4, 3)
+    assert_mean(products, 0, scale=1)
+    assert_mean(products**2, 1)
     assert not torch.equal(gas(300_001), v)
     torch.set_rng_state(state)
     torch.set_num_threads(2)

@@ -1,32 +1,45 @@
 """The laws of CustomKernel and SeparableKernel: values, gradients, and reports of bad ones."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from helpers import assert_mean, assert_mean_differs, central_differences, cloud, gradient_of, relax
+from helpers import (
+    assert_mean,
+    assert_mean_differs,
+    assert_same_mean,
+    central_differences,
+    cloud,
+    gradient_of,
+    relax,
+)
 from torch import nn
 
 import torch_dsmc as td
 
 
-@pytest.mark.parametrize("estimator", ["potential", "exact"])
-def test_a_kernel_that_does_not_separate_matches_differences(estimator):
-    def loss(p):
+def test_a_kernel_that_does_not_separate_matches_differences():
+    """Two beams scatter sideways. By their speed, the rate, and how fast the law narrows."""
+
+    def one_run(seed, p, estimator):
         def q(speed, cos_theta):
-            return p[1] * speed / 50 * (1 + cos_theta * torch.tanh(p[2] * speed)) ** 2
+            return p[1] * speed / 50 * (-p[2] * speed * (1 - cos_theta)).exp()
 
-        v0 = torch.randn(20_000, 3) * torch.stack([p[0], p[0], 0.3 * p[0]])
-        kernel = td.CustomKernel(q, lambda top: top * 0.1)
-        options = {"dt": 0.06, "steps": 8, "max_relative_speed": 10, "estimator": estimator}
-        return td.expectation(lambda v: v[..., 2] ** 2, v0, kernel, **options)
+        v0 = p[0] * torch.tensor([[0.0, 0, 1.5], [0, 0, -1.5]]).repeat(8000, 1)
+        kernel = td.CustomKernel(q, lambda top: top / 40)
+        options = {"dt": 0.4, "steps": 3, "max_relative_speed": 7, "estimator": estimator}
+        return td.expectation(lambda v: v[..., 0] ** 2, v0, kernel, seed=seed, **options)
 
-    point = torch.tensor([1.0, 1.0, 0.4])
-    assert td.check_gradient(loss, point, step=0.1, runs=24).verdict == "agree"
-    if estimator == "potential":
-        with td.adjoint_terms(score=False):
-            assert td.check_gradient(loss, point, step=0.1, runs=8).verdict == "disagree"
+    def run(rows, estimator="potential"):
+        return torch.stack([one_run(seed, p, estimator) for seed, p in enumerate(rows)])
+
+    p = torch.tensor([1.0, 1.0, 0.3]).repeat(16, 1)
+    differences = central_differences(run, p, [0.08, 0.2, 0.06])
+    for estimator in ("potential", "exact"):
+        gradients = gradient_of(partial(run, estimator=estimator), p)
+        assert_same_mean(gradients, differences, 0.01 * differences.mean(0).abs())
 
 
 @pytest.mark.parametrize("separable", [True, False])
@@ -74,7 +87,7 @@ def test_a_rate_that_jumps_matches_differences(below):
 
     spread = torch.ones(32, 1)
     differences = central_differences(run, spread, [0.05])
-    assert_mean(gradient_of(run, spread) - differences, 0, slack=0.01 * differences.mean())
+    assert_same_mean(gradient_of(run, spread), differences, slack=0.01 * differences.mean())
     with td.adjoint_terms(score=False):
         assert_mean_differs(gradient_of(run, spread) - differences, 0, 0.01 * differences.mean())
 

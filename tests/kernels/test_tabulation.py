@@ -7,7 +7,7 @@ import warnings
 import pytest
 import torch
 import ultracold
-from helpers import assert_mean, assert_mean_differs, noble_gases
+from helpers import assert_mean_differs, assert_same_mean, noble_gases
 from torch import nn
 
 import torch_dsmc as td
@@ -190,7 +190,7 @@ def test_a_table_gives_the_runs_and_gradients_of_its_functions():
     source = td.CustomKernel(q, lambda top: 0.08 * top)
     kernel = source.tabulate(0.02, 15.0, speeds=48, angles=48)
     expected = samples(source)
-    assert_mean(samples(kernel) - expected, 0)
+    assert_same_mean(samples(kernel), expected)
     with td.adjoint_terms(score=False):
         assert_mean_differs(samples(kernel) - expected, 0)
 
@@ -206,7 +206,7 @@ def test_a_mixture_with_tables_runs_like_its_soft_spheres():
         return torch.stack([kelvin, (v0 * torch.autograd.grad(kelvin.sum(), v0)[0]).sum((1, 2))], 1)
 
     expected, tabulated = helium_temperature(helium_argon()), ("He", ("He", "Ar"))
-    assert_mean(helium_temperature(helium_argon(*tabulated)) - expected, 0)
+    assert_same_mean(helium_temperature(helium_argon(*tabulated)), expected)
     assert_mean_differs(helium_temperature(helium_argon(*tabulated, scale=1.2)) - expected, 0)
 
 

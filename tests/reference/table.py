@@ -15,6 +15,7 @@ def load(name):
 
 
 CASES, ROUGH_CASES = load("gradients.json"), load("rough_gradients.json")
+STRONG_CASES = load("strong_gradients.json")
 
 
 def gaussian(x, centre, width):

@@ -39,7 +39,7 @@ def excess_temperature(between, seed=1):
 
 @pytest.mark.parametrize("between", BETWEEN)
 def test_a_fixed_seed_relaxes_the_gas(between):
-    assert_mean(excess_temperature(BETWEEN[between]), 0)
+    assert_mean(excess_temperature(BETWEEN[between]), 0, scale=0.5)  # the anisotropy at the start
 
 
 def test_it_would_not_without_generations(monkeypatch):

@@ -68,13 +68,15 @@ def test_a_thousand_members_need_no_more_python_than_two(backend):
 
 def test_two_calls_with_an_operation_between_match_the_table(backend):
     """Doubling the velocities doubles the hard-sphere rate, which half the density undoes."""
-    case = table.CASES["hard_spheres"]
+    case = table.STRONG_CASES["strong_isotropic"]
     p = table.parameters(case, 32)
-    options = {"dt": 0.1, "steps": 10, "backend": backend}
+    options = table.options(case) | {"steps": 2, "backend": backend}
     halfway = td.dsmc(table.start(case, p, 12_000), table.power_law(p), **options)
+    options["max_relative_speed"] *= 2
     v = td.dsmc(2 * halfway, table.power_law(p), density=0.5 ** p[:, 5], **options) / 2
     (gradients,) = torch.autograd.grad(table.objective("vy2", v).sum(), p)
-    assert_mean(gradients, table.expected(case, "vy2")[1], 0.002)
+    expected = table.expected(case, "vy2")[1]
+    assert_mean(gradients, expected, 0.005 * expected.abs())
 
 
 def test_sequential_with_frozen_and_trainable_parts(solver):

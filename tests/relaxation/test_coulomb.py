@@ -9,6 +9,7 @@ from helpers import (
     assert_conserved,
     assert_mean,
     assert_mean_differs,
+    assert_same_mean,
     central_differences,
     cloud,
     gradient_of,
@@ -113,12 +114,12 @@ def test_backends_agree(count):
 
 def test_gradients_match_differences_over_three_relaxation_times():
     def run(logs):
-        return ANISOTROPIC.run(logs, 2000, [1, 3], 80)[..., 0, :, 2].square().mean(-1).sum(0)
+        return ANISOTROPIC.run(logs, 3000, [1, 3], 60)[..., 0, :, 2].square().mean(-1).sum(0)
 
     logs = torch.zeros(16, 3)
-    differences = central_differences(run, logs, [0.3] * 3)
-    slack = 0.02 * differences.mean(0).norm()  # for their truncation, of sinh(0.3)/0.3 - 1
-    assert_mean(gradient_of(run, logs) - differences, 0, slack)
+    differences = central_differences(run, logs, [0.4] * 3)
+    slack = 0.03 * differences.mean(0).abs()  # for their truncation, of sinh(0.4)/0.4 - 1
+    assert_same_mean(gradient_of(run, logs), differences, slack)
     with td.adjoint_terms(score=False):
         assert_mean_differs(gradient_of(run, logs) - differences, 0, slack)
 
@@ -193,7 +194,7 @@ def test_times_get_their_gradient():
         differences.append((run(seed, times + move) - run(seed, times - move))[1] / 0.008)
     start = 2 * isotropisation_rate(1, 1 / 8) * 7 / 8 * TAU
     assert_mean(torch.stack(slopes)[:, 0] / start, 1, slack=0.03)
-    assert_mean(torch.stack(slopes)[:, 1] - torch.stack(differences), 0, slack=0.01 * start)
+    assert_same_mean(torch.stack(slopes)[:, 1], torch.stack(differences), slack=0.01 * start)
 
 
 def test_saving_observing_and_checkpointing_change_nothing(backend):

@@ -3,6 +3,7 @@
 import importlib
 import itertools
 import math
+from functools import cache
 
 import pytest
 import torch
@@ -112,7 +113,7 @@ def test_b_tilde_is_the_papers_but_for_a_spin_about_alpha():
     torch.testing.assert_close(per_spin, per_spin[:1].expand(8, 6))
 
 
-TREE = [(0, 1), (1, 2), (3, 0), (2, 4), (5, 3)]
+TREE = ((0, 1), (1, 2), (3, 0), (2, 4), (5, 3))
 
 
 @pytest.fixture
@@ -150,11 +151,12 @@ def test_exact_is_unbiased_over_all_histories(histories, monkeypatch):
     x = torch.cat([cloud(6).flatten(), torch.tensor([1.0, 6.0])])
     move = 1e-5 * torch.randn_like(x)
 
+    @cache
+    def difference(pairs):
+        return (histories(x + move, "paper", pairs)[0] - histories(x - move, "paper", pairs)[0]) / 2
+
     def error(estimator, pairs=TREE):
-        truth = (
-            histories(x + move, estimator, pairs)[0] - histories(x - move, estimator, pairs)[0]
-        ) / 2
-        return abs(float(histories(x, estimator, pairs)[1] @ move) / truth - 1)
+        return abs(float(histories(x, estimator, pairs)[1] @ move) / difference(pairs) - 1)
 
     assert error("paper") > 1e-3
 
@@ -164,7 +166,7 @@ def test_exact_is_unbiased_over_all_histories(histories, monkeypatch):
         assert error("exact") < 1e-6
 
     # A bias of order 1/N remains where a pair's descendants meet each other.
-    assert error("exact", [(0, 1), (1, 2), (2, 0)]) > 1e-4
+    assert error("exact", ((0, 1), (1, 2), (2, 0))) > 1e-4
 
 
 @pytest.mark.parametrize("estimator", ["potential", "paper", "exact"])

@@ -61,8 +61,8 @@ def test_few_particles_collide_at_the_exact_rate(particles, backend):
 def test_a_tiny_step_keeps_the_rate(backend):
     """At dt·mu = 1e-6 each member draws one pair a step, and accepts it once in 2000 times."""
     v0 = torch.randn(2000, 1000, 3)
-    v = td.dsmc(v0, td.PowerLaw(beta=0.0), dt=1e-6, steps=200, backend=backend)
-    assert_mean((v != v0).any(-1).double().mean(-1), 200e-6)
+    v = td.dsmc(v0, td.PowerLaw(beta=0.0), dt=1e-6, steps=500, backend=backend)
+    assert_mean((v != v0).any(-1).double().mean(-1), 500e-6)
 
 
 @pytest.mark.parametrize(("mu_dt", "substeps"), [(1.0, 1), (1.0 + 1e-9, 1), (1.5, 2), (7.2, 8)])
@@ -96,7 +96,8 @@ def test_scattering_angles(kappa, backend, dtype):
     half = (1 + sigma @ u) / 2
     assert_mean(torch.stack([half, half**2], 1), [(1 + kappa) / (n + 1 + kappa) for n in (1, 2)])
     across = sigma @ torch.tensor([[0.8, 0], [0, 1], [0.6, 0]], dtype=dtype)
-    assert_mean(torch.cat([across, across.square().diff(), across.prod(1, True)], 1), 0)
+    moments = torch.cat([across, across.square().diff(), across.prod(1, True)], 1)
+    assert_mean(moments, 0, scale=across.square().mean())
 
 
 @pytest.mark.parametrize("kappa", [0.0, 5.0])

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import assert_conserved, assert_mean, cloud, noble_gases
+from helpers import assert_conserved, assert_same_mean, cloud, noble_gases
 
 import torch_dsmc as td
 
@@ -92,7 +92,7 @@ def test_a_drift_changes_neither_relaxation_nor_gradient_nor_cost(backend):
             torch.cat([cooled[:, None], torch.autograd.grad(cooled.sum(), spread)[0]], 1)
         )
         drawn.append(sum(info.virtual_collisions for info in seen))
-    assert_mean(results[0] - results[1], 0)
+    assert_same_mean(*results)
     assert drawn[1] == pytest.approx(drawn[0], rel=0.03)
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import assert_mean, assert_mean_differs, central_differences, cloud, gradient_of
+from helpers import assert_mean_differs, assert_same_mean, central_differences, cloud, gradient_of
 
 import torch_dsmc as td
 from torch_dsmc._relaxation import fused
@@ -72,8 +72,8 @@ def test_the_route_that_the_warning_names_is_right():
         )
 
     p = torch.full((16, 1), 2.3)
-    differences = central_differences(correlation, p, [0.1])
-    assert_mean(gradient_of(correlation, p) - differences, 0)
+    differences = central_differences(correlation, p, [0.15])
+    assert_same_mean(gradient_of(correlation, p), differences)
     with pytest.warns(td.GradientWarning, match="follows single particles"):
         assert_mean_differs(gradient_of(lambda p: correlation(p, "potential"), p) - differences, 0)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import assert_mean
+from helpers import assert_mean, assert_same_mean
 from scipy import stats
 
 import torch_dsmc as td
@@ -78,7 +78,7 @@ def test_ordered_input_relaxes_as_shuffled_input_does(layout, beta):
         energy_of_the_cold_ones(v0, hot),
         energy_of_the_cold_ones(v0[order], hot[order]),
     )
-    assert_mean(ordered - shuffled, 0)
+    assert_same_mean(ordered, shuffled)
     assert ordered.std() < 1.5 * shuffled.std()
 
 

@@ -10,6 +10,7 @@ from helpers import (
     assert_conserved,
     assert_mean,
     assert_mean_differs,
+    assert_same_mean,
     central_differences,
     gradient_of,
     noble_gases,
@@ -134,8 +135,9 @@ def test_vss_gradients_match_differences(backend):
         return final_helium_temperature(p, (0.66, 0.81, 0.7 * p[:, 4]), backend)
 
     p = torch.ones(32, 5)
-    differences = central_differences(run, p, [0.1, 0.1, 0.05, 0.1, 0.1])
-    assert_mean(gradient_of(lambda p: run(p, backend), p) - differences, 0)
+    differences = central_differences(run, p, [0.1, 0.3, 0.1, 0.2, 0.1])
+    # A heavier helium collides less often, but passes on more. Each is worth about 150 K.
+    assert_same_mean(gradient_of(lambda p: run(p, backend), p), differences, scale=150)
     with td.adjoint_terms(score=False):
         assert_mean_differs(gradient_of(run, p) - differences, 0)
 
@@ -151,7 +153,7 @@ def test_one_gas_under_two_labels(backend):
         v = td.dsmc(v0, kernel, species=labels, dt=6e-6, density=1e20, steps=6, backend=backend)
         warmed = td.temperature(v, argon.mass)[:, 2]
         results.append(torch.cat([warmed[:, None], torch.autograd.grad(warmed.sum(), p)[0]], 1))
-    assert_mean(results[0] - results[1], 0)
+    assert_same_mean(*results)
 
 
 @pytest.mark.parametrize("counts", [(1, 0, 200), (2, 1, 1), (0, 0, 5)])

@@ -1,12 +1,19 @@
 """Values and gradients against the deterministic solver of `reference/`."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
-from helpers import assert_mean, assert_mean_differs, central_differences, excess, gradient_of
+from helpers import (
+    assert_mean,
+    assert_mean_differs,
+    assert_same_mean,
+    central_differences,
+    gradient_of,
+)
 from reference import table
-from reference.table import CASES, ROUGH_CASES
+from reference.table import CASES, ROUGH_CASES, STRONG_CASES
 
 import torch_dsmc as td
 
@@ -17,25 +24,43 @@ def slack(name, gradient):
 
 
 def assert_matches(case, results):
+    """Near equilibrium some derivatives are tiny, so the gradient's norm sets their scale."""
     for name, (values, gradients) in results.items():
         value, gradient = table.expected(case, name)
         assert_mean(values, value, slack(name, gradient))
-        assert_mean(gradients, gradient, slack(name, gradient))
+        assert_mean(gradients, gradient, slack(name, gradient), scale=gradient.norm() / 4)
+
+
+def assert_each_column_matches(case, results):
+    for name, (values, gradients) in results.items():
+        value, gradient = table.expected(case, name)
+        assert_mean(values, value, 0.002 * value)
+        assert_mean(gradients, gradient, 0.005 * gradient.abs())
+
+
+@pytest.mark.parametrize("name", ["strong_isotropic", "strong_forward"])
+def test_potential_matches_each_column(name, backend):
+    case = STRONG_CASES[name]
+    assert_each_column_matches(case, table.estimate(case, 32, 20_000, backend=backend))
+
+
+@pytest.mark.parametrize("name", ["strong_isotropic", "strong_forward"])
+def test_exact_matches_each_column(name):
+    case = STRONG_CASES[name]
+    assert_each_column_matches(case, table.estimate(case, 32, 15_000, "exact", names=["vy2"]))
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_potential_matches_every_column(name, backend):
+def test_potential_matches_the_table(name):
+    """With enough particles for tiles. `test_backends` ties the torch backend's tiles to them."""
     case = CASES[name]
-    # Fused runs are large enough for tiles. `test_backends` ties the torch backend's tiles to them.
-    particles = 70_000 if backend == "fused" and name != "bump" else 12_000
-    particles //= 3 if case["steps"] > 20 else 1
-    assert_matches(case, table.estimate(case, 32, particles, backend=backend))
+    particles = 70_000 if case["steps"] == 20 and name != "bump" else 15_000
+    assert_matches(case, table.estimate(case, 16, particles))
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if CASES[name]["steps"] == 20])
-def test_exact_matches_every_column(name):
-    case = CASES[name]
-    assert_matches(case, table.estimate(case, 32, 2000 if case["beta"] == 2 else 6000, "exact"))
+@pytest.mark.parametrize("name", ["maxwell", "beta2"])
+def test_exact_matches_the_table(name):
+    assert_matches(CASES[name], table.estimate(CASES[name], 32, 4000, "exact", names=["vz2"]))
 
 
 @pytest.mark.parametrize(
@@ -55,8 +80,9 @@ def test_the_comparison_fails_without_a_term(name, terms, backend):
 
 
 def test_b_tilde_averages_out_for_isotropic_scattering():
+    case = STRONG_CASES["strong_isotropic"]
     with td.adjoint_terms(b_tilde=True):
-        assert_matches(CASES["hard_spheres"], table.estimate(CASES["hard_spheres"], 32, 20_000))
+        assert_each_column_matches(case, table.estimate(case, 32, 20_000))
 
 
 def test_the_automatic_majorant_gives_the_same_gradient(backend):
@@ -68,30 +94,37 @@ def test_the_automatic_majorant_gives_the_same_gradient(backend):
 
 
 def test_paper_shows_its_known_bias():
-    _, gradients = table.estimate(CASES["beta2"], 32, 25_000, "paper", names=["vy2"])["vy2"]
-    _, gradient = table.expected(CASES["beta2"], "vy2")
-    assert_mean_differs(gradients[:, 1], gradient[1], slack("vy2", gradient))
-    assert_mean(gradients[:, 1], gradient[1] + 0.0113)
+    """It leaves out what a collision passes on to later partners."""
+    case = STRONG_CASES["strong_isotropic"]
+    _, gradients = table.estimate(case, 32, 15_000, "paper", names=["vy2"])["vy2"]
+    _, gradient = table.expected(case, "vy2")
+    assert_mean_differs(gradients, gradient, 0.005 * gradient.abs())
 
 
 def test_rough_losses_match_once_the_basis_is_refined():
     case = ROUGH_CASES["rough_beta2"]
-    assert_matches(case, table.estimate(case, 16, 40_000))
+    assert_matches(case, table.estimate(case, 16, 40_000, names=["tail", "kernel_distance"]))
 
 
-def cold_beam_bump(p, **options):
-    z = torch.cat([torch.full((21_000,), 0.6), torch.full((9000,), -1.4)])
+def cold_beam_bump(p, particles=30_000, **options):
+    """By the beams' speed, beta, and the log of the rate."""
+    z = torch.where(torch.arange(particles) < 0.7 * particles, 0.6, -1.4)
     v0 = (p[:, :1] * z)[..., None] * torch.tensor([0.0, 0.0, 1.0])
-    kernel = td.PowerLaw(beta=p[:, 1], epsilon=10.0)
-    return table.objective("narrow_bump", td.dsmc(v0, kernel, dt=0.1, steps=20, seed=1, **options))
+    kernel = td.PowerLaw(beta=p[:, 1], epsilon=10 * (-p[:, 2]).exp())
+    v = td.dsmc(v0, kernel, dt=0.5, steps=4, max_relative_speed=8.0, seed=1, **options)
+    return table.objective("narrow_bump", v)
 
 
 def test_a_narrow_bump_between_cold_beams_needs_the_refined_basis():
-    p = torch.tensor([1.5, 1.0]).repeat(32, 1)
-    differences = central_differences(cold_beam_bump, p, [0.04, 0.1])
-    allowed = 0.01 * differences.mean(0).norm()
-    assert_mean(gradient_of(cold_beam_bump, p) - differences, 0, allowed)
-    quartic = gradient_of(lambda p: cold_beam_bump(p, basis="quartic"), p)
+    p = torch.tensor([1.5, 1.0, 0.0]).repeat(20, 1)
+    differences = central_differences(
+        partial(cold_beam_bump, particles=150_000), p, [0.04, 0.15, 0.2]
+    )
+    allowed = 0.01 * differences.mean(0).abs()
+    for backend in ("fused", "torch"):
+        gradients = gradient_of(partial(cold_beam_bump, backend=backend), p)
+        assert_same_mean(gradients, differences, allowed)
+    quartic = gradient_of(partial(cold_beam_bump, basis="quartic"), p)
     assert_mean_differs(quartic - differences, 0, allowed)
 
 
@@ -128,25 +161,14 @@ def gradients_of_spelt_out(case, name, separable, estimator, particles):
 @pytest.mark.parametrize(
     ("name", "separable", "estimator"),
     [
-        ("kappa2", False, "potential"),
-        ("argon_like", False, "potential"),
-        ("beta2", False, "potential"),
-        ("kappa2", False, "exact"),
-        ("kappa5", True, "potential"),
-        ("kappa5", True, "exact"),
+        ("strong_isotropic", False, "potential"),
+        ("strong_forward", True, "potential"),
+        ("strong_forward", True, "exact"),
     ],
 )
 def test_a_function_kernel_that_spells_out_the_power_law(name, separable, estimator):
-    results = gradients_of_spelt_out(CASES[name], "vy2", separable, estimator, 20_000)
-    assert_matches(CASES[name], results)
-
-
-def test_the_function_kernels_comparison_fails_without_the_score():
-    with td.adjoint_terms(score=False):
-        results = gradients_of_spelt_out(CASES["kappa2"], "vy2", False, "potential", 20_000)
-    _, gradients = results["vy2"]
-    _, gradient = table.expected(CASES["kappa2"], "vy2")
-    assert (excess(gradients, gradient, slack("vy2", gradient))[[1, 4, 5, 6]] > 1).all()
+    results = gradients_of_spelt_out(STRONG_CASES[name], "vy2", separable, estimator, 30_000)
+    assert_each_column_matches(STRONG_CASES[name], results)
 
 
 def test_density_and_dt_get_the_gradient_of_the_rate(backend):

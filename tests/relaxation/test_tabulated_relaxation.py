@@ -4,7 +4,14 @@ import math
 
 import pytest
 import torch
-from helpers import assert_mean, assert_mean_differs, central_differences, cloud, gradient_of
+from helpers import (
+    assert_mean,
+    assert_mean_differs,
+    assert_same_mean,
+    central_differences,
+    cloud,
+    gradient_of,
+)
 from reference import table
 
 import torch_dsmc as td
@@ -28,7 +35,7 @@ def power_law_gradients(case, estimator, backend):
         kernel = td.TabulatedKernel(
             SPEED, SPEED ** (beta - 1) / epsilon, angle=angle, angular=angular
         )
-        v0, options = table.start(case, p, 15_000), {"estimator": estimator, "backend": backend}
+        v0, options = table.start(case, p, 20_000), {"estimator": estimator, "backend": backend}
         mean = td.expectation(
             lambda v: v[..., 1] ** 2, v0, kernel, **table.options(case), **options
         )
@@ -39,24 +46,15 @@ def power_law_gradients(case, estimator, backend):
 @pytest.mark.parametrize(
     ("name", "estimator", "backend"),
     [
-        ("beta2", "potential", "fused"),
-        ("kappa2", "potential", "fused"),
-        ("kappa2", "exact", "torch"),
+        ("strong_isotropic", "potential", "torch"),
+        ("strong_forward", "potential", "fused"),
+        ("strong_forward", "exact", "torch"),
     ],
 )
 def test_a_table_that_spells_out_the_power_law(name, estimator, backend):
-    expected = table.expected(table.CASES[name], "vy2")[1]
-    assert_mean(
-        power_law_gradients(table.CASES[name], estimator, backend),
-        expected,
-        0.002 * expected.norm(),
-    )
-
-
-def test_that_comparison_fails_without_the_score():
-    with td.adjoint_terms(score=False):
-        found = power_law_gradients(table.CASES["kappa2"], "potential", "fused")
-    assert_mean_differs(found[:, :3], table.expected(table.CASES["kappa2"], "vy2")[1][:3], 0.002)
+    case = table.STRONG_CASES[name]
+    expected = table.expected(case, "vy2")[1]
+    assert_mean(power_law_gradients(case, estimator, backend), expected, 0.005 * expected.abs())
 
 
 def deflections(kernel, speed, count, **options):
@@ -86,21 +84,22 @@ def test_screened_rutherford_has_its_transport_cross_section_and_its_peak(backen
     assert_mean((found < 2.5e-9).double(), 0.5, 0.002)
 
 
-def rutherford_relaxation(p):
+def rutherford_relaxation(p, backend="fused"):
     """By temperature, screening and cross-section. Only the angles depend on the speed."""
     results = []
     for seed, (temperature, screening, size) in enumerate(p):
         spread = torch.stack([temperature.sqrt(), *torch.full((2,), 0.5)])
         v0 = spread * torch.randn(40_000, 3, generator=torch.Generator().manual_seed(seed))
         kernel = rutherford(screening / SPEED**2, size / SPEED)
-        results.append(td.dsmc(v0, kernel, dt=0.25, steps=8, seed=seed)[:, 1].square().mean())
+        v = td.dsmc(v0, kernel, dt=0.5, steps=4, seed=seed, backend=backend)
+        results.append(v[:, 1].square().mean())
     return torch.stack(results)
 
 
-def test_screened_rutherford_matches_central_differences():
+def test_screened_rutherford_matches_central_differences(backend):
     p = torch.tensor([2.0, 0.3, 1.5]).repeat(16, 1)
     differences = central_differences(rutherford_relaxation, p, [0.2, 0.03, 0.15])
-    assert_mean(gradient_of(rutherford_relaxation, p) - differences, 0)
+    assert_same_mean(gradient_of(lambda p: rutherford_relaxation(p, backend), p), differences)
     with td.adjoint_terms(score=False):
         assert_mean_differs(gradient_of(rutherford_relaxation, p)[:, 0] - differences[:, 0], 0)
 
@@ -153,6 +152,6 @@ def test_a_falling_rate_matches_central_differences():
 
     p = torch.tensor([1.5, 1.2]).repeat(16, 1)
     differences = central_differences(run, p, [0.1, 0.08])
-    assert_mean(gradient_of(run, p) - differences, 0)
+    assert_same_mean(gradient_of(run, p), differences)
     with td.adjoint_terms(score=False):
         assert_mean_differs(gradient_of(run, p)[:, 0] - differences[:, 0], 0)

@@ -46,7 +46,7 @@ def test_values_and_gradients_at_uneven_times(every, backend):
         return ((1 - intervals / steps / 2) ** steps).cumprod(0)[order.argsort()]
 
     def run(times):
-        v0 = torch.randn(2, 10_000, 3) * torch.tensor([1.5, 1, 0.5])
+        v0 = torch.randn(2, 15_000, 3) * torch.tensor([1.5, 1, 0.5])
         options = {"dt": 0.1, "times": times, "checkpoint_every": every, "backend": backend}
         return anisotropy(td.dsmc(v0, td.PowerLaw(beta=0.0), **options)).mean(1) / 2
 

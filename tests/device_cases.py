@@ -16,6 +16,7 @@ from functools import partial
 from unittest.mock import patch
 
 import pytest
+import rules
 import torch
 from emulated_device import emulate
 from flow_helpers import assert_near, helium_and_nitrogen, outputs
@@ -88,6 +89,16 @@ def coulomb(device):
     kernel = td.Coulomb(torch.tensor([1e-30, 1e-29]), 1.6e-19, 10.0).learn("coulomb_log")
     options = {"species": torch.arange(500) % 2, "density": 1e20, "dt": 1e-9}
     _assert_as_on_the_host(kernel, 4e6 * torch.randn(500, 3), **options)
+
+
+def rule(device):
+    """A rule draws with the device's generator, so only one without random numbers can match."""
+    v0, options = torch.rand(2, 600, 2), {"dt": 0.5, "between_steps": lambda v, t: 0.9 * v + t}
+    mixing = rules.rule_of(rate=lambda v, w: (v * w).sum(1))
+    _assert_as_on_the_host(mixing, v0, **options)
+    grains = td.Inelastic(torch.tensor([0.5, 0.9])).learn("restitution")
+    first, second = (_run_on("gpu", grains, v0, **options) for _ in range(2))
+    torch.testing.assert_close(first, second)
 
 
 def samplers(device):
@@ -210,7 +221,7 @@ def _short_runs():
 
 # Unless named for it, these run without float64, as on Apple's GPUs.
 CASES = [the_device_keeps_its_rules, power_law, cold_beams_under_tf32, mixture, samplers]
-CASES += [checkpointed_samplers]
+CASES += [checkpointed_samplers, rule]
 CASES += [table, coulomb, gradient_check, flow, chained_flows, thin_gas, flow_in_float64]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [case.__name__ for case in CASES] + [path.name for path in PAGES]

@@ -172,3 +172,10 @@ def test_times_for_each_member(name, first):
             slack=0.03 * summed.abs() / 16,
             scale=summed.abs().max() / 16,
         )
+
+
+def test_an_si_gas_without_a_density_is_still_reported():
+    with pytest.warns(UserWarning, match="Pass the number density"):
+        td.dsmc(
+            300 * cloud(300), td.VSS(5e-26, 4e-10, 0.8), dt=1e-6, steps=2, between_steps=torch.add
+        )

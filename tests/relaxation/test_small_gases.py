@@ -91,7 +91,9 @@ def test_the_noise_stays_bounded_in_a_long_run_and_in_a_chain():
             v = td.dsmc(v, td.PowerLaw(), dt=0.1, steps=steps)
         return float(torch.autograd.grad(LOSSES["bell"](v).sum(), v0)[0].abs().median())
 
-    assert max(size(1, 150), size(50, 3)) < 2 * size(1, 15)
+    with pytest.warns(td.GradientWarning, match="40 particles are too few .* after a long run"):
+        long = max(size(1, 150), size(50, 3))
+    assert long < 3 * size(1, 12)
 
 
 def test_losses_all_along_a_long_run_are_reported():

@@ -279,3 +279,12 @@ def test_inelastic_is_a_module_like_the_kernels(tmp_path):
     assert torch.equal(v, solver(v0))
     torch.testing.assert_close(v.mean(0), v0.mean(0))
     torch.testing.assert_close(td.dsmc(v0, td.Inelastic(1.0), **OPTIONS).norm(), v0.norm())
+
+
+def test_the_numbers_of_inelastic_broadcast_over_the_batch():
+    v0, restitution = torch.randn(2, 3, 400, 3), torch.tensor([0.0, 1.0, 0.5], requires_grad=True)
+    energy = td.dsmc(v0, td.Inelastic(restitution), **OPTIONS).square().sum((2, 3))
+    assert (energy > 0.999 * v0.square().sum((2, 3))).tolist() == [[False, True, False]] * 2
+    assert (torch.autograd.grad(energy.sum(), restitution)[0][1:] > 0).all()
+    with pytest.raises(ValueError, match="does not broadcast"):
+        td.dsmc(v0, td.Inelastic(torch.rand(4)), **OPTIONS)

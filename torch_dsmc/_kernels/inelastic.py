@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._support.checks import Number, Range
+from .._support.checks import Number, Range, check_batch
 from .._support.physical import Physical
 from .interaction import Interaction
 from .power_law import PowerLaw
@@ -78,11 +78,14 @@ class Inelastic(Physical, Interaction):
         _RESTITUTION.check("What restitution returns", restitution.detach())
         return restitution
 
-    def _for_one_call(self) -> "Inelastic":
+    def _for_one_call(self, batch: tuple[int, ...]) -> "Inelastic":
         """With its numbers checked and read once, rather than in every round."""
         frozen = copy.copy(self)
         for name, allowed in self._ranges.items():
             allowed.check(name, value := getattr(self, name))
+            check_batch(name, value, batch)
+            if isinstance(value, Tensor):
+                value = value.reshape(()) if value.numel() == 1 else value.expand(batch)
             frozen.__dict__[name] = value
         return frozen
 

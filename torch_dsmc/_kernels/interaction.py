@@ -47,6 +47,6 @@ class Interaction(nn.Module):
             "states after a collision."
         )
 
-    def _for_one_call(self) -> "Interaction":
+    def _for_one_call(self, batch: tuple[int, ...]) -> "Interaction":
         """What a call of the solver uses in this one's place."""
         return self

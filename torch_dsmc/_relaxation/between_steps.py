@@ -20,21 +20,22 @@ from .run.loop import require_room_for_states
 from .run.timeline import Timeline, timeline_through
 
 Between = Callable[[Tensor, Tensor], Tensor]
+_Look = Callable[[Tensor, Tensor], None]  # at the states before and after
 
 # Times a step's number, it is added to the seed. Nearby seeds then share no step's numbers.
 _STRIDE = 0x2545F4914F6CDD1D
 
 
 def run_with(
-    between: Between, call: Call, v0: Tensor, dt: checks.Number, seed: Seed
+    between: Between, call: Call, v0: Tensor, dt: checks.Number, seed: Seed, look_at: _Look
 ) -> tuple[Tensor, Tensor | None]:
-    """The saved states and their weights, as `call.run` gives them."""
+    """The saved states and their weights. `look_at` sees the first step's collisions."""
     settings, lineage = call.settings, None
     if settings.seed_is_fixed and isinstance(seed, int | np.integer):
         with torch._C._DisableFuncTorch():
             lineage = Lineage(int(seed), checks.values_of(v0))
         seed = lineage.seed
-    steps = _Steps(between, call, v0, dt, seed)
+    steps = _Steps(between, call, v0, dt, seed, look_at)
 
     save_at, every = steps.timeline.save_at.tolist(), settings.checkpoint_every
     if not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
@@ -62,8 +63,15 @@ def run_with(
 
 class _Steps:
     def __init__(
-        self, between: Between, call: Call, v0: Tensor, dt: checks.Number, seed: Seed
+        self,
+        between: Between,
+        call: Call,
+        v0: Tensor,
+        dt: checks.Number,
+        seed: Seed,
+        look_at: _Look,
     ) -> None:
+        self._look_at = look_at
         self._between, self._call, self._v0 = between, call, v0
         self._seed, self._seeds_between = seed_of(seed), seed is not None
         self.timeline = call.settings.timeline or _timeline_of_times(call)
@@ -93,6 +101,8 @@ class _Steps:
                         f"{step + 1}. Check it for a division by zero, or use a shorter dt."
                     ) from None
                 raise
+            if step == 0:
+                self._look_at(moved, states)
             v = states.view(v.shape)
         return v, weights
 

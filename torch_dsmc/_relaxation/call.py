@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,12 +76,12 @@ def solve(
         )
     outputs, seed = _outputs(options, batch), options["seed"]
     call = _call(v0, kernel, estimator, options, outputs)
+    look_at = partial(_warn_if_density_is_missing, kernel, options)
     if options["between_steps"] is not None:
-        states, weights = run_with(options["between_steps"], call, v0, options["dt"], seed)
+        states, weights = run_with(options["between_steps"], call, v0, options["dt"], seed, look_at)
     else:
         states, weights = call.run(v0, int(seed) if call.settings.seed_is_fixed else seed_of(seed))
-        if isinstance(kernel, Kernel):
-            _warn_if_density_is_missing(kernel, options, v0, states)
+        look_at(v0, states)
     if outputs.slots is not None:
         order = outputs.slots.to(v0.device), torch.arange(members, device=v0.device)
         states = states.unflatten(1, (members, particles))[order]
@@ -205,9 +205,11 @@ def _outputs(options: dict[str, Any], batch: torch.Size) -> _Outputs:
 
 
 def _warn_if_density_is_missing(
-    kernel: Kernel, options: dict[str, Any], v0: Tensor, states: Tensor
+    kernel: Kernel | Interaction, options: dict[str, Any], v0: Tensor, states: Tensor
 ) -> None:
     """A gas in reduced units may have a mass and a density of 1, but then it does collide."""
+    if isinstance(kernel, Interaction):
+        return
     density = options["density"]
     if isinstance(density, Tensor):
         is_default = bool((checks.values_of(density) == 1).all())

@@ -37,11 +37,7 @@ def coefficients_of(
         return torch.from_numpy(known[0]), torch.from_numpy(known[1])
     for name, value, allowed in numbers:
         allowed.check(name, value)
-        if isinstance(value, Tensor) and not checks.broadcasts_to(value.shape, batch or (1,)):
-            raise ValueError(
-                f"{name} has shape {tuple(value.shape)}, which does not broadcast to v0's batch "
-                f"shape {tuple(batch)}. Give one value for each member, or expand v0."
-            )
+        checks.check_batch(name, value, batch)
     for name, value, _ in exposure:
         tracked = isinstance(value, Tensor) and checks.needs_gradient(value)
         if tracked and (checks.values_of(value) == 0).any():

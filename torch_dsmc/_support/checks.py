@@ -168,3 +168,11 @@ def velocities(name: str, v: Any) -> None:
 def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def check_batch(name: str, value: Number, batch: tuple[int, ...]) -> None:
+    if isinstance(value, Tensor) and not broadcasts_to(value.shape, batch or (1,)):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not broadcast to v0's batch "
+            f"shape {tuple(batch)}. Give one value for each member, or expand v0."
+        )

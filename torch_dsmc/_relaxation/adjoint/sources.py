@@ -60,6 +60,10 @@ class Sources:
         judge.age += ageing.sum(0)
         if self._has_own:
             source[(wants_own & (age < _OWN_COLLISIONS))[..., gas.channels].any(-1)] = OWN
+            # In so few, the fit is biased by what is left of a rough loss even then.
+            is_exposed = self._is_few & judge.rough
+            if is_exposed.any() and judge.age[is_exposed].mean() > _OWN_COLLISIONS:
+                self._warn(is_exposed, _FEW, "this loss after a long run")
         elif self._is_few.any() and judge.age[self._is_few].mean() > _FEW_COLLISIONS:
             self._warn(self._is_few, _FEW, "a long run of this kind of collision law")
         return source

@@ -24,7 +24,7 @@ class RuleSource:
 
     def __init__(self, interaction: Interaction, v0: Tensor, pairing: Backends) -> None:
         self.pairing = pairing  # the backends that may draw its pairs
-        self.interaction, self.batch = interaction._for_one_call(), v0.shape[:-2]
+        self.interaction, self.batch = interaction._for_one_call(v0.shape[:-2]), v0.shape[:-2]
         self.has_rate = getattr(interaction.rate, "__func__", None) is not Interaction.rate
         self.bound = interaction.max_rate if self.has_rate else 1.0
         if self.bound is not None:

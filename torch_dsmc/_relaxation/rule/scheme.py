@@ -28,6 +28,8 @@ _HEADROOM = 1.25
 # Jumps are looked for among so many pairs of the first state, and of the last.
 _PAIRS_SEARCHED = 2048
 
+_GAPS_FROM = 64  # particles; any fewer have wide gaps between them
+
 
 class RuleSchedule(Schedule):
     """A member's `radius` is the largest rate that it must serve."""
@@ -98,7 +100,8 @@ class RuleWalk(RejectionWalk):
         is_checked = has_pairs and settings.with_score and settings.is_checked
         if is_checked and slot == len(save_at) - 1:
             self._last = self._some_pairs()
-            if self._has_score and self._state.psi is None and settings.basis == "auto":
+            is_fitted = self._has_score and self._state.psi is None and settings.basis == "auto"
+            if is_fitted and settings.shape[-2] >= _GAPS_FROM:
                 index = some_pairs(settings.shape[-2], 512).to(self._state.v.device)
                 warn_of_gaps(rule, self._state.v[index], members)
         super().rewind(slot)

@@ -1,4 +1,4 @@
-"""How the torch backend samples a kernel that is made of functions: the paper's two algorithms."""
+"""How the torch backend samples a kernel made of functions: the paper's Algorithms 1 and 3."""
 
 import math
 from collections.abc import Callable
@@ -121,7 +121,7 @@ class RejectionLaw(_FunctionLaw):
 
 
 class SeparableLaw(_FunctionLaw):
-    """The paper's Algorithm 2, with the angular factor constant on each cell of the table."""
+    """The paper's Algorithm 3 for a kernel (8), with the angular factor constant on each cell."""
 
     def __init__(self, kernel: Any, call: Callable[..., Any], zero: Tensor) -> None:
         super().__init__(kernel, call, zero)

@@ -4,6 +4,8 @@ import ast
 import doctest
 import re
 import sys
+from importlib import import_module
+from operator import attrgetter
 
 import pytest
 import torch
@@ -25,6 +27,11 @@ INSTALLED = {
 }
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("name", [name for name in td.__all__ if callable(getattr(td, name))])
 def test_docstring(name):
     documented = getattr(td, name)
@@ -40,8 +47,9 @@ def test_page(page, tmp_path, monkeypatch):
     They run as after a plain `pip install`: in an empty folder, with only what that brings.
     """
     text = page.read_text()
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]+)#?([^)]*)", text):
         assert (page.parent / target).exists(), target
+        assert not anchor or anchor in anchors_of(page.parent / target), (target, anchor)
     script = ast.parse("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)))
     for node in ast.walk(script):
         if isinstance(node, ast.Import | ast.ImportFrom):
@@ -56,3 +64,13 @@ def test_page(page, tmp_path, monkeypatch):
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in td.__all__ if not re.search(rf"`{name}\b", reference)] == []
+
+
+def test_the_architecture_names_files_and_functions_that_exist():
+    text, package = (ROOT / "docs" / "architecture.md").read_text(), ROOT / "torch_dsmc"
+    for path in re.findall(r"`([\w/]+(?:/|\.py))`", text):
+        assert any((package / folder / path).exists() for folder in ("", "_relaxation", "_flow"))
+    functions = re.findall(r"`([\w/]+)\.py`: `([\w.]+)`", text)
+    assert functions
+    for path, name in functions:
+        attrgetter(name)(import_module(f"torch_dsmc.{path.replace('/', '.')}"))

@@ -68,8 +68,9 @@ def test_the_reference_names_everything_public():
 
 def test_the_architecture_names_files_and_functions_that_exist():
     text, package = (ROOT / "docs" / "architecture.md").read_text(), ROOT / "torch_dsmc"
+    folders = ROOT, package, package / "_relaxation", package / "_flow"
     for path in re.findall(r"`([\w/]+(?:/|\.py))`", text):
-        assert any((package / folder / path).exists() for folder in ("", "_relaxation", "_flow"))
+        assert any((folder / path).exists() for folder in folders), path
     functions = re.findall(r"`([\w/]+)\.py`: `([\w.]+)`", text)
     assert functions
     for path, name in functions:

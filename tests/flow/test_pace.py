@@ -71,3 +71,13 @@ def test_a_transient_by_a_mass_needs_particles(share, lead_in, warns):
         warnings.simplefilter("always")
         case.gradients(1, share=share)
     assert any("gradient by a mass" in str(each.message) for each in caught) == warns
+
+
+@pytest.mark.parametrize(
+    ("ratio", "in_cell", "warns"), [(100, 20, True), (100, 100, False), (5, 20, False)]
+)
+def test_fast_particles_in_a_cold_gas_need_company(ratio, in_cell, warns):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        cases.hot_and_cold(ratio, in_cell).gradients(1, shorten=10)
+    assert any("much colder gas" in str(each.message) for each in caught) == warns

@@ -74,13 +74,14 @@ def lay_out(plan: Plan, census: Census, states: list[State], hurry: float) -> tu
     frames = _frames(plan, sums)
     frames[..., potential.AXIS] = _wall_axes(plan, patch, patches)[:, None]
     size = tuning.RIDGE_PER_COLLISION * collisions
+    sampled = tails.sampled(plan, states, patch, frames) ** tuning.TAIL_POWER
     ridge = np.clip(size, tuning.LEAST_RIDGE, tuning.MOST_RIDGE) * _ridge_factors(
-        tails.sampled(plan, states, patch, frames) ** tuning.TAIL_POWER,
+        sampled,
         tails.of_visitors(plan, sums, frames),
         np.pad(degrees, (0, width - len(degrees))),
     )
-    if not is_rich:  # Probing the same particles again must not let these terms learn their noise.
-        ridge[0, ..., min(solved, len(degrees) - WALL_TERMS) :] *= tuning.WALL_RIDGE * repeats
+    if not is_rich:
+        ridge[0, ..., min(solved, len(degrees) - WALL_TERMS) :] *= 1 + tuning.REPEAT_RIDGE * repeats
     # A populous patch would spend its time on solves, so there a patient fit waits for more.
     patient = max(tuning.PATIENT_BATCH, population / 4)
     in_solve = max(2 * probing.share * population, tuning.HASTY_BATCH)
@@ -92,6 +93,7 @@ def lay_out(plan: Plan, census: Census, states: list[State], hurry: float) -> tu
         batch=patient + hurry * (tuning.HASTY_BATCH - patient),
         memory=max(1 - in_solve / tuning.PROBES_IN_RATIO, 0.0),
         damping=tuning.DAMPING * min(collisions / tuning.LONG_RUN, 1.0),
+        has_heavy_tails=bool(np.median(sampled[..., 2]) > tuning.HEAVY_TAIL),
         patch=upload(patch, like, torch.int32),
         frames=upload(frames.reshape(groups, -1), like),
         ridge=upload(ridge.reshape(2, groups, width), like),
@@ -147,9 +149,9 @@ def _patches(plan: Plan, census: Census) -> tuple[np.ndarray, int]:
 
 
 def _probing(plan: Plan, census: Census, population: float, hurry: float) -> tuple[Probing, float]:
-    """Also how many probes a particle gets for each one that tells something new."""
+    """Also how many probes only repeat, for each one that tells something new."""
     if not census.counts.real:
-        return Probing(0.0, 0.0, 0.0), 1.0
+        return Probing(0.0, 0.0, 0.0), 0.0
     collisions, rounds = census.collisions_per_step, rounds_in_layer(len(plan.grid.cells))
     # g changes within a collision time, a quarter of a crossing, or an eighth of the run.
     crossings = census.flight / min(plan.grid.size, default=math.inf)
@@ -163,7 +165,7 @@ def _probing(plan: Plan, census: Census, population: float, hurry: float) -> tup
     mean_chance = census.counts.real / (plan.steps * max(census.pairs, 1))
     most = max(_MOST_IN_CELL, census.company / 8)
     probing = Probing(of_particle / (2 * rounds), most, -math.log(mean_chance))
-    return probing, max(of_particle / fresh, 1.0)
+    return probing, max(of_particle / fresh - 1, 0.0)
 
 
 def _frames(plan: Plan, sums: np.ndarray) -> np.ndarray:

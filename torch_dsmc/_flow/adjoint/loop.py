@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._physics.law import SHARE
 from ..._support.tensors import upload
 from ..checks.advice import LeadIn
-from ..checks.sparse_cells import warn_if_masses_are_biased
+from ..checks.sparse_cells import warn_if_masses_are_biased, warn_if_tails_are_sparse
 from ..events.log import EARNED, KIND, LEFT, log_widths
 from ..events.rounds import is_tallied_late
 from ..run.census import Census
@@ -66,6 +66,8 @@ def run_backward(
     baton.growth.judge(census)
     if wanted.masses and baton.haste:
         warn_if_masses_are_biased(plan, census)
+    if (wanted.coefficients or wanted.log_rate) and baton.fits.has_heavy_tails:
+        warn_if_tails_are_sparse(census)
     gradients = adjoint.scores.finish()
     if thin:
         thin.replace_gradients(gradients, final)

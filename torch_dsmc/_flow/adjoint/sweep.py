@@ -17,6 +17,7 @@ class Fits(NamedTuple):
     batch: float  # a group is solved once its probes weigh this much
     memory: float  # the share of `seen` that outlasts a solve
     damping: float  # the share of its own residual that a particle drops in a strong collision
+    has_heavy_tails: bool  # in most patches, so that the ridges are large and the fit is slow
     patch: Any  # (cells,) int32
     frames: Any  # (Q, potential.FRAME_COLUMNS)
     ridge: Any  # (2, Q, B) toward the last fit, in samples

@@ -48,9 +48,12 @@ LARGE_BATCH = 1000.0
 RIDGE_PER_COLLISION, LEAST_RIDGE, MOST_RIDGE = 50, 100, 300
 
 # Multiples of that ridge. A lag in a conserved quantity slows the diffusion of g, and the
-# correction has few samples, so those get little. The wall terms overlap the others outside
-# equilibrium, and get more.
-CONSERVED_RIDGE, CORRECTION_RIDGE, WALL_RIDGE = 0.025, 0.15, 3
+# correction has few samples, so those get little.
+CONSERVED_RIDGE, CORRECTION_RIDGE = 0.025, 0.15
+
+# A hasty fit probes the same particles again and again, and the terms that are not solved for would
+# blow up on their noise. Those get so many more ridges for each repeat.
+REPEAT_RIDGE = 3
 
 # Where a few fast particles cross a cold gas, a term's ridge grows with its mean square to this
 # power, since the residuals grow with it.

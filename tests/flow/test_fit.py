@@ -52,14 +52,19 @@ def test_the_correction_and_the_wall_terms_are_needed(monkeypatch):
 
     def gradients():
         torch.manual_seed(0)
-        return cases.BY_DIFFERENCES["hot_and_cold"].gradients(12, share=2)[1]
+        return cases.BY_DIFFERENCES["hot_and_cold"].gradients(18, share=2)[1]
 
     whole, (mean, error) = gradients(), cases.stored_differences("hot_and_cold")
     assert_mean(whole, mean, 0.03 * mean, error=error)
-    for name in ("CORRECTION_RIDGE", "WALL_RIDGE"):
-        with monkeypatch.context() as patch:
-            patch.setattr(tuning, name, 1e12)
-            assert_mean_differs(gradients() - whole, 0.0, 0.03 * mean)
+    for frozen in (np.s_[1], np.s_[0, :, potential.LEADING_TERMS :]):
+
+        def lay_out(*arguments, frozen=frozen):
+            fits, probing = fitting.lay_out(*arguments)
+            fits.ridge[frozen] = 1e12
+            return fits, probing
+
+        monkeypatch.setattr(chain, "lay_out", lay_out)
+        assert_mean_differs(gradients() - whole, 0.0, 0.03 * mean)
 
 
 def test_psi_stays_bounded_in_a_dense_gas_with_few_particles():
@@ -87,6 +92,7 @@ def test_a_transient_with_few_particles_does_not_amplify_its_noise(monkeypatch):
         assert noise() > 2 * guarded
 
 
+@pytest.mark.filterwarnings("ignore:A few fast particles")
 def test_a_few_fast_particles_do_not_throw_the_fit(monkeypatch):
     """A change in the rate cannot move the heat flux by much more than the flux itself."""
     case = cases.hot_and_cold(100, 20)

@@ -83,16 +83,16 @@ def lay_out(plan: Plan, census: Census, states: list[State], hurry: float) -> tu
     if not is_rich:
         ridge[0, ..., min(solved, len(degrees) - WALL_TERMS) :] *= 1 + tuning.REPEAT_RIDGE * repeats
     # A populous patch would spend its time on solves, so there a patient fit waits for more.
-    patient = max(tuning.PATIENT_BATCH, population / 4)
-    in_solve = max(2 * probing.share * population, tuning.HASTY_BATCH)
+    patient, hasty = max(tuning.BATCH[1], population / 4), _by_length(collisions, tuning.BATCH)
+    in_solve = max(2 * probing.share * population, hasty)
     is_closed = not plan.model.is_open
     fits = Fits(
         terms=len(degrees),
         solved=solved,
         corrected=LEADING_TERMS if is_rich else CONSERVED_TERMS,
-        batch=patient + hurry * (tuning.HASTY_BATCH - patient),
+        batch=patient + hurry * (hasty - patient),
         memory=max(1 - in_solve / tuning.PROBES_IN_RATIO, 0.0),
-        damping=tuning.DAMPING * min(collisions / tuning.LONG_RUN, 1.0),
+        damping=_by_length(collisions, (0, tuning.DAMPING)),
         has_heavy_tails=bool(np.median(sampled[..., 2]) > tuning.HEAVY_TAIL),
         patch=upload(patch, like, torch.int32),
         frames=upload(frames.reshape(groups, -1), like),
@@ -118,6 +118,11 @@ def _require_room(groups: int, width: int, lanes: int, like: Tensor) -> None:
         f"The gradient's fit in {groups} patches of cells",
         "Use fewer cells or float32, or run under torch.no_grad() if no gradient is needed.",
     )
+
+
+def _by_length(collisions: float, ends: tuple[float, float]) -> float:
+    """Between the values for a short run and a long one, by a particle's collisions in it."""
+    return float(np.interp(collisions, [0, tuning.LONG_RUN], ends))
 
 
 def _padded(terms: int) -> int:
@@ -156,10 +161,11 @@ def _probing(plan: Plan, census: Census, population: float, hurry: float) -> tup
     # g changes within a collision time, a quarter of a crossing, or an eighth of the run.
     crossings = census.flight / min(plan.grid.size, default=math.inf)
     pace = max(collisions, 4 * crossings, 8 / plan.steps)
+    hasty = _by_length(collisions * plan.steps, tuning.HASTY_PROBES)
     of_particle = max(
         2 * collisions,
         min(tuning.PROBES_IN_TIME * pace / population, tuning.PROBES_OF_PARTICLE),
-        hurry * tuning.HASTY_PROBES * rounds / population,
+        hurry * hasty * rounds / population,
     )
     of_particle, fresh = min(of_particle, 2), max(2 * collisions, tuning.PROBES_OF_PARTICLE)
     mean_chance = census.counts.real / (plan.steps * max(census.pairs, 1))

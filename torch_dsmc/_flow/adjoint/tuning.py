@@ -25,11 +25,10 @@ STEADY_SHARE, HASTY_SHARE = 0.03, 0.25
 # since further ones repeat what is known.
 PROBES_IN_TIME, PROBES_OF_PARTICLE = 400, 0.2
 
-# A hasty fit needs so many in each round, to be solved after nearly all of them.
-HASTY_PROBES = 48
-
-# A fit is solved once its probes weigh this much. Fewer would bias it, and cost more solves.
-HASTY_BATCH, PATIENT_BATCH = 32, 64
+# A hasty fit gets so many in each round, and is solved once they weigh as much as BATCH. Both teach
+# it the particles' own noise, which adds up. So each goes from its first number to its second as a
+# run nears LONG_RUN. A patient fit takes the second batch at least.
+HASTY_PROBES, BATCH = (48, 10), (32, 64)
 
 # The correction needs the ratio of collisions to probes. A batch's own would go with its residuals
 # and bias W by a few per cent, so the ratio runs over about so many probes.

@@ -39,6 +39,7 @@ class Verdict(NamedTuple):
     rough: np.ndarray
     unsure: np.ndarray
     age: np.ndarray
+    is_plain: bool
     suspects: list[tagging.Suspect]
     calls: int  # that the suspects have been carried through
 
@@ -60,6 +61,7 @@ class Judge:
         unsure: The species is small, and the loss may not be a mean over its particles. The square
             of a temperature's error is none: one collision changes it by more than g says.
         age: Kept for `Sources`.
+        is_plain: Every species is large, and every loss a polynomial: the usual case.
     """
 
     def __init__(self, problem: Problem, saved: Tensor, link: Link) -> None:
@@ -70,6 +72,9 @@ class Judge:
         if later is not None and later.age.shape == shape:
             self.rough, self.unsure = later.rough.copy(), later.unsure.copy()
             self.age = later.age.copy()
+        self.is_plain = problem.gas.sizes.min() >= _LINEAR_FROM and (
+            later is None or later.is_plain
+        )
         self._suspects: list[tagging.Suspect] = []
         self._judged = self._searched = self._calls = 0
 
@@ -90,13 +95,18 @@ class Judge:
             return None
         clock = int(problem.timeline.save_at[slot]) * ROUNDS_PER_STEP
         misfit = problem.settings.backend.misfit(problem, v, gamma, clock)
+        if self.is_plain and misfit.max() <= _NO_MISFIT:
+            return self.rough
+        self.is_plain = False
         is_rough, is_small = misfit > _MISFIT, (sizes > 0) & (sizes < _LINEAR_FROM)
         is_suspect = (misfit > _NO_MISFIT) & (sizes >= tagging.LEAST_PARTICLES)
         is_rough &= v.shape[1] > 1  # One dimension has a potential without a basis.
         if is_suspect.any() and v.shape[1] <= quartic.LARGEST_DIMENSION:
             self._look_for_tagging(slot, gamma, is_suspect, bool(is_rough.any()))
         for species in np.flatnonzero((is_rough | is_small).any(0)).tolist():
-            if is_small[:, species].any() and not _is_one_mean(problem, v, gamma, species):
+            if len(sizes) == 1:  # One gas has nothing to be compared with.
+                self.unsure |= is_small & (misfit > _NO_MISFIT)
+            elif is_small[:, species].any() and not _is_one_mean(problem, v, gamma, species):
                 self.unsure[:, species] |= is_small[:, species]
             members = (is_rough & ~self.rough & (sizes >= refined.LEAST_PARTICLES))[:, species]
             if members.any() and problem.settings.basis == "auto" and problem.rule is None:
@@ -116,7 +126,9 @@ class Judge:
         elif link.has_earlier:
             kept = suspects[:_STATES_SEARCHED]
             few = self._few(gamma)
-            link.for_earlier = Verdict(few, self.rough, self.unsure, self.age, kept, calls)
+            link.for_earlier = Verdict(
+                few, self.rough, self.unsure, self.age, self.is_plain, kept, calls
+            )
 
     def _look_for_tagging(self, slot: int, gamma: Tensor, where: np.ndarray, closely: bool) -> None:
         self._searched += 1

@@ -37,8 +37,11 @@ class Sources:
     def __init__(self, problem: Problem, judge: Judge, like: Tensor) -> None:
         self._problem, self._judge = problem, judge
         self._is_auto, self._has_warned = problem.settings.basis == "auto", False
-        self._is_few = (problem.gas.sizes > 0) & (problem.gas.sizes < _FEW)
         self._like = like
+
+    @cached_property
+    def _is_few(self) -> np.ndarray:
+        return (self._problem.gas.sizes > 0) & (self._problem.gas.sizes < _FEW)
 
     @cached_property
     def _has_own(self) -> bool:
@@ -50,7 +53,7 @@ class Sources:
     def of_rounds(self, counts: np.ndarray) -> np.ndarray:
         """For the rounds of a record, shape (rounds, B, C). Ask from the last record on."""
         gas, judge, source = self._problem.gas, self._judge, self._fitted(counts.shape)
-        if not self._is_auto or gas.sizes.min() >= refined.ENOUGH:
+        if judge.is_plain or not self._is_auto:
             return source
         wants_own = self._is_few | judge.unsure | judge.rough & (gas.sizes < refined.ENOUGH)
         if not wants_own.any():
@@ -78,6 +81,8 @@ class Sources:
         d = self._problem.settings.shape[-1]
         if d > quartic.LARGEST_DIMENSION:
             self._say(f"the default estimator serves up to d={quartic.LARGEST_DIMENSION}, not {d}")
+        elif self._judge.is_plain:
+            return
         elif d > cells.LARGEST_DIMENSION and is_rough.any():
             self._say(f"with d={d}, the default estimator serves only moments and sums over axes")
         elif self._problem.gas.sizes.min() >= refined.ENOUGH:
@@ -95,7 +100,7 @@ class Sources:
 
     def _fitted(self, shape: tuple[int, ...]) -> np.ndarray:
         source, basis = np.full(shape, FITTED, np.int8), self._problem.settings.basis
-        if basis == "refined" or (self._is_auto and self._judge.rough.any()):
+        if basis == "refined" or (self._is_auto and not self._judge.is_plain):
             is_large = self._problem.gas.sizes >= refined.LEAST_PARTICLES
             source[:, (is_large & (self._judge.rough | (basis == "refined"))).any(1)] = REFINED
         return source

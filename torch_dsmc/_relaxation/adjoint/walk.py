@@ -74,13 +74,10 @@ class RejectionWalk:
         distance = settings.backend.load(
             trial, state.v.unflatten(0, (len(step), -1)), gas.centre, None, 1
         )
-        schedule, length = (
-            self.stepper_kind.schedule_kind(problem),
-            step[:, None].repeat(len(gas.channels), 1),
-        )
-        planned = schedule.plan(
-            schedule.radius(trial, distance.repeat(settings.species_count, 1)), length
-        )
+        schedule = self.stepper_kind.schedule_kind(problem)
+        radius = schedule.radius(trial, distance.repeat(settings.species_count, 1))
+        length = step[:, None].repeat(len(gas.channels), 1)
+        planned = schedule.plan(radius, length)
         unused_clock = (timeline.steps + slot) * ROUNDS_PER_STEP
         record = settings.backend.advance(
             problem, trial, planned.plan, unused_clock, 1, True
@@ -111,7 +108,7 @@ def _rewind(problem: Problem, state: Adjoint, record: Record, source: np.ndarray
     backend = problem.settings.backend
     if has_own_angles(problem) and (source == OWN).any():  # No other backend has that code.
         backend = torch_backend
-    if not (source == REFINED).any():
+    if not np.count_nonzero(source == REFINED):
         backend.rewind(problem, state, record, Weights(source))
         return
     for number, entries in reversed(record.rounds()):

@@ -75,7 +75,7 @@ def _run(problem: Problem, state: Adjoint, record: Record, weights: Weights, siz
         source=weights.source,
         refined=np.empty(0, v.dtype) if weights.refined is None else weights.refined.numpy(),
         anisotropic=state.anisotropic,
-        fitted_species=species if is_fitted.any() else 0,
+        fitted_species=species if np.count_nonzero(is_fitted) else 0,
         sizes=sizes,
         marks=np.zeros(len(v) if gas.sizes.min() < MARKED_BELOW else 0, np.uint16),
         multiples=multiples(v.dtype),
@@ -89,7 +89,11 @@ def _run(problem: Problem, state: Adjoint, record: Record, weights: Weights, siz
     )
     slot_kind = potential.slot_record(v.dtype)
     common = scratch(slot_kind, parts) if shared else None
-    in_lanes = parts == 1 and _suits_lanes(gas, job, (counts * is_fitted).sum(2))
+    in_lanes = (
+        parts == 1
+        and members >= _IN_LANES_FROM
+        and _suits_lanes(gas, job, (counts * is_fitted).sum(2))
+    )
 
     def run(counters: np.ndarray) -> None:
         works = scratch(block.work_record(v.dtype))
@@ -106,10 +110,9 @@ def _run(problem: Problem, state: Adjoint, record: Record, weights: Weights, siz
 
 
 def _suits_lanes(gas: Gas, job: Job, collisions: np.ndarray) -> bool:
-    """Whether there are many members, which support every term and mostly need a fit."""
+    """Whether the members support every term and mostly need a fit."""
     return bool(
-        len(gas.keys) >= _IN_LANES_FROM
-        and job.fitted_species > 0
+        job.fitted_species > 0
         and gas.sizes.min() >= PARTICLES_NEEDED.max()
         and (len(job.pairs) == 0 or np.count_nonzero(collisions) > 0.4 * collisions.size)
     )

@@ -16,6 +16,7 @@ from ._flow.flow import Flow
 from ._flow.grid import Grid
 from ._flow.particles import Particles
 from ._flow.result import FlowResult, FlowStep
+from ._flow.surface import Surface
 from ._initial.gaussian_mixture import GaussianMixture
 from ._initial.maxwellian import Maxwellian, ParticleCloud
 from ._kernels.base import Kernel
@@ -81,6 +82,7 @@ __all__ = [
     "Rotation",
     "SeparableKernel",
     "StepInfo",
+    "Surface",
     "TableRangeWarning",
     "TabulatedKernel",
     "TensorBoardMonitor",

@@ -200,8 +200,8 @@ def test_a_step_of_a_thousand_crossings():
         run = flow(flow.fill(td.GasState(1.0, 1.0), 200), steps=2, average=1)
         gradients += torch.autograd.grad(run.walls["x-"].energy_flux, numbers)
     ratios = torch.stack(gradients) / expected
-    assert_mean(ratios, 1.0)
     assert ratios.std(0).max() < 0.04
+    assert_mean(ratios, 1.0)
 
 
 def test_noise_falls_as_the_window_grows():

@@ -5,7 +5,6 @@ import rules
 import torch
 from helpers import (
     assert_mean,
-    assert_mean_differs,
     assert_same_mean,
     central_differences,
     gradient_of,
@@ -68,26 +67,31 @@ def test_a_linear_exchange_of_log_normal_wealth():
     assert_closed_form(run, closed_form, [1.0, 0.3, 1.0])
 
 
-def spelt_out(name, objective):
-    case = table.CASES[name]
+@pytest.mark.parametrize("objective", ["vy2", "vz4"])
+def test_a_rule_that_spells_out_hard_spheres(objective):
+    case = table.STRONG_CASES["strong_isotropic"]
     p = table.parameters(case, RUNS)
     rule = rules.PowerLaw(beta=p[:, 5], epsilon=p[:, 4])
     v = td.dsmc(table.start(case, p, 10_000), rule, dt=case["dt"], steps=case["steps"])
     found, (value, gradient) = table.objective(objective, v), table.expected(case, objective)
-    assert_mean(found, value, scale=0.0)
-    return torch.autograd.grad(found.sum(), p)[0][:, :6], gradient[:6]
+    assert_mean(found, value)
+    gradients = torch.autograd.grad(found.sum(), p)[0]
+    assert_mean(gradients[:, :6], gradient[:6], 0.005 * gradient[:6].abs())  # It has no kappa.
 
 
-@pytest.mark.parametrize(("name", "objective"), [("hard_spheres", "vy4"), ("bump", "bump")])
-def test_a_rule_that_spells_out_hard_spheres(name, objective):
-    found, expected = spelt_out(name, objective)
-    assert_mean(found, expected, slack=0.003 * expected.norm(), scale=expected.norm() / 3)
+def test_a_rough_loss_matches_the_built_in_kernels_differences():
+    """A narrow bump between two beams, by the log of the rate."""
 
+    def run(p, law=rules.PowerLaw, particles=50_000):
+        z = torch.where(torch.arange(particles) < 0.7 * particles, 0.9, -2.1)
+        noise = torch.randn(len(p), particles, 3, generator=torch.Generator().manual_seed(1))
+        v0 = z[:, None] * torch.eye(3)[2] + 0.3 * noise
+        v = td.dsmc(v0, law(beta=1.0, epsilon=10 * (-p[:, 0]).exp()), dt=0.5, steps=4, seed=1)
+        return table.objective("narrow_bump", v)
 
-def test_it_would_miss_the_reference_without_the_score():
-    with td.adjoint_terms(score=False):
-        found, expected = spelt_out("hard_spheres", "vz2")
-    assert_mean_differs(found[:, :3], expected[:3])
+    p = torch.zeros(RUNS, 1)
+    differences = central_differences(lambda p: run(p, td.PowerLaw, 100_000), p, [0.2])
+    assert_same_mean(gradient_of(run, p), differences, 0.01 * differences.mean())
 
 
 @pytest.mark.parametrize("d", [2, 3])

@@ -9,6 +9,8 @@ from ._files.curves import RelaxationCurve, read_curve
 from ._files.lxcat import read_lxcat
 from ._files.sparta import read_sparta
 from ._files.sparta_writer import write_sparta
+from ._files.surface_writer import write_surface
+from ._files.surfaces import read_surface
 from ._files.vtk import write_vtk
 from ._flow.boundaries import CercignaniLampis, GasState, Wall
 from ._flow.checks.advice import ResolutionWarning
@@ -101,8 +103,10 @@ __all__ = [
     "read_curve",
     "read_lxcat",
     "read_sparta",
+    "read_surface",
     "stress",
     "temperature",
     "write_sparta",
+    "write_surface",
     "write_vtk",
 ]

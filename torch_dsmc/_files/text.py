@@ -4,7 +4,8 @@ import codecs
 import math
 import os
 import re
-from pathlib import Path
+from collections.abc import Callable
+from typing import Any
 
 # SPARTA's largest parameter files have a few kB. Its dump of a million cells has some tens of MB.
 MAX_BYTES = 4 * 2**20
@@ -23,15 +24,23 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
 
 def read_lines(path: FilePath, limit: int = MAX_BYTES) -> list[str]:
+    return lines_of(path, read_bytes(path, limit))
+
+
+def read_bytes(path: FilePath, limit: int, opener: Callable[..., Any] = open) -> bytes:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"Expected the path of a file, got {path!r}.")
-    with Path(path).open("rb") as file:
+    with opener(path, "rb") as file:
         data = file.read(limit + 1)
     if len(data) > limit:
         raise ValueError(
             f"{path}: the file is larger than the limit of {limit // 2**20} MiB. Check that it is "
             "the right file, or keep only the part that you need."
         )
+    return data
+
+
+def lines_of(path: FilePath, data: bytes) -> list[str]:
     text = _decode(data).rstrip("\0")
     if "\0" in text:
         raise ValueError(f"{path}: this is not a text file. Save it as plain text.")

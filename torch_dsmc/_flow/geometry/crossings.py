@@ -11,7 +11,7 @@ def first_crossing(vertices: np.ndarray, elements: np.ndarray) -> tuple[int, int
     """Two elements meet if an edge of one meets the other."""
     points = np.pad(vertices, ((0, 0), (0, 3 - vertices.shape[1]))).T.copy()
     corners, sides = vertices[elements], elements.shape[1]
-    for pairs in _overlapping(corners.min(1), corners.max(1)):
+    for pairs in overlapping(corners.min(1), corners.max(1)):
         for own, other in (pairs, pairs[::-1]) if sides == 3 else (pairs,):
             ends, targets = elements[own].T, elements[other].T
             is_own = (ends[:, None] != targets).all(1)
@@ -52,7 +52,7 @@ def _meeting(points: np.ndarray) -> np.ndarray:
     return left
 
 
-def _overlapping(low: np.ndarray, high: np.ndarray) -> Iterator[np.ndarray]:
+def overlapping(low: np.ndarray, high: np.ndarray) -> Iterator[np.ndarray]:
     """The pairs of boxes that overlap, in pieces of shape (2, n), by a tree of halves."""
     count, depth = len(low), (len(low) - 1).bit_length()
     order = np.arange(2**depth)

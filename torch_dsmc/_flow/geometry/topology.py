@@ -37,7 +37,7 @@ def ridges_of(elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if elements.shape[1] == 2:
         return elements, np.broadcast_to([False, True], elements.shape)
     ends = np.roll(elements, -1, 1)
-    keys = np.minimum(elements, ends) * (elements.max() + 1) + np.maximum(elements, ends)
+    keys = np.minimum(elements, ends) * (elements.max(initial=0) + 1) + np.maximum(elements, ends)
     return np.unique(keys, return_inverse=True)[1].reshape(elements.shape), elements < ends
 
 

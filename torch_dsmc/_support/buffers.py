@@ -6,7 +6,6 @@ access much cheaper.
 """
 
 import math
-import mmap
 import weakref
 from collections import deque
 from contextlib import suppress
@@ -16,7 +15,6 @@ import torch
 from torch import Tensor
 
 _KEPT_BYTES = range(2**20, 2**25 + 1)
-_HUGE_FROM = 2**22
 
 # A call holds three states at most times, and a chain of calls one for each.
 _SPARE_BYTES = 2**28
@@ -32,16 +30,6 @@ def _keep(memory: np.ndarray) -> None:
         _spare.append(memory)
 
 
-def _allocate(size: int) -> np.ndarray:
-    """Too small for huge pages, a state gets all its pages at once where Linux can do that."""
-    if size < _HUGE_FROM and hasattr(mmap, "MAP_POPULATE"):
-        with suppress(OSError):
-            return np.frombuffer(
-                mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE), np.uint8
-            )
-    return np.empty(size, np.uint8)
-
-
 def empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
     size, kind = math.prod(shape) * like.element_size(), f"f{like.element_size()}"
     if size not in _KEPT_BYTES:
@@ -50,7 +38,7 @@ def empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
     with suppress(IndexError):  # `pop` is atomic, so no two threads get the same memory.
         memory = _spare.pop()
     if memory is None or len(memory) != size:
-        memory = _allocate(size)
+        memory = np.empty(size, np.uint8)
     array = memory.view(kind).reshape(shape)
     # The tensor's storage holds `array`, and every view of the tensor holds the storage.
     weakref.finalize(array, _keep, memory).atexit = False

@@ -22,7 +22,6 @@ import threading
 import warnings
 import weakref
 from collections import OrderedDict, deque
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -221,7 +220,6 @@ class _Family:
             )
 
 
-@lru_cache(maxsize=4 * _CALLS)
 def _seed_of_generation(seed: int, generation: int) -> int:
     mixed = word(np.array([seed % 2**64], np.uint64), np.array([generation]))
     return int(mixed[0]) if generation else seed
@@ -241,14 +239,9 @@ def _choose_witnesses(before: Rows, after: Rows) -> np.ndarray | None:
     if not len(collided):
         return None
     chosen = collided[:: -(-len(collided) // _OF_WHICH_COLLIDED)].tolist()
-    others = _evenly_spread(len(before))
-    return np.fromiter(dict.fromkeys([*chosen, *others]), np.int64, len(others))
-
-
-@lru_cache(maxsize=8)
-def _evenly_spread(particles: int) -> tuple[int, ...]:
-    count = min(_WITNESSES, particles)
-    return tuple(k * particles // count for k in range(count))
+    count = min(_WITNESSES, len(before))
+    others = (np.arange(count) * len(before) // count).tolist()
+    return np.fromiter(dict.fromkeys([*chosen, *others]), np.int64, count)
 
 
 def _holds_any(v: Rows, velocities: np.ndarray) -> bool:

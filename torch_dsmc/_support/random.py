@@ -53,10 +53,8 @@ def stream(member_key: Any, clock: Any, purpose: Any, index: Any) -> Any:
 
 
 def member_keys(seed: int, members: int) -> np.ndarray:
-    root = (seed + int(GOLDEN)) % 2**64  # `word(seed, 0)`, which is quicker in Python's integers
-    for shift, multiplier in zip(SHIFTS, (*map(int, MIX), 1), strict=True):
-        root = (root ^ root >> int(shift)) * multiplier % 2**64
-    return word(np.array([root], np.uint64), np.arange(members))
+    root = word(np.array([seed % 2**64], np.uint64), np.array([0]))
+    return word(root, np.arange(members))
 
 
 def streams(keys: np.ndarray, clock: int | np.ndarray, purpose: int, count: int) -> np.ndarray:
@@ -102,7 +100,7 @@ def generator_for(seed: Seed, device: torch.device) -> torch.Generator | None:
         seed = int(seed_of(seed))
     elif seed is not None:
         seed = checks.whole_number("seed", seed)
-    elif torch.distributed.is_available() and torch.distributed.is_initialized():
+    elif dist.is_available() and dist.is_initialized():
         # The CPU generator reads only the low 32 bits of a seed.
         seed = int(draw_seed()) + 0x9E3779B9 * rank()
     elif device.type in ("cpu", "meta"):

@@ -155,20 +155,14 @@ class Entries:
         return zeros.scatter_reduce_(0, self.channel, values, how).view(self.shape)
 
 
-def components(rows: Tensor) -> Vector:
-    """Rows (n, 3) as the tuple that `collision` takes."""
-    x, y, z = rows.T.contiguous()
-    return x, y, z
-
-
-def gather(state: Tensor, index: Tensor) -> Vector:
-    return components(state.index_select(0, index))
+def gather(state: Tensor, index: Tensor) -> Tensor:
+    """Those rows of a state, as a vector (3, n)."""
+    return state.index_select(0, index).T.contiguous()
 
 
 def put(state: Tensor, index: Tensor, vector: Vector) -> None:
-    state.index_copy_(
-        0, index.long(), vector.T if isinstance(vector, Tensor) else torch.stack(vector, 1)
-    )
+    rows = vector.T if isinstance(vector, Tensor) else torch.stack(vector, 1)
+    state.index_copy_(0, index.long(), rows)
 
 
 def tensors_in(values: Any) -> list[Tensor]:

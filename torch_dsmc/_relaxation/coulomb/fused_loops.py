@@ -1,4 +1,4 @@
-"""The rounds compiled by Numba. A ticket is one block of one member's pairs in one round."""
+"""`torch_loops`, compiled by Numba. A ticket is one block of one member's pairs in one round."""
 
 from functools import cache
 from typing import Any, NamedTuple

@@ -4,15 +4,13 @@ A round pairs as many particles as it can in one channel, and turns every pair. 
 round of each channel.
 """
 
-import importlib
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._support.tensors import upload
-from .. import torch as torch_backend
 from ..problem import Problem
 
 
@@ -45,34 +43,6 @@ class Terms(NamedTuple):
     b_tilde: np.ndarray
     own_share: np.ndarray
     fitted_share: np.ndarray
-
-
-class Loops(Protocol):
-    """The modules `torch_loops` and `fused_loops`. States have shape (B·N, 3)."""
-
-    def advance(self, problem: Problem, v: Tensor, rounds: Rounds, record: Turns | None) -> None:
-        """Run the rounds, and fill the record."""
-
-    def rewind(
-        self,
-        problem: Problem,
-        v: Tensor,
-        gamma: Tensor,
-        rounds: Rounds,
-        record: Turns,
-        field: Tensor,
-        terms: Terms,
-    ) -> Tensor:
-        """Undo them and take gamma back, given `fitted_gamma`'s numbers (B, S, FIELD_SIZE).
-
-        Returns the derivatives by log s and by a, in `Gas.unit`: shape (B, C, 2).
-        """
-
-
-def loops_of(problem: Problem) -> Loops:
-    is_fused = problem.settings.backend is not torch_backend
-    name = ".fused_loops" if is_fused else ".torch_loops"
-    return cast(Loops, importlib.import_module(name, __package__))
 
 
 def sample(problem: Problem, most: int, phase: float, like: Tensor) -> tuple[Tensor, np.ndarray]:

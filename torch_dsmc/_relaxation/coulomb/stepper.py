@@ -1,15 +1,18 @@
 """The forward run. It keeps checkpoints, since a record of every pair would be too large."""
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from .. import torch as torch_backend
 from ..problem import Problem
 from ..run.loop import require_room_for_states
 from ..run.stepper import report_step
-from .rounds import Rounds, loops_of
+from . import torch_loops
+from .rounds import Rounds
 from .schedule import Schedule
 
 # By default, checkpoints are at least so many rounds apart.
@@ -34,6 +37,14 @@ def check_options(estimator: str, options: dict[str, Any]) -> None:
             f"max_relative_speed={options['max_relative_speed']} sets a majorant, and Coulomb "
             "needs none. Leave it out."
         )
+
+
+def loops_of(problem: Problem) -> ModuleType:
+    if problem.settings.backend is torch_backend:
+        return torch_loops
+    from . import fused_loops  # It needs Numba.
+
+    return fused_loops
 
 
 class TurnStepper:

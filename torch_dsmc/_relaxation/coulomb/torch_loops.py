@@ -11,7 +11,7 @@ from ..._physics.collision import collide, minus, times, undo
 from ..._physics.coulomb import adjoint_of_turn, by_log_strength, fitted_gamma, turn
 from ..._physics.law import SHARE
 from ..._support.random import ANGLES, streams, words
-from ..._support.tensors import Entries, put
+from ..._support.tensors import Entries, gather, put
 from ..problem import Problem
 from ..torch.pairing import draw_pairs
 from .rounds import Rounds, Terms, Turns
@@ -33,6 +33,7 @@ class _Round(NamedTuple):
 
 
 def advance(problem: Problem, v: Tensor, rounds: Rounds, record: Turns | None) -> None:
+    """Run the rounds on the state (B·N, 3), and fill the record."""
     for one in _each(problem, rounds, v):
         pairs, u = _turn_pairs(problem, v, one)
         if record is not None:
@@ -48,12 +49,16 @@ def rewind(
     field: Tensor,
     terms: Terms,
 ) -> Tensor:
+    """Undo them and take gamma back, given `fitted_gamma`'s numbers (B, S, FIELD_SIZE).
+
+    Returns the derivatives by log s and by a, in `Gas.unit`: shape (B, C, 2).
+    """
     sums = v.new_zeros(*problem.gas.coefficients.shape[:2], 2)
     for one in _each(problem, rounds, v, backwards=True):
         sides, u = record.pairs[one.place].T.contiguous(), record.u[one.place].T.contiguous()
-        after, after1 = _gather(v, sides[0]), _gather(v, sides[1])
+        after, after1 = gather(v, sides[0]), gather(v, sides[1])
         *before, by_strength, by_share = adjoint_of_turn(
-            (_gather(gamma, sides[0]), _gather(gamma, sides[1])),
+            (gather(gamma, sides[0]), gather(gamma, sides[1])),
             _fitted(problem, field, one, after, after1),
             times(one.inverse_unit, u),
             times(one.inverse_unit, minus(after, after1)),
@@ -75,7 +80,7 @@ def try_out(problem: Problem, v: Tensor, rounds: Rounds, field: Tensor) -> Tenso
     sums = v.new_zeros(len(field))
     for one in _each(problem, rounds, v):
         pairs, u = _turn_pairs(problem, v, one)
-        after, after1 = _gather(v, pairs[0]), _gather(v, pairs[1])
+        after, after1 = gather(v, pairs[0]), gather(v, pairs[1])
         u, u_after = times(one.inverse_unit, u), times(one.inverse_unit, minus(after, after1))
         fitted = _fitted(problem, field, one, after, after1)
         gains = by_log_strength(*fitted, u, u_after, one.a, one.b, one.slow)
@@ -93,6 +98,7 @@ def _each(
         counts = pairs[:, None] * (np.arange(len(gas.channels)) == channel)
         entries = Entries(counts, like)
         firsts = entries.spread((pairs.cumsum() - pairs)[:, None], torch.int64)
+        constants = 1 / gas.unit[:, None], share, 1 - share, rounds.slow[k, :, None]
         yield _Round(
             rounds.clock[k : k + 1],
             channel,
@@ -100,9 +106,7 @@ def _each(
             entries,
             torch.arange(entries.total, device=like.device) - firsts,
             slice(int(ends[k] - totals[k]), int(ends[k])),
-            *map(
-                entries.spread, (1 / gas.unit[:, None], share, 1 - share, rounds.slow[k, :, None])
-            ),
+            *map(entries.spread, constants),
         )
 
 
@@ -115,7 +119,7 @@ def _turn_pairs(problem: Problem, v: Tensor, one: _Round) -> tuple[Tensor, Tenso
 
     keys = streams(gas.keys, one.clock, ANGLES, 1)[0].view(np.int64)
     bits = words(entries.spread(keys, torch.int64), number) & 2**24 - 1
-    before, before1 = _gather(v, pairs[0]), _gather(v, pairs[1])
+    before, before1 = gather(v, pairs[0]), gather(v, pairs[1])
     u = minus(before, before1)
     change = turn(u, one.inverse_unit, one.slow, (bits + 1).to(v.dtype) / 2**24)
     for index, after in zip(pairs, collide(before, before1, change, one.a, one.b), strict=True):
@@ -134,7 +138,3 @@ def _fitted(
     values = fitted_gamma(torch.stack(sides, 1)[..., None], points.view(3, 2, members, width))
     first, second = torch.stack(values).flatten(2).index_select(2, place).unbind(1)
     return first, second
-
-
-def _gather(state: Tensor, index: Tensor) -> Tensor:
-    return state.index_select(0, index).T.contiguous()

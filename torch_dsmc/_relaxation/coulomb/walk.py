@@ -12,10 +12,10 @@ from ..problem import Problem
 from ..seam import Adjoint
 from . import torch_loops
 from .field import fit_field
-from .rounds import Rounds, Turns, loops_of
+from .rounds import Rounds, Turns
 from .schedule import Schedule
 from .shares import ROUNDS_PER_CHECK, Shares
-from .stepper import Trail
+from .stepper import Trail, loops_of
 
 # The fit is renewed after this much `Rounds.progress`.
 REFIT_AFTER = 0.2

@@ -88,8 +88,6 @@ get_pair, put_pair = _loader(2, range(2)), _storer(2, range(2))
 get_one, get_two, put_two = _loader(1, (0,)), _loader(1, (0, 1)), _storer(1, (0, 1))
 put_one, get_four = _storer(1, (0,)), _loader(4, range(4))
 
-get_coefficients, get_field = _loader(34, range(34)), _loader(124, range(124))
-
 
 @intrinsic
 def prefetch(_: Any, state: Any, index: Any) -> Any:
@@ -107,26 +105,6 @@ def prefetch(_: Any, state: Any, index: Any) -> Any:
             builder.call(function, [builder.bitcast(address, pointer), _I32(0), _I32(3), _I32(1)])
 
     return types.void(state, index), generate
-
-
-@intrinsic
-def subtract_twelve(_: Any, matrix: Any, target: Any, source: Any, factor: Any) -> Any:
-    """From 12 float64 elements at `target`, subtract `factor` times those at `source`."""
-
-    def generate(context: Any, builder: Any, call: Any, args: Any) -> None:
-        vector = ir.VectorType(ir.DoubleType(), 12)
-        to, of = (
-            builder.bitcast(
-                address_of(context, builder, call, (args[0], at), count=12), vector.as_pointer()
-            )
-            for at in args[1:3]
-        )
-        first = builder.insert_element(vector(ir.Undefined), args[3], _I32(0))
-        factors = builder.shuffle_vector(first, first, ir.VectorType(_I32, 12)(None))
-        product = builder.fmul(factors, builder.load(of, align=8))
-        builder.store(builder.fsub(builder.load(to, align=8), product), to, align=8)
-
-    return types.void(matrix, types.int64, types.int64, types.float64), generate
 
 
 @intrinsic

@@ -186,7 +186,8 @@ def add_product(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
         factors = args[1]
         if not isinstance(factor, Lanes):
-            factors = in_every_lane(builder, context.cast(builder, args[1], factor, total.dtype))
+            number = context.cast(builder, args[1], factor, total.dtype)
+            factors = in_every_lane(builder, number, total.width)
         return builder.fadd(args[0], builder.fmul(factors, args[2]))
 
     return total(total, factor, lanes), generate

@@ -12,7 +12,7 @@ from ..._compile.intrinsics import (
     ROW,
     fetch_add,
     get,
-    get_field,
+    getter,
     like,
     put,
     put_pair,
@@ -23,7 +23,7 @@ from ..._compile.jit import entry, inline, scratch, share_formulas, stage, summi
 from ..._compile.tickets import FINISHED, TICKETS, share, wait_for
 from ..._physics import coulomb
 from ..._physics.collision import Scalar, collide, minus, times
-from ..._physics.coulomb import adjoint_of_turn, fitted_gamma, turn
+from ..._physics.coulomb import FIELD_SIZE, adjoint_of_turn, fitted_gamma, turn
 from ..._physics.law import SHARE
 from ..._support.random import ANGLES, stream, word
 from ..fused import collide_block, pairing
@@ -33,6 +33,8 @@ from ..problem import Gas, Problem
 from .rounds import Rounds, Terms, Turns
 
 share_formulas(coulomb)
+
+_get_field = getter(FIELD_SIZE)
 
 
 class _Job(NamedTuple):
@@ -180,7 +182,8 @@ def _rewind(
 
 @stage
 def _evaluate_field(work: Any, field: np.ndarray, row: int, side: int, count: int) -> None:
-    numbers, points, values = get_field(field, row), work.points[side], work.fitted[side]
+    numbers = _get_field(field, row * FIELD_SIZE)
+    points, values = work.points[side], work.fitted[side]
     for k in range(count):
         write(values, k, fitted_gamma(numbers, read(points, k)))
 

@@ -61,21 +61,9 @@ def advance(
     if not drawn:
         return Outcome(out.real, None, out.reach)
     order = NO_ORDER if problem.order is None else problem.order.numpy()
-    counters = share(
-        drawn,
-        lambda counters: _advance(
-            counters,
-            scratch(block.work_record(v.dtype)),
-            v,
-            order,
-            problem.gas,
-            problem.tables,
-            plan,
-            ends,
-            clock,
-            out,
-        ),
-    )
+    kind = block.work_record(v.dtype)
+    job = v, order, problem.gas, problem.tables, plan, ends, clock, out
+    counters = share(drawn, lambda counters: _advance(counters, scratch(kind), *job))
     real, kept = out.real, None
     if counters[STOP]:
         real = real[: counters[STOP]].copy()
@@ -134,10 +122,8 @@ def _advance(
             number = first - ends[run] + pairs[member, channel]
             first += count
             key, inverse_unit = keys[member], like(v, 1 / units[member])
-            kappa, share = (
-                coefficients[member, channel, KAPPA],
-                coefficients[member, channel, SHARE],
-            )
+            kappa = coefficients[member, channel, KAPPA]
+            share = coefficients[member, channel, SHARE]
             a, b, both = like(v, share), like(v, 1 - share), get_pair(channels, channel)
 
             first_places = get_pair(firsts, run)
@@ -157,9 +143,8 @@ def _advance(
             if too_fast:
                 fetch_add(counters, TOO_FAST, too_fast)
                 for k in range(count):
-                    atomic_max(
-                        fastest2, 0, float_bits(work.square[k] * units[member] * units[member])
-                    )
+                    square = work.square[k] * units[member] * units[member]
+                    atomic_max(fastest2, 0, float_bits(square))
             accept_key = stream(key, clock, np.int64(ACCEPT), channel)
             real = block.accept(work, v, count, accept_key, number, like(v, gain[member, channel]))
 
@@ -168,13 +153,10 @@ def _advance(
                 work, real, like(v, get(centre, member)), inverse_unit, a, b, limits
             ):
                 outgrown = True
+                row = member * radius.shape[1]
                 for k in range(real):
-                    atomic_max(
-                        reached, member * radius.shape[1] + both[0], float_bits(work.half[k])
-                    )
-                    atomic_max(
-                        reached, member * radius.shape[1] + both[1], float_bits(work.turn[k])
-                    )
+                    atomic_max(reached, row + both[0], float_bits(work.half[k]))
+                    atomic_max(reached, row + both[1], float_bits(work.turn[k]))
             angle_key = stream(key, clock, np.int64(ANGLES), channel)
             block.draw_angles(work, real, angle_key, number, like(v, 1 / (1 + kappa)))
             anisotropic = kappa != 0

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..._compile.intrinsics import BLOCK, ROW, get, get_four, like
 from ..._compile.jit import inline, stage, summing_stage
-from ..._support.random import ROUNDS_PER_STEP, SAMPLE, stream
 from ..potential.quartic import CONSTANT, IS_SQUARE, LEAST_SCALE, TERMS
 from ..problem import Gas
 from .batch_intrinsics import (
@@ -59,20 +58,14 @@ def batch_record(real: np.dtype) -> np.dtype:
 @stage
 def fit_members(batch: Any, gas: Gas, job: Job, first: int, at: int, species: int) -> None:
     """Fit one species in round `at` of the job, for the members from `first` on."""
-    members, clock = min(LANES, len(gas.keys) - first), job.clock + at * ROUNDS_PER_STEP
-    longest = np.int64(0)
+    members, longest = min(LANES, len(gas.keys) - first), np.int64(0)
+    part, parts = np.int64(0), np.int64(1)
     for lane in range(LANES):
         member = first + min(lane, members - 1)
-        count, listed = choose_sample(
-            batch.index[lane], np.int64(0), np.int64(1), job.pairs[job.begins[at, member] :],
-            job.counts[at, member], gas.channels, species, gas.sizes[member, species],
-            gas.starts[member, species], job.order,
-            stream(gas.keys[member], clock, np.int64(SAMPLE), species), job.sizes,
-        )  # fmt: skip
-        size, weights = gas.sizes[member, species], batch.weights[lane]
-        weights[
-            weigh_sample(weights, batch.index[lane], count, listed, size, job, at, member) : count
-        ] = 1
+        index, weights, size = batch.index[lane], batch.weights[lane], gas.sizes[member, species]
+        count, listed = choose_sample(index, part, parts, gas, job, at, member, species)
+        weighted = weigh_sample(weights, index, count, listed, size, job, at, member)
+        weights[weighted:count] = 1
         batch.count[0, lane], batch.inverse_unit[0, lane] = count, 1 / gas.unit[member]
         longest = max(longest, count)
     _gather(batch, longest, job.v, job.gamma)

@@ -60,15 +60,10 @@ def weigh_by_volume(slot: Any, index: np.ndarray, sums: np.ndarray, bits: int) -
     v_total = gamma_total = rest = (0.0, 0.0, 0.0)
     for k in range(slot.count):
         volumes[k] = like(volumes, 1) / volumes[k]
-        weight, point, value = (
-            like(0.0, volumes[k]),
-            like(0.0, read(slot.v, k)),
-            like(0.0, read(slot.gamma, k)),
-        )
-        v_total, gamma_total = (
-            plus(v_total, times(weight, point)),
-            plus(gamma_total, times(weight, value)),
-        )
+        weight = like(0.0, volumes[k])
+        point, value = like(0.0, read(slot.v, k)), like(0.0, read(slot.gamma, k))
+        v_total = plus(v_total, times(weight, point))
+        gamma_total = plus(gamma_total, times(weight, value))
         rest = plus(rest, times(weight, (dot(point, point), 1.0, dot(point, value))))
     put(slot.totals, 0, v_total)
     put(slot.totals, 1, gamma_total)

@@ -8,21 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._compile.intrinsics import (
-    ROW,
-    get,
-    get_coefficients,
-    get_pair,
-    like,
-    prefetch,
-    put,
-    read,
-    subtract_twelve,
-    write,
-)
-from ..._compile.jit import share_rules, stage, summing_stage
+from ..._compile.intrinsics import ROW, get, get_pair, getter, like, prefetch, put, read, write
+from ..._compile.jit import inline, share_rules, stage, summing_stage
+from ..._compile.lanes import accessors, add_product
 from ..._compile.tracing import traced
 from ..._physics.collision import Scalar, Vector, dot, minus, plus, times
+from ..._support.random import ROUNDS_PER_STEP, SAMPLE, stream
 from ..potential import quartic
 from ..potential.quartic import (
     CONSTANT,
@@ -33,7 +24,8 @@ from ..potential.quartic import (
     SLOPES,
     TERMS,
 )
-from ..potential.sample import LIGHT, MARKED_BELOW, Sizes, pairs_taken, spread_place, spread_taken
+from ..potential.sample import LIGHT, MARKED_BELOW, pairs_taken, spread_place, spread_taken
+from ..problem import Gas
 from .job import Job
 from .moments import LOWERED, PARENTS, POWER, PRODUCTS, SUMS, WHICH, WIDTH
 from .pairing import filled
@@ -42,6 +34,11 @@ share_rules(pairs_taken, spread_taken, spread_place)
 
 _TERMS, _SLOPES = len(TERMS), len(SLOPES)
 _AHEAD = 48  # particles, that the gather asks for memory
+
+# Elimination takes a row of the normal matrix in vectors of this length.
+_PIECE = WIDTH // 3
+_load_piece, _store_piece = accessors(_PIECE, stride=1)
+_get_coefficients = getter(_TERMS)
 
 # How many terms a species of each size up to the last supports.
 _TERMS_BY_SIZE = np.array(
@@ -84,23 +81,14 @@ def work_fields(real: np.dtype) -> list[tuple[Any, ...]]:
 
 @stage
 def choose_sample(
-    index: np.ndarray,
-    part: int,
-    parts: int,
-    pairs: np.ndarray,
-    counts: np.ndarray,
-    channels: np.ndarray,
-    species: int,
-    size: int,
-    start: int,
-    order: np.ndarray,
-    key: Any,
-    sizes: Sizes,
+    index: np.ndarray, part: int, parts: int, gas: Gas, job: Any, at: int, member: int, species: int
 ) -> tuple[int, int]:
-    """List a part of `Sampler`'s sample in `index`. `pairs` begins at this member.
+    """List a part of `Sampler`'s sample for round `at` in `index`.
 
     Returns its length, and how many of its first particles are the listed colliders.
     """
+    counts, channels, sizes, order = job.counts[at, member], gas.channels, job.sizes, job.order
+    size, start = gas.sizes[member, species], gas.starts[member, species]
     colliders, collided = 0, np.int64(0)
     for channel in range(len(channels)):
         sides = (channels[channel, 0] == species) + (channels[channel, 1] == species)
@@ -109,15 +97,16 @@ def choose_sample(
     spread = spread_taken(collided, size, sizes)
     first, last = (colliders + spread) * part // parts, (colliders + spread) * (part + 1) // parts
 
-    passed = begin = 0
+    passed, begin = 0, job.begins[at, member]
     for channel in range(len(channels)):
         taken = pairs_taken(counts[channel], sizes)
         for side in range(2):
             if channels[channel, side] == species:
                 for k in range(max(first - passed, 0), min(last - passed, taken)):
-                    index[np.uint64(passed + k - first)] = get_pair(pairs, begin + k)[side]
+                    index[np.uint64(passed + k - first)] = get_pair(job.pairs, begin + k)[side]
                 passed += taken
         begin += counts[channel]
+    key = stream(gas.keys[member], job.clock + at * ROUNDS_PER_STEP, np.int64(SAMPLE), species)
     stride, phase = (size << 16) // max(spread, 1), np.int64(key & np.uint64(0xFFFF))
     skipped = max(first - passed, 0)
     count, places = last - passed - skipped, index[passed + skipped - first :]
@@ -262,11 +251,11 @@ def solve(
         unexplained -= normal[p, _TERMS] * normal[p, _TERMS] * inverse
         for row in range(p + 1, terms):
             factor = normal[p, row] * inverse
-            for third in range(3):
-                if row < 12 * third + 12:  # Nothing reads the columns left of the diagonal.
-                    subtract_twelve(
-                        normal, WIDTH * row + 12 * third, WIDTH * p + 12 * third, factor
-                    )
+            for column in range(0, WIDTH, _PIECE):
+                if row < column + _PIECE:  # Nothing reads the columns left of the diagonal.
+                    own = _load_piece(normal, WIDTH * row + column)
+                    pivots = _load_piece(normal, WIDTH * p + column)
+                    _store_piece(normal, WIDTH * row + column, add_product(own, -factor, pivots))
         normal[p, p] = inverse
     for p in range(_TERMS - 1, -1, -1):
         solution = normal[p, _TERMS] * normal[p, p] if p < terms else 0.0
@@ -277,6 +266,12 @@ def solve(
     put(fit.centre, 0, like(fit.centre, plus(gas_centre, times(unit, centre))))
     fit.scale = unit * scale
     fit.misfit = unexplained / (variance + CONSTANT * dot(mean, mean) + 1e-300)
+
+
+@inline
+def numbers_of(fit: Any) -> tuple[Any, Vector, Scalar]:
+    """As plain values, which stay in registers through a loop."""
+    return _get_coefficients(fit.coefficients, 0), get(fit.centre, 0), fit.scale
 
 
 @traced
@@ -293,6 +288,6 @@ def subtract_gradient(work: Any, slot: Any, fit: Any) -> None:
             slopes[term] = 0
         for term in range(_TERMS):
             slopes[LOWERED[axis, term]] += POWER[axis, term] * fit.coefficients[term]
-        first, others, values = slopes[0], get_coefficients(slopes[1:], 0), slot.gamma[axis]
+        first, others, values = slopes[0], _get_coefficients(slopes[1:], 0), slot.gamma[axis]
         for k in range(slot.count):
             values[k] -= first + potential_at(others, centre, scale, read(slot.v, k))

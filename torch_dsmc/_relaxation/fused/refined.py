@@ -7,23 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compile.intrinsics import (
-    BLOCK,
-    ROW,
-    fetch_add,
-    get,
-    get_coefficients,
-    get_pair,
-    like,
-    read,
-    write,
-)
+from ..._compile.intrinsics import BLOCK, ROW, fetch_add, get, get_pair, like, put_all, read, write
 from ..._compile.jit import entry, scratch, stage
 from ..._compile.tickets import FINISHED, TICKETS, share, wait_for
 from ..._compile.tracing import traced
 from ..._physics.collision import Scalar, minus, plus, times
 from ..._physics.law import SHARE
-from ..._support.random import SAMPLE, stream
 from ..potential import refined
 from ..potential.cells import LEVELS, bits_for
 from ..potential.refined import LEAST_PARTICLES, POINTS_ON_ARC, SIZES
@@ -48,8 +37,8 @@ class _Job(NamedTuple):
     gamma: np.ndarray
     order: np.ndarray
     clock: int
-    counts: np.ndarray  # (B, C)
-    begins: np.ndarray  # (B,) where a member's collisions begin in the record
+    counts: np.ndarray  # (1, B, C) of the one round
+    begins: np.ndarray  # (1, B) where a member's collisions begin in the record
     pairs: np.ndarray
     u: np.ndarray
     shifts: np.ndarray  # (B, 4)
@@ -82,13 +71,13 @@ def _work_record(real: np.dtype) -> np.dtype:
 def refined_weights(problem: Problem, state: Adjoint, record: Record) -> Tensor:
     gas, v, counts = problem.gas, state.v.numpy(), record.counts.numpy()
     sampled = sample_counts(gas, counts, SIZES).max((0, 1)).tolist()
-    by_member = counts[0].sum(1)
+    by_member = counts.sum(2)
     job = _Job(
         v=v,
         gamma=state.gamma.numpy(),
         order=NO_ORDER if problem.order is None else problem.order.numpy(),
         clock=record.clock,
-        counts=np.ascontiguousarray(counts[0]),
+        counts=np.ascontiguousarray(counts),
         begins=by_member.cumsum() - by_member,
         pairs=record.pairs.numpy(),
         u=record.before.numpy(),
@@ -107,7 +96,7 @@ def refined_weights(problem: Problem, state: Adjoint, record: Record) -> Tensor:
 
 def _run(problem: Problem, job: _Job, sampled: int) -> None:
     """Threads share a single member, or else take whole members."""
-    real, parts, members = job.v.dtype, -(-sampled // BLOCK), len(job.counts)
+    real, parts, members = job.v.dtype, -(-sampled // BLOCK), len(problem.gas.keys)
     spare, taken = problem.memo.setdefault(("cells", job.bits), []), []
 
     def memory() -> _Memory:
@@ -116,10 +105,8 @@ def _run(problem: Problem, job: _Job, sampled: int) -> None:
         except IndexError:
             sums = np.zeros((cells.first_of(job.bits, LEVELS), 4), real)
         taken.append(sums)
-        slots, fit = (
-            scratch(potential.slot_record(real), parts),
-            scratch(potential.fit_record(real)),
-        )
+        slots = scratch(potential.slot_record(real), parts)
+        fit = scratch(potential.fit_record(real))
         return _Memory(slots, np.empty((parts, ROW), np.uint32), sums, fit)
 
     common = memory() if members == 1 else None
@@ -134,9 +121,9 @@ def _run(problem: Problem, job: _Job, sampled: int) -> None:
 
 @entry
 def _weigh(counters: np.ndarray, works: np.ndarray, memory: _Memory, gas: Gas, job: _Job) -> None:
-    v, gamma, order, clock, all_counts, begins, pairs, u, shifts, species, bits = job[:11]
+    v, shifts, species, bits = job.v, job.shifts, job.species, job.bits
     slots, index, sums, fits = memory
-    work, fit, parts, members = works[0], fits[0], len(slots), len(begins)
+    work, fit, parts, members = works[0], fits[0], len(slots), len(gas.keys)
     tasks_per_member = (_CLEAR + 1) * _SHARES
     tasks_per_ticket = 1 if members == 1 else tasks_per_member
     while True:
@@ -146,30 +133,25 @@ def _weigh(counters: np.ndarray, works: np.ndarray, memory: _Memory, gas: Gas, j
         if members == 1:
             wait_for(counters, ticket - ticket % _SHARES)
         member = ticket // tasks_per_member
-        counts, size = all_counts[member], gas.sizes[member, species]
+        size = gas.sizes[member, species]
         centre, inverse_unit = like(v, get(gas.centre, member)), like(v, 1 / gas.unit[member])
         shift = shifts[member, 0], shifts[member, 1], shifts[member, 2]
         for task in range(ticket, ticket + tasks_per_ticket):
             stage_number, own = task // _SHARES % (_CLEAR + 1), task % _SHARES
             mine = range(parts * own // _SHARES, parts * (own + 1) // _SHARES)
             if stage_number == _GATHER:
-                key = stream(gas.keys[member], clock, np.int64(SAMPLE), species)
                 for part in mine:
                     count, _ = potential.choose_sample(
-                        work.index, part, parts, pairs[begins[member] :], counts, gas.channels,
-                        species, size, gas.starts[member, species], order, key, job.sizes,
-                    )  # fmt: skip
-                    potential.gather_sample(
-                        work, slots[part], count, v, gamma, centre, inverse_unit
+                        work.index, part, parts, gas, job, np.int64(0), member, species
                     )
+                    slot = slots[part]
+                    potential.gather_sample(work, slot, count, v, job.gamma, centre, inverse_unit)
             elif stage_number == _LOCATE:
-                grid = cells.grid_around(potential.frame(slots), shift, bits)
+                corner, density = cells.grid_around(potential.frame(slots), shift, bits)
                 for part in mine:
-                    slots[part].grid[0], slots[part].grid[1], slots[part].grid[2] = grid[0]
-                    slots[part].grid[3] = grid[1]
-                    cells.locate(
-                        slots[part].v, slots[part].count, slots[part].grid, bits, index[part]
-                    )
+                    slot = slots[part]
+                    put_all(slot.grid, 0, (*corner, density))
+                    cells.locate(slot.v, slot.count, slot.grid, bits, index[part])
             elif stage_number == _COUNT and own == 0:
                 cells.count_coarse(slots, index, sums, bits)
             elif stage_number == _WEIGH:
@@ -190,31 +172,37 @@ def _weigh(counters: np.ndarray, works: np.ndarray, memory: _Memory, gas: Gas, j
             elif stage_number == _CLEAR:
                 cells.clear(slots, index, sums, bits, own)
             elif stage_number == _ARCS:
-                begin = begins[member]
-                for channel in range(len(counts)):
-                    first = begin + counts[channel] * own // _SHARES
-                    last = begin + counts[channel] * (own + 1) // _SHARES
-                    begin += counts[channel]
-                    a = like(v, gas.coefficients[member, channel, SHARE])
-                    both = get_pair(gas.channels, channel)
-                    while first < last and (both[0] == species or both[1] == species):
-                        count = min(BLOCK, last - first)
-                        _load_arcs(work, v, pairs, u, first, count, inverse_unit, shifts[member, 3])
-                        for side in range(2):
-                            if both[side] != species:
-                                continue
-                            arm = -a if side else like(v, 1) - a
-                            _load_side(
-                                work, v, pairs, first, count, side, arm, centre, inverse_unit, fit
-                            )
-                            for point in range(POINTS_ON_ARC if size >= LEAST_PARTICLES else 0):
-                                _place_on_arcs(work, count, arm, point)
-                                cells.locate(work.point, count, slots[0].grid, bits, work.index)
-                                cells.add_work(work, count, sums, bits)
-                            for k in range(count):
-                                job.weight[first + k] += work.total[k]
-                        first += count
+                _add_weights(work, memory, gas, job, member, own)
         fetch_add(counters, FINISHED, tasks_per_ticket)
+
+
+@stage
+def _add_weights(work: Any, memory: _Memory, gas: Gas, job: _Job, member: int, own: int) -> None:
+    """The species' part of W, for this task's share of each channel's collisions."""
+    v, pairs, species, fit = job.v, job.pairs, job.species, memory.fit[0]
+    counts, begin = job.counts[0, member], job.begins[0, member]
+    centre, inverse_unit = like(v, get(gas.centre, member)), like(v, 1 / gas.unit[member])
+    points = POINTS_ON_ARC if gas.sizes[member, species] >= LEAST_PARTICLES else 0
+    for channel in range(len(counts)):
+        first = begin + counts[channel] * own // _SHARES
+        last = begin + counts[channel] * (own + 1) // _SHARES
+        begin += counts[channel]
+        a, both = like(v, gas.coefficients[member, channel, SHARE]), get_pair(gas.channels, channel)
+        while first < last and (both[0] == species or both[1] == species):
+            count = min(BLOCK, last - first)
+            _load_arcs(work, v, pairs, job.u, first, count, inverse_unit, job.shifts[member, 3])
+            for side in range(2):
+                if both[side] != species:
+                    continue
+                arm = -a if side else like(v, 1) - a
+                _load_side(work, v, pairs, first, count, side, arm, centre, inverse_unit, fit)
+                for point in range(points):
+                    _place_on_arcs(work, count, arm, point)
+                    cells.locate(work.point, count, memory.slots[0].grid, job.bits, work.index)
+                    cells.add_work(work, count, memory.sums, job.bits)
+                for k in range(count):
+                    job.weight[first + k] += work.total[k]
+            first += count
 
 
 @stage
@@ -258,11 +246,7 @@ def _load_side(
     """Where one side's arcs begin, and the quartic's change along them."""
     for k in range(count):
         write(work.after, k, get(v, get_pair(pairs, first + k)[side]))
-    coefficients, middle, scale = (
-        get_coefficients(fit.coefficients, 0),
-        get(fit.centre, 0),
-        fit.scale,
-    )
+    coefficients, middle, scale = potential.numbers_of(fit)
     for k in range(count):
         after = times(inverse_unit, minus(read(work.after, k), centre))
         before = plus(after, times(arm, minus(read(work.u, k), read(work.u_after, k))))

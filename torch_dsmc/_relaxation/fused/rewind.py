@@ -11,7 +11,6 @@ from ..._compile.jit import entry, inline, scratch, stage
 from ..._compile.tickets import FINISHED, TICKETS, share, wait_for
 from ..._physics.law import BETA, KAPPA, SHARE
 from ..._physics.packing import Tables
-from ..._support.random import ROUNDS_PER_STEP, SAMPLE, stream
 from ..potential.quartic import PARTICLES_NEEDED
 from ..potential.sample import MARKED_BELOW, QUARTIC_SIZES, Sizes, misfit_sizes, sample_counts
 from ..problem import Gas, Problem
@@ -146,28 +145,21 @@ def _rewind(
             if species == job.fitted_species:
                 _rewind_round(work, gas, tables, job, at, member, member + 1, part, parts)
                 continue
-            counts, size = job.counts[at, member], gas.sizes[member, species]
-            if len(job.pairs) and not _needs_fit(
-                species, counts, job.source[at, member], gas.channels
-            ):
+            if len(job.pairs) and not _needs_fit(gas, job, at, member, species):
                 continue
+            size, slot = gas.sizes[member, species], slots[part]
             centre, unit = get(gas.centre, member), gas.unit[member]
             if fit_stage == _GATHER:
-                clock = job.clock + at * ROUNDS_PER_STEP
                 count, listed = potential.choose_sample(
-                    work.index, part, parts, job.pairs[job.begins[at, member] :], counts,
-                    gas.channels, species, size, gas.starts[member, species], job.order,
-                    stream(gas.keys[member], clock, np.int64(SAMPLE), species), job.sizes,
-                )  # fmt: skip
-                slots[part].weighted = potential.weigh_sample(
-                    slots[part].weights, work.index, count, listed, size, job, at, member
+                    work.index, part, parts, gas, job, at, member, species
+                )
+                slot.weighted = potential.weigh_sample(
+                    slot.weights, work.index, count, listed, size, job, at, member
                 )
                 origin, inverse_unit = like(job.v, centre), like(job.v, 1 / unit)
-                potential.gather_sample(
-                    work, slots[part], count, job.v, job.gamma, origin, inverse_unit
-                )
+                potential.gather_sample(work, slot, count, job.v, job.gamma, origin, inverse_unit)
             elif fit_stage == _MOMENTS:
-                potential.sum_moments(work, slots[part], potential.frame(slots))
+                potential.sum_moments(work, slot, potential.frame(slots))
             elif part == 0:
                 fit, frame = job.fits[member, species], potential.frame(slots)
                 potential.solve(work, slots, frame, fit, size, job.multiples, centre, unit)
@@ -175,14 +167,11 @@ def _rewind(
 
 
 @inline
-def _needs_fit(species: int, counts: np.ndarray, source: np.ndarray, channels: np.ndarray) -> bool:
-    for channel in range(len(counts)):
-        first, second = get_pair(channels, channel)
-        if (
-            counts[channel]
-            and source[channel] == FITTED
-            and (first == species or second == species)
-        ):
+def _needs_fit(gas: Gas, job: Job, at: int, member: int, species: int) -> bool:
+    for channel in range(len(gas.channels)):
+        first, second = get_pair(gas.channels, channel)
+        is_fitted = job.counts[at, member, channel] and job.source[at, member, channel] == FITTED
+        if is_fitted and (first == species or second == species):
             return True
     return False
 
@@ -229,10 +218,8 @@ def _rewind_round(
             numbers, collisions = gas.coefficients[member, channel], job.counts[at, member, channel]
             a, b, beta = like(v, (numbers[SHARE], 1 - numbers[SHARE], numbers[BETA]))
             inverse_unit, least = like(v, (1 / unit, gas.least_speed[member, channel]))
-            b_tilde, source = (
-                like(v, job.anisotropic[member, channel]),
-                job.source[at, member, channel],
-            )
+            b_tilde = like(v, job.anisotropic[member, channel])
+            source = job.source[at, member, channel]
             last = begin + collisions * (part + 1) // parts
             for first in range(begin + collisions * part // parts, last, BLOCK):
                 count = min(BLOCK, last - first)

@@ -6,18 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._compile import tables as look_up
-from ..._compile.intrinsics import (
-    ROW,
-    get,
-    get_coefficients,
-    get_one,
-    get_pair,
-    like,
-    prefetch,
-    put,
-    read,
-    write,
-)
+from ..._compile.intrinsics import ROW, get, get_one, get_pair, like, prefetch, put, read, write
 from ..._compile.jit import entry, stage, summing_stage
 from ..._physics.collision import (
     Scalar,
@@ -99,18 +88,11 @@ def complete_points(work: Any, count: int, a: Scalar, b: Scalar, inverse_unit: S
 @stage
 def evaluate_potential(work: Any, fit: Any, point: int, count: int, inverse_unit: Scalar) -> None:
     """g / `Gas.unit` at one of the four points of each collision."""
-    coefficients, centre, scale = (
-        get_coefficients(fit.coefficients, 0),
-        get(fit.centre, 0),
-        fit.scale,
-    )
+    coefficients, centre, scale = potential.numbers_of(fit)
     points, values = work.points[point], work.g[point]
     for k in range(filled(count)):
-        values[k] = (
-            scale
-            * inverse_unit
-            * potential.potential_at(coefficients, centre, scale, read(points, k))
-        )
+        g = potential.potential_at(coefficients, centre, scale, read(points, k))
+        values[k] = scale * inverse_unit * g
 
 
 @stage

@@ -88,7 +88,6 @@ def _load(
             continue
         for k in range(first, last):
             offset = minus(like(centre, get(source, k)), point)
-            if not dot(offset, offset) <= squares[member, labels[k]]:
-                atomic_max(
-                    squares, member * squares.shape[1] + labels[k], float_bits(dot(offset, offset))
-                )
+            square = dot(offset, offset)
+            if not square <= squares[member, labels[k]]:  # Also if it is NaN.
+                atomic_max(squares, member * squares.shape[1] + labels[k], float_bits(square))

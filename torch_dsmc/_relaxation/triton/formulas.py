@@ -1,5 +1,8 @@
 """The package's formulas, as functions for kernels."""
 
+import operator
+
+from ..._compile.tracing import Real
 from ..._physics import collision, draws
 from ..._physics.collision import Scalar, Vector
 from ..potential import quartic
@@ -10,26 +13,14 @@ def _length(u: Vector) -> Scalar:
     return collision.dot(u, u).sqrt()
 
 
-def _quotient(x: Scalar, y: Scalar) -> Scalar:
-    return x / y
-
-
-def _log(x: Scalar) -> Scalar:
-    return x.log()
-
-
-def _exp(x: Scalar) -> Scalar:
-    return x.exp()
-
-
 def _in_frame(v: Vector, centre: Vector, inverse_scale: Scalar) -> Vector:
     return collision.times(inverse_scale, collision.minus(v, centre))
 
 
 length = printed(_length, VECTOR)
-quotient = printed(_quotient, SCALAR, SCALAR)
-log = printed(_log, SCALAR)
-exp = printed(_exp, SCALAR)
+quotient = printed(operator.truediv, SCALAR, SCALAR)
+log = printed(Real.log, SCALAR)
+exp = printed(Real.exp, SCALAR)
 in_frame = printed(_in_frame, VECTOR, VECTOR, SCALAR)
 dot = printed(collision.dot, VECTOR, VECTOR)
 minus = printed(collision.minus, VECTOR, VECTOR)

@@ -35,12 +35,9 @@ def uniform(bits, like):
 @triton.jit
 def particle_at(place, round_key, species, own_number, row):
     """The particle at each place of a species' shuffle, as an index into `Problem.order`."""
-    size, tiles = tl.load(species.size + row).to(tl.uint32), tl.load(species.tiles + row)
-    key, tiles, place = (
-        stream(round_key, _SHUFFLE, own_number),
-        tiles.to(tl.uint32),
-        place.to(tl.uint32),
-    )
+    key, place = stream(round_key, _SHUFFLE, own_number), place.to(tl.uint32)
+    size = tl.load(species.size + row).to(tl.uint32)
+    tiles = tl.load(species.tiles + row).to(tl.uint32)
     bits, shuffles = tl.load(species.column_bits + row), tl.load(species.shuffles + row)
     if tiles > 0:
         odd = place & 1

@@ -41,7 +41,8 @@ class Backends:
             try:
                 return import_fused(self.fused_package)
             except ImportError as error:
-                self._give_up(str(error), error)
+                _failures[self.fused_package] = str(error)
+                return self._fall_back()  # In here, an error shows its cause.
         return self._fall_back()
 
     def run(self, task: Callable[[Any], R]) -> R:
@@ -49,13 +50,9 @@ class Backends:
         try:
             return task(self.preferred())
         except CompileError as error:
-            self._give_up(str(error), error)
-        return task(self._fall_back())
-
-    def _give_up(self, reason: str, error: Exception) -> None:
-        _failures[self.fused_package] = reason
-        if self.requested == "fused":
-            raise _impossible(reason) from error
+            _failures[self.fused_package] = str(error)
+            plain = self._fall_back()
+        return task(plain)
 
     def _fall_back(self) -> Any:
         reason = _failures[self.fused_package]

@@ -12,7 +12,7 @@ from .._support.checks import POSITIVE, Number, values_of
 from .._support.eager import eager
 from .._support.physical import BOLTZMANN, Physical, on_host
 from . import transport
-from .transport import Equilibrium, Rates
+from .transport import Equilibrium, Fractions, Rates
 
 # LOG_RATE (for unit density and dt), BETA, KAPPA and SHARE: float64 on the host, shape (..., C).
 Coefficients = tuple[Tensor, Tensor, Tensor, Tensor]
@@ -52,16 +52,17 @@ class Kernel(Physical):
         return self._equilibrium(temperature).free_path(density)[..., 0]
 
     @eager
-    def _equilibrium(self, temperature: Number, fractions: Tensor | None = None) -> Equilibrium:
+    def _equilibrium(self, temperature: Number, fractions: Fractions = None) -> Equilibrium:
         for name, value, allowed in (("temperature", temperature, POSITIVE), *self._numbers()):
             allowed.check(name, value)
-        mass, energy, one = self._masses(), on_host(temperature)[..., None], on_host(1.0)[None]
+        shares = transport.mole_fractions(fractions, self._species_count)
+        mass, energy = self._masses(), on_host(temperature)[..., None]
         if mass is None:
-            mass = one
+            mass = on_host(1.0)[None]
         else:
             energy = BOLTZMANN * energy
         means = self._thermal_means(transport.thermal_speeds(mass, energy))
-        return Equilibrium(mass, one if fractions is None else fractions, energy, means)
+        return Equilibrium(mass, shares, energy, means)
 
     def _thermal_means(self, thermal_speed: Tensor) -> Rates:
         """Of each channel, shape (..., C): in closed form for a power law, else by quadrature."""

@@ -58,8 +58,12 @@ class _FunctionKernel(Kernel):
     def _q(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _on_grid(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
+        return self._q(*torch.cartesian_prod(speed, cos_theta).T).reshape(len(speed), -1)
+
     def _functions(self) -> Functions:
-        raise NotImplementedError
+        name, is_isotropic = type(self).__name__, getattr(self, "angular", None) is _isotropic
+        return Functions(name, self._q, self._on_grid, is_isotropic, self._like().device)
 
     def _coefficients(self) -> Coefficients:
         return unit_coefficients()
@@ -126,12 +130,6 @@ class CustomKernel(_FunctionKernel):
     def _q(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
         return evaluate("q", self.q, speed, cos_theta)
 
-    def _functions(self) -> Functions:
-        def on_grid(speed: Tensor, cos_theta: Tensor) -> Tensor:
-            return self._q(*torch.cartesian_prod(speed, cos_theta).T).reshape(len(speed), -1)
-
-        return Functions(type(self).__name__, self._q, on_grid, False, self._like().device)
-
     def extra_repr(self) -> str:
         return _describe(self, "q", "bound")
 
@@ -172,12 +170,8 @@ class SeparableKernel(_FunctionKernel):
     def _factors(self, speed: Tensor, cos_theta: Tensor) -> tuple[Tensor, Tensor]:
         return evaluate("speed", self.speed, speed), evaluate("angular", self.angular, cos_theta)
 
-    def _functions(self) -> Functions:
-        def on_grid(speed: Tensor, cos_theta: Tensor) -> Tensor:
-            return torch.outer(*map(on_host, self._factors(speed, cos_theta)))
-
-        is_isotropic = self.angular is _isotropic
-        return Functions(type(self).__name__, self._q, on_grid, is_isotropic, self._like().device)
+    def _on_grid(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
+        return torch.outer(*map(on_host, self._factors(speed, cos_theta)))
 
     def extra_repr(self) -> str:
         return _describe(self, "speed", "angular", "bound")

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._physics.law import Law
 from .._support.tensors import upload
 from .angular_cells import cell_edges, integral_errors, middles, without_finest
 from .function_checks import bad_value, check_function, evaluate, one_number
@@ -16,8 +17,8 @@ from .function_checks import bad_value, check_function, evaluate, one_number
 _ANGLE_CELLS, _ANGLE_RATIO = 2048, 1.06
 
 
-class _FunctionLaw:
-    """A `Law` whose functions are run through `call`."""
+class _FunctionLaw(Law):
+    """Its functions are run through `call`."""
 
     _area = 4 * math.pi  # the majorant over the bound
 
@@ -59,15 +60,6 @@ class _FunctionLaw:
     def _find_bound(self, max_speed: Tensor) -> Any:
         bound = self._kernel.bound
         return self._call(bound, max_speed, differentiable=False) if callable(bound) else bound
-
-    def q(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def rate(self, speed: Tensor, cos_theta: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def refuse(self, speed: float, cos_theta: float, rate: float, majorant: float) -> ValueError:
-        raise NotImplementedError
 
     def _check_functions(self, speed: Tensor, cos_theta: Tensor) -> None:
         raise NotImplementedError

@@ -13,7 +13,7 @@ from .._support.eager import eager
 from .._support.physical import Physical, describe, on_host
 from .base import Coefficients, Kernel, TableKernel
 from .masses import read_only
-from .transport import Fractions, mole_fractions, stack_numbers
+from .transport import Fractions, stack_numbers
 from .vss import PAIR_RANGES, VSS, least_speed, vss_coefficients
 
 Key = str | int
@@ -183,23 +183,19 @@ class Mixture(Kernel):
 
     def viscosity(self, temperature: Number, fractions: Fractions = None) -> Tensor:
         """In Pa s, in the first Chapman-Enskog approximation. Mole `fractions` default to equal."""
-        return self._equilibrium(temperature, mole_fractions(fractions, len(self))).viscosity()
+        return self._equilibrium(temperature, fractions).viscosity()
 
     def collision_frequency(
         self, temperature: Number, density: Number, fractions: Fractions = None
     ) -> Tensor:
         """Per second, of one molecule of each species, shape (..., S). `density` is the total."""
-        return self._equilibrium(temperature, mole_fractions(fractions, len(self))).frequency(
-            density
-        )
+        return self._equilibrium(temperature, fractions).frequency(density)
 
     def mean_free_path(
         self, temperature: Number, density: Number, fractions: Fractions = None
     ) -> Tensor:
         """Of each species in m, shape (..., S): mean thermal speed over collision frequency."""
-        return self._equilibrium(temperature, mole_fractions(fractions, len(self))).free_path(
-            density
-        )
+        return self._equilibrium(temperature, fractions).free_path(density)
 
     @property
     def _species_count(self) -> int:
@@ -300,9 +296,7 @@ def _is_gas(kernel: Any) -> bool:
 def _overwrite(column: Tensor, by_channel: Mapping[int, Number]) -> Tensor:
     if not by_channel:
         return column
-    values, index = (
-        stack_numbers(list(by_channel.values())),
-        torch.tensor(list(by_channel), device="cpu"),
-    )
+    values = stack_numbers(list(by_channel.values()))
+    index = torch.tensor(list(by_channel), device="cpu")
     batch = torch.broadcast_shapes(column.shape[:-1], values.shape[:-1])
     return column.expand(*batch, -1).index_copy(-1, index, values.expand(*batch, -1))

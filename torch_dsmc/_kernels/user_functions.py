@@ -15,6 +15,7 @@ from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
 from .._support.checks import needs_gradient
+from .._support.graph import in_forward_order
 from .._support.warnings import GradientWarning
 
 # By a tensor's id: the tensor, and the index of its stand-in.
@@ -59,12 +60,7 @@ class Replace(TorchFunctionMode):
         """Whether its gradient would go to any tensor that was not made in here."""
         if tensor.grad_fn is None:
             return tensor.requires_grad and id(tensor) not in self.made
-        nodes: list[Any] = [tensor.grad_fn]
-        seen = set(nodes)
-        for node in nodes:
-            earlier = {other for other, _ in node.next_functions if other is not None} - seen
-            nodes += earlier
-            seen |= earlier
+        nodes = in_forward_order([(tensor.grad_fn, 0)], lambda _: False)
         return any(
             id(node.variable) not in self.made for node in nodes if hasattr(node, "variable")
         )

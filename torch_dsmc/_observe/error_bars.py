@@ -139,9 +139,8 @@ def error_bars(
             stacklevel=2,
         )
     jacobian = combinations.T @ torch.stack(slopes).mean(0)
-    if torch.linalg.matrix_rank(nn.functional.normalize(jacobian, dim=0), rtol=1e-6) < len(
-        model.scale
-    ):
+    rank = torch.linalg.matrix_rank(nn.functional.normalize(jacobian, dim=0), rtol=1e-6)
+    if rank < len(model.scale):
         raise ValueError("The data do not depend on every parameter separately. Fit fewer of them.")
 
     # Each repeat proposes a step to the best fit. Their spread is the solver's noise.

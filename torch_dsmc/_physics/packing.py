@@ -68,8 +68,8 @@ class Values(NamedTuple):
 
 def flat_values(tables: Mapping[int, Table], channels: int) -> Values:
     """Float64 tensors on the host, through which a gradient reaches the kernel."""
-    rates, shares = [torch.zeros(0, dtype=torch.float64, device="cpu")] * 2
-    rate_parts, share_parts = [rates], [shares]
+    nothing = torch.zeros(0, dtype=torch.float64, device="cpu")
+    rate_parts, share_parts = [nothing], [nothing]
     for table in _completed(tables, channels):
         rows = table.shares
         if rows is None:
@@ -93,8 +93,9 @@ def pack(
         edges = np.array([0.0, 1.0]) if table.edges is None else _numpy(table.edges)
         log_speed, log_edges = _numpy(table.log_speed), np.log(edges.clip(LEAST_DEFLECTION))
         speeds, size = len(log_speed), len(log_speed) * len(edges)
+        kind = ISOTROPIC if table.edges is None else WITH_ANGLES
         found = {
-            "tabulated": [(channel in tables) + (table.edges is not None)],
+            "tabulated": [kind if channel in tables else NO_TABLE],
             "covered": [[math.log(speed) if speed > 0 else -math.inf for speed in table.covered]],
             "first_row": [row],
             "log_peak": np.r_[np.maximum.accumulate(log_rate[node : node + speeds]), 0 * edges],

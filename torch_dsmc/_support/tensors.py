@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from .._physics.collision import Vector
+from .memory import Recent
 
-_constants: ContextVar[dict[Any, Tensor] | None] = ContextVar("constants", default=None)
+_constants: ContextVar[Recent | None] = ContextVar("constants", default=None)
 _MOST_CONSTANTS = 256
 
 _BACKENDS = ("cuda", "mkldnn")  # that may round the factors of a float32 product
@@ -34,16 +35,13 @@ def constant(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) 
     if kept is None:
         return upload(array, like, dtype)
     key = (array.tobytes(), array.shape, array.dtype, dtype or like.dtype, like.device)
-    if key not in kept:
-        if len(kept) >= _MOST_CONSTANTS:
-            kept.clear()
-        kept[key] = upload(array, like, dtype)
-    return kept[key]
+    known = kept.get(key)
+    return kept.put(key, upload(array, like, dtype)) if known is None else known
 
 
 @contextmanager
 def keeping_constants() -> Iterator[None]:
-    token = _constants.set({})
+    token = _constants.set(Recent(_MOST_CONSTANTS))
     try:
         yield
     finally:

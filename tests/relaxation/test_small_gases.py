@@ -72,6 +72,7 @@ def test_a_fit_must_not_favour_the_outcomes_of_its_own_round(light, monkeypatch)
         assert_mean_differs(density.grad, 0)
 
 
+@pytest.mark.filterwarnings("ignore:.*after a long run")  # It outlasts the own weights on purpose.
 @pytest.mark.parametrize("shape", [(70, 20), (3, 700)])
 def test_the_backends_agree_on_a_mixture_of_sources(shape):
     gas = td.Mixture({"a": td.VSS(1e-26, 3e-10, 0.6, 1.4), "b": td.VSS(5e-26, 4e-10, 0.8)})

@@ -8,6 +8,7 @@ from shapes import ball, cube, polygon
 
 import torch_dsmc as td
 from torch_dsmc._files import surfaces
+from torch_dsmc._flow.geometry.cut_cells import open_volumes
 
 SQUARE = "A square\n\n4 points\n4 lines\n\nPoints\n\n1 0 0\n2 2 0\n3 2 2\n4 0 2\n\nLines\n\n"
 SIDES = [(1, 2), (2, 3), (3, 4), (4, 1)]
@@ -124,6 +125,23 @@ def test_a_rough_stl_is_repaired(read, with_needle):
     assert float(surface.volume) == pytest.approx(8, rel=1e-5)
 
 
+@pytest.mark.parametrize("axes", [2, 3])
+@pytest.mark.parametrize("faces", [["y-"], ["x+", "y-"], ["x-", "x+"]])
+def test_a_clipped_surface_is_closed_outside_the_box(tmp_path, axes, faces):
+    whole = td.Surface(*cube(1.0, axes))
+    kept, low, high = torch.ones(len(whole.area), dtype=torch.bool), [-2] * axes, [2] * axes
+    for face in faces:
+        axis, sign = "xy".index(face[0]), int(face[1] + "1")
+        kept &= whole.centre[:, axis] != sign
+        (low if sign < 0 else high)[axis] = sign
+    path = td.write_surface(
+        td.Surface(whole.vertices, whole.elements[kept], thin=True), tmp_path / "a"
+    )
+    surface, size = td.read_surface(path, clipped=faces), np.subtract(high, low)
+    left_open = open_volumes(surface.vertices[surface.elements].numpy(), low, size, [3] * axes)
+    assert left_open.sum() == pytest.approx(size.prod() - 2**axes)
+
+
 def test_a_binary_stl_may_begin_like_text_but_must_be_whole(read, tmp_path):
     data = td.write_surface(td.Surface(*cube()), tmp_path / "cube.STL").read_bytes()
     assert float(read(b"solid" + data[5:] + b"\n").volume) == pytest.approx(8)
@@ -147,9 +165,10 @@ def test_a_binary_stl_may_begin_like_text_but_must_be_whole(read, tmp_path):
         ("v 0 0 0\nv 1 0 0\nv 0 1 0", "no element"),
         ("\n".join(["Foil", "4 4", *UPPER, *LOWER]), "line 2 states 4 and 4"),
         ("\n".join([*SELIG[:3], "0.1 O.1", *SELIG[3:]]), "line 4 must have"),
+        ("\n".join(["Foil", "1.0 (0.01)", *SELIG[1:]]), "line 2 must have 2 finite"),
         (gzip.compress(SQUARE.encode())[:-9], "cannot be unpacked"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_errors_name_the_file_and_the_place(read, contents, message):
     with pytest.raises(ValueError, match=f"body: .*{message}"):

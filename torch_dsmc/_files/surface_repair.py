@@ -93,6 +93,27 @@ def _split_at_seams(listing: Listing, crack: float) -> Listing | None:
     return split
 
 
+def capped(listing: Listing, faces: list[str]) -> Listing:
+    """Close the rims that lie on these sides of the surface, by cones that point away from it."""
+    points, elements, groups = listing
+    owner, ends = rim(elements)
+    bounds, size = np.stack([points.min(0), points.max(0)]), np.ptp(points, axis=0).max()
+    tips = np.tile(bounds.mean(0), (len(owner), 1))
+    is_cut = np.zeros(len(owner), bool)
+    for face in faces:
+        axis, side = "xyz".index(face[0]), "-+".index(face[1])
+        is_on = (np.abs(points[ends, axis] - bounds[side, axis]) <= _CRACK * size).all(1)
+        is_cut |= is_on
+        # Sides that are not opposite share one tip, so that a rim may pass from one to the next.
+        has_opposite = face[0] + "+-"[side] in faces
+        tips[is_on | (not has_opposite), axis] = bounds[side, axis] + (side - 0.5) * size / 5
+    tips, tip = np.unique(tips[is_cut], return_inverse=True, axis=0)
+    cones = np.c_[ends[is_cut], len(points) + tip.ravel()]
+    return Listing(
+        np.r_[points, tips], np.r_[elements, cones], np.r_[groups, groups[owner[is_cut]]]
+    )
+
+
 def triangles_of(points: np.ndarray, face: list[int]) -> list[list[int]]:
     """Of a polygon, concave or not, by cutting off ears."""
     face, triangles = list(face), []

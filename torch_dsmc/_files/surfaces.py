@@ -3,13 +3,13 @@
 import gzip
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from .._flow.surface import DEFAULT_GROUP, Surface
-from .._support.checks import POSITIVE, Number
-from .surface_repair import Listing, repaired, rim, triangles_of
+from .._support.checks import POSITIVE, Number, one_of
+from .surface_repair import Listing, capped, repaired, rim, triangles_of
 from .text import FilePath, lines_of, read_bytes, shown, to_number
 
 MAX_BYTES = 128 * 2**20
@@ -23,7 +23,12 @@ _SECTIONS = ("points", "lines", "triangles")
 
 
 def read_surface(
-    path: FilePath, *, scale: Number = 1.0, inside: bool = False, thin: bool = False
+    path: FilePath,
+    *,
+    scale: Number = 1.0,
+    inside: bool = False,
+    thin: bool = False,
+    clipped: str | Iterable[str] = (),
 ) -> Surface:
     """Read a SPARTA surface file, an STL or OBJ file, or an airfoil table, whatever its suffix.
 
@@ -36,9 +41,14 @@ def read_surface(
         scale: Multiplies every coordinate: 1e-3 for a file in millimetres, or an airfoil's chord.
         inside: Whether the gas is inside. The file's normals have no say.
         thin: As for `Surface`.
+        clipped: The faces of the box on which the file's surface ends, such as "y-" for the upper
+            half of a body. It is closed beyond them, by elements that come last.
     """
     POSITIVE.check("scale", scale)
     listing = _listing(path)
+    sides = ("x-", "x+", "y-", "y+", "z-", "z+")[: 2 * listing.points.shape[1]]
+    named = clipped if isinstance(clipped, Iterable) and not isinstance(clipped, str) else [clipped]
+    faces = [one_of("Each of clipped", face, sides) for face in named]
     try:
         if len(listing.elements) > MAX_ELEMENTS:
             raise ValueError(
@@ -49,7 +59,7 @@ def read_surface(
             raise ValueError("a coordinate is not finite. Export the mesh again.")
         if not len(listing.elements) or not len((listing := repaired(listing)).elements):
             raise ValueError("it has no element with an area. Check that it is the right file.")
-        points, elements, groups = listing
+        points, elements, groups = capped(listing, faces) if faces else listing
         surface = Surface(points, elements, groups=groups, inside=inside, thin=thin)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
@@ -230,14 +240,18 @@ def _airfoil(lines: list[str]) -> Listing:
     rows: list[Row] = []
     note = None  # Words may come before and after the table, but not within it.
     for number, fields in _rows(lines):
-        line = re.sub(r"[;|\"'()]", " ", " ".join(fields))
+        line = re.sub(r"[;|\"']", " ", " ".join(fields))
         fields = line.split()
         if len(fields) == 1 or "." in line or ", " in line:  # Otherwise a comma is decimal.
             fields = line.replace(",", " ").split()
         is_number = [to_number(field.replace(",", ".")) is not None for field in fields]
-        if len(fields) > 1 and all(is_number):
+        is_pair = len(fields) == 2 and number > 1 and "." in fields[0] and is_number[0]
+        if is_pair or (len(fields) > 1 and all(is_number)):
             if note:
-                raise ValueError(f"line {note} must have the two numbers x and y.")
+                raise ValueError(
+                    f"it has no SPARTA, STL or OBJ keywords, and as a table its line {note} must "
+                    "have the two numbers x and y."
+                )
             rows.append((number, fields))
         elif rows and any(is_number[:2]) and len(fields) <= len(rows[0][1]):
             rows.append((number, fields))  # A damaged row, which `_numbers` reports.

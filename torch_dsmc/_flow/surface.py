@@ -297,7 +297,8 @@ def _check_rims(points: np.ndarray, found: topology.Topology, thin: bool) -> Non
             raise ValueError(
                 f"The surface has a hole: element {each[row]} has no neighbour, or more than one, "
                 f"at {' to '.join(map(place, points[ridge]))}. Close it, if need be outside the "
-                "box. For a thin wall with gas on both sides, pass thin=True."
+                "box, as read_surface(clipped=...) does. For a thin wall with gas on both sides, "
+                "pass thin=True."
             )
 
 

@@ -288,3 +288,11 @@ def test_the_numbers_of_inelastic_broadcast_over_the_batch():
     assert (torch.autograd.grad(energy.sum(), restitution)[0][1:] > 0).all()
     with pytest.raises(ValueError, match="does not broadcast"):
         td.dsmc(v0, td.Inelastic(torch.rand(4)), **OPTIONS)
+
+
+def test_a_narrow_loss_between_cold_beams_is_reported():
+    v0 = (torch.tensor([-1.5, 1.5]).repeat(6000)[:, None] * torch.eye(3)[2]).requires_grad_()
+    v = td.dsmc(v0, rules.PowerLaw(1.0, 10.0), **OPTIONS)
+    v.pow(4).mean().backward(retain_graph=True)
+    with pytest.warns(td.GradientWarning, match="as between cold beams"):
+        (-5 * (v - 1.5 * torch.eye(3)[1]).square().sum(-1)).exp().mean().backward()

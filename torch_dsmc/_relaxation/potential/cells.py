@@ -72,6 +72,11 @@ class Cells:
         counts = self.totals(self._present, level)[0].index_select(0, self._index >> 3 * level)
         return self._present / counts.view_as(self._present).clamp_min(1)
 
+    def is_empty(self, points: Tensor, member: Tensor) -> Tensor:
+        """Whether no particle is in each point's cell of twice the finest width."""
+        counts = self.totals(self._present, 1)[0]
+        return (counts.index_select(0, self._of(points, member) >> 3) == 0).view(points.shape[1:])
+
     def local_mean(self, values: Tensor, points: Tensor, member: Tensor) -> Tensor:
         """At each of `points`, the mean of `values` in the smallest cell that holds any.
 

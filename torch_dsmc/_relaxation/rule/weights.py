@@ -9,6 +9,7 @@ The potential g is a sum of parts, each fitted to what the ones before it leave 
    dimension this leaves nothing over, whatever the loss.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import constant, upload
+from ..._support.warnings import GradientWarning
 from ..potential import quartic, refined, sample
 from ..potential.cells import LARGEST_DIMENSION, Cells
 from ..problem import Problem
@@ -29,6 +31,9 @@ _SIZES = sample.Sizes(least_pairs=0, one_pair_in=1, least_spread=512)
 
 # So many particles on a line leave the quartic nothing to add.
 _DENSE = 4096
+
+# The cells serve while no more than this share of the ways leads through empty ones.
+_MOST_UNSEEN = 0.4
 
 # An axis stays straight while no state is further out than so many mean deviations.
 _LIGHT_TAIL = 6.0
@@ -65,7 +70,15 @@ def fitted_weights(problem: Problem, state: Adjoint, now: Record, refine: bool =
         fit = quartic.fit(frame.z, frame.gamma, weight, sampler.particles, lightness)
         g, residual = g + fit.at(frame.points), residual - fit.gradient(frame.z)
     if cells is not None:
-        gained, residual = _through_cells(cells, frame, residual, shift[:, 3])
+        gained, residual, unseen = _through_cells(cells, frame, residual, shift[:, 3])
+        if problem.settings.basis == "auto" and padded.collect(unseen).mean() > _MOST_UNSEEN:
+            warnings.warn(
+                "The gradient may be off by more than 5 %: the loss is no polynomial, and the "
+                "collisions cross states that no particle has, as between cold beams. Use "
+                "expectation(phi, v0, rule, estimator='exact'), or give the start some spread.",
+                GradientWarning,
+                stacklevel=2,
+            )
 
     g = g + _axis_by_axis(frame, residual, drawn.present)
     after, before = g.view(len(counts), -1, 2, 2).unbind(2)
@@ -137,8 +150,11 @@ def _axis_by_axis(frame: _Frame, residual: Tensor, present: Tensor) -> Tensor:
 
 def _through_cells(
     cells: Cells, frame: _Frame, residual: Tensor, phase: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The integral of the local mean residual from before to after, (B, n, 2); and what is left."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The integral of the local mean residual from before to after, shape (B, n, 2).
+
+    Also what is left of the residual, and the share of each way that leads through empty cells.
+    """
     after, before = frame.points.transpose(0, 1).unflatten(-1, (-1, 2, 2)).unbind(3)
     members, count, nodes = after.shape[1], after.shape[2], refined.POINTS_ON_ARC
     member, collision, node = (
@@ -149,4 +165,5 @@ def _through_cells(
     way = before[..., None] + (node + offset) * step
     gained = (cells.local_mean(residual, way, member[:, None, None, None]) * step).sum((0, -1))
     at_sample = cells.local_mean(residual, frame.z.transpose(0, 1), member[:, None])
-    return gained, residual - at_sample.transpose(0, 1)
+    unseen = cells.is_empty(way, member[:, None, None, None]).to(way.dtype).mean(-1)
+    return gained, residual - at_sample.transpose(0, 1), unseen

@@ -94,7 +94,7 @@ def _flat_gaps(functions: Functions, speeds: Tensor) -> list[float]:
     *ends, sideways = on_host(values).split(len(gaps), 1)
     found = []
     for end in ends:
-        # Very close to an end, a formula may round to 0/0. Those gaps and the next are passed over.
+        # Very close to an end, a formula may round to 0/0. Keep one gap clear of where it does.
         rounded = _leading((~end.isfinite()).any(0))
         end = end[:, min(rounded, len(gaps) - 1) :]
         is_flat = ((end - end[:, :1]).abs() <= _FLAT * (end + sideways)).all(0)

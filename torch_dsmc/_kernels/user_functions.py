@@ -87,7 +87,8 @@ class UserFunctions:
 
     def __init__(self, kernel_name: str, trial: Callable[[], Tensor]) -> None:
         self._name, self._trial = kernel_name, trial
-        # What NumPy or a transform makes inside looks as if from outside, but is new in each run.
+        # A tensor that NumPy or a transform makes in the trial seems to come from outside. It is
+        # new in each run, so only those that two runs both read count.
         lasting = {id(tensor): tensor for tensor in self._run_trial(None)[1]}
 
         def cut_off(_: int, old: Tensor) -> Tensor:

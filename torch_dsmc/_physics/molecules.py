@@ -69,8 +69,11 @@ def equilibrium_thermal(energy: Tensor, shares: Tensor, freedom: Tensor, quanta:
     present = (energy > 0) & (capacity > 0)
     # The energy is convex in kT, so Newton's method descends from any kT above the answer.
     thermal = (energy.detach() / capacity + quanta.sum()).where(present, 1)
-    for last in [False] * (50 if quanta.any() else 0) + [True]:
+
+    def improved(thermal: Tensor) -> Tensor:
         found, slope = held(thermal)
-        thermal = thermal + ((energy - found) / slope.detach().where(present, 1)).where(present, 0)
-        thermal = thermal if last else thermal.detach()
-    return thermal * present
+        return thermal + ((energy - found) / slope.detach().where(present, 1)).where(present, 0)
+
+    for _ in range(50 if quanta.any() else 0):
+        thermal = improved(thermal).detach()
+    return improved(thermal) * present  # One step from the answer gives its gradient.

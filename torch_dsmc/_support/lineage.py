@@ -109,7 +109,7 @@ class Lineage:
         family = self._family
         with _lock:
             _unchanged[result.untyped_storage()] = (self._key, self._generation + 1)
-            family.idle_calls = 1 + family.idle_calls * (family.idle == self._generation)
+            family.idle_calls = family.idle_calls + 1 if family.idle == self._generation else 1
             family.idle = self._generation
         if family.idle_calls == _IDLE_CALLS_TO_WARN:
             warnings.warn(
@@ -148,22 +148,25 @@ class _Family:
     """The latest calls with one seed and one number of witnesses."""
 
     def __init__(self) -> None:
-        self.idle, self.idle_calls = -1, 0  # the last call's generation, if nothing collided in it
+        self.idle = -1  # the last call's generation, if nothing collided in it
+        self.idle_calls = 0  # how many in a row were like that
         self.doubts: deque[bool] = deque(maxlen=_AMONG_CALLS)  # of the latest searches
         self._count = self._clock = 0
         self._last: _Call | None = None
-        self._unfiled: dict[int, _Call] = {}  # by slot; only a search needs the arrays below
+        self._unfiled: dict[int, _Call] = {}  # by slot; the next search adds them to the arrays
         self._generation, self._used = np.zeros((2, _CALLS), np.int64)
         self._witnesses: Any = None  # (calls, K)
         self._bases: Any = None  # (calls, 2, d, K) orthonormal, of the velocities before and after
 
     def add(self, call: _Call) -> None:
         slot = self._count if self._count < _CALLS else int(self._used.argmin())
-        self._count, self._clock, self.idle = max(self._count, slot + 1), self._clock + 1, -1
+        self._count, self.idle = max(self._count, slot + 1), -1
+        self._clock += 1
         self._generation[slot], self._used[slot] = call.generation, self._clock
         self._last = self._unfiled[slot] = call
 
     def generation_of(self, v0: Rows, memory: Any) -> int:
+        """Try the last call's result, then the deepest call, and only then all of them."""
         if self._last is None:
             return 0
         if self.idle < 0 and self._last.gave(v0, memory):
@@ -180,9 +183,10 @@ class _Family:
             parent = parents[self._generation[parents].argmax()]
             self._used[parent] = self._clock
             generation = max(int(self._generation[parent]), self.idle) + 1
-        _, before, after, latest, _ = self._last
-        if generation <= latest and _holds_any(v0, after[(after != before).any(1)][:3]):
-            generation = latest + 1
+        last = self._last
+        collided = (last.after != last.before).any(1)
+        if generation <= last.generation and _holds_any(v0, last.after[collided][:3]):
+            generation = last.generation + 1
         closest = fits.misfit.argmin()
         may_replay = generation <= self._generation[fits.slots[closest]]
         self.doubts.append(bool(may_replay and fits.is_undecided[closest]))

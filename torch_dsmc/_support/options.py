@@ -8,7 +8,7 @@ from .functions import is_recomputing
 
 
 def observers_of(on_step: Any) -> tuple[Callable[[Any], object], ...]:
-    """They have seen a run that is being recomputed, so one that does nothing stands in."""
+    """A run that is recomputed was observed already, so it gets an observer that does nothing."""
     observers = () if on_step is None else on_step if isinstance(on_step, Sequence) else (on_step,)
     if not all(map(callable, observers)):
         raise TypeError(f"on_step must be a function or a list of functions, got {on_step!r}.")

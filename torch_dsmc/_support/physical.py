@@ -54,7 +54,7 @@ def as_array(name: str, value: Any) -> Tensor:
 
 
 def _warn_if_lost(dtype: torch.dtype, value: Tensor, gradient: Tensor | None) -> None:
-    """Only where the number's unit is the cause: a gradient may well be rounding noise."""
+    """Warn only if the number's unit is the cause. Else a tiny gradient is mere rounding."""
     if gradient is None or not gradient.numel():
         return
     largest, limits = float(values_of(gradient).abs().max()), torch.finfo(dtype)
@@ -97,9 +97,9 @@ class Physical(PerRank, readings.WritesBack):
 
     def __init__(self) -> None:
         super().__init__()
-        # Empty tensors have the dtype and device that `.to()` asked for: of the module, and by name
-        # beside each buffer that it left as it was.
+        # A format is an empty tensor with the dtype and device that `.to()` asked for.
         self._format: Tensor | None = None
+        # By name: each buffer that `.to()` left as it was, and its format.
         self._unconverted: dict[str, tuple[Tensor, Tensor]] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -148,7 +148,7 @@ class Physical(PerRank, readings.WritesBack):
             warn_if_stale(name, source)
             value = source.to(wanted)
             return readings.remember(self, name, value, source, lambda value: value)
-        if self._is_parametrized(name):  # Its AttributeError led here; let it be seen.
+        if self._is_parametrized(name):  # It raised AttributeError. Run it again, to show that.
             return self.get_submodule("parametrizations").get_submodule(name)()
         if not self._has(name):
             return super().__getattr__(name)

@@ -24,7 +24,8 @@ _PARTICLES_PER_TERM = 12
 _DEGREE = SLOPES.sum(1)
 _IS_NEW = np.r_[np.ones(20, bool), _DEGREE > 0]  # The two cubics share their constant.
 
-# Terms join by degree, the plain ones first: so many are in use once a term has joined.
+# A small species gets the terms of lowest rank: by degree, and plain before squeezed.
+# `_TERMS_WITH` counts, for each term, those of its rank or lower.
 _RANK = np.r_[2 * _DEGREE, 2 * _DEGREE + 1]
 _TERMS_WITH = ((_RANK[:, None] >= _RANK) & _IS_NEW).sum(1)
 

@@ -90,7 +90,7 @@ def _share(loop: Any, v: Tensor, rounds: Rounds, record: Turns, *others: Any) ->
 
 @inline
 def _take_ticket(counters: np.ndarray, job: _Job) -> tuple[int, int, int]:
-    """The rounds done before it, its member and its block. Waits for those rounds, if it exists."""
+    """Wait for the rounds before the next ticket. Returns their number, its member and block."""
     ticket, (rounds, members) = fetch_add(counters, TICKETS, 1), job.begins.shape
     per_round = job.blocks * members
     done = ticket // per_round

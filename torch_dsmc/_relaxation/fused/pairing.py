@@ -57,6 +57,7 @@ def draw(work: Any, first: int, count: int, key: Any, size: int, tiles: int, shu
     for k in range(0 if tiles else filled(count)):
         permuted[k], tweaks[k] = first + k, 0
 
+    # The Feistel rounds, on a grid of 2^bits columns.
     domain, bits = tiles if tiles else size, 0
     while domain >> 2 * bits + 1:
         bits += 1
@@ -71,6 +72,7 @@ def draw(work: Any, first: int, count: int, key: Any, size: int, tiles: int, shu
             column = _turn(column, u32(row ^ high ^ tweaks[k]), columns if row < rows else ragged)
             permuted[k] = u32(row << shift) + column
 
+    # In a patch, each even tile meets each odd one. Places after the last patch stay as they are.
     for k in range(16 * patches):
         tweaks[k] = places[k] + u32(permuted[k] << u32(3))  # Now a tile's first particle.
     for patch in range(patches):

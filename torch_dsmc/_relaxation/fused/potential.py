@@ -57,7 +57,7 @@ def slot_record(real: np.dtype) -> np.dtype:
             ("weighted", np.int64),  # the particles beyond so many have the weight 1
             ("grid", np.float64, 4),  # for `refined`
             ("totals", np.float64, (3, 3)),  # of v, of gamma, and (|v|², the weight, v·gamma)
-            ("sums", np.float64, SUMS + 7),  # and then of the fitted part of gamma, squared
+            ("sums", np.float64, SUMS + 7),  # `moments`, then the rest of gamma, squared
         ],
         align=True,
     )
@@ -281,9 +281,12 @@ def potential_at(coefficients: Any, centre: Vector, scale: Scalar, v: Vector) ->
 
 @stage
 def subtract_gradient(work: Any, slot: Any, fit: Any) -> None:
-    """Leave in the slot what a fit in the sample's frame misses of gamma."""
+    """Leave in the slot what a fit in the sample's frame misses of gamma.
+
+    Each component of ∇g is a constant plus a cubic, which `potential_at` evaluates as it would g.
+    """
     slopes, centre, scale = work.rows[0], get(fit.centre, 0), fit.scale
-    for axis in range(3):  # A slope other than the first is the term before it.
+    for axis in range(3):
         for term in range(_TERMS + 1):
             slopes[term] = 0
         for term in range(_TERMS):

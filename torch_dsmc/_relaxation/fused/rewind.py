@@ -60,8 +60,10 @@ def _run(problem: Problem, state: Adjoint, record: Record, weights: Weights, siz
     by_member = counts.sum(2)
     shared = bool(by_member.max() >= _SHARED_FROM)
     parts = -(-int(sample_counts(gas, counts, sizes).max()) // BLOCK)
-    parts += parts % 2 * shared
-    sums_shape = (members * (state.coefficient_sums is not None), parts, len(gas.channels), 4)
+    if shared:  # An even number keeps two threads equally busy.
+        parts += parts % 2
+    summed_members = 0 if state.coefficient_sums is None else members
+    scored_pairs = 0 if state.table_sums is None else len(pairs)
     job = Job(
         v=v,
         gamma=state.gamma.numpy(),
@@ -81,10 +83,8 @@ def _run(problem: Problem, state: Adjoint, record: Record, weights: Weights, siz
         shared=shared,
         rewinds_v=state.rewinds_v,
         fits=np.zeros((members, species), potential.fit_record(v.dtype)),
-        sums=np.zeros(sums_shape),
-        table_scores=np.empty(
-            len(pairs) * (state.table_sums is not None), block.score_record(v.dtype)
-        ),
+        sums=np.zeros((summed_members, parts, len(gas.channels), 4)),
+        table_scores=np.empty(scored_pairs, block.score_record(v.dtype)),
     )
     slot_kind = potential.slot_record(v.dtype)
     common = scratch(slot_kind, parts) if shared else None

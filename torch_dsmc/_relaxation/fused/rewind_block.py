@@ -129,7 +129,7 @@ def score_record(real: np.dtype) -> np.dtype:
 def look_up_slopes(
     work: Any, tables: Tables, channel: int, first: int, count: int, unit: float, scores: np.ndarray
 ) -> None:
-    """The same of a table. `scores` gets a `score_record` for each, unless it is empty."""
+    """∂log q/∂log|u| of a table. `scores`, unless empty, gets each collision's `score_record`."""
     log_speed, away = work.log_speed, work.away
     log_unit, has_angles = like(away, np.log(unit)), tables.tabulated[channel] == WITH_ANGLES
     for k in range(count):

@@ -21,6 +21,7 @@ class Molecules(NamedTuple):
     bounds: Any  # (S, 2, 2) the least and the largest of those
     most_freedom: tuple[int, int] = (0, 0)  # of any species
     ladders: int = 0  # likewise
+    has_odd_freedom: bool = False
 
     @property
     def present(self) -> bool:

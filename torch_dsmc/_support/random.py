@@ -64,9 +64,10 @@ def streams(keys: np.ndarray, clock: int | np.ndarray, purpose: int, count: int)
     )
 
 
-def words(key: Tensor, counter: Tensor) -> Tensor:
+def words(key: Tensor | int, counter: Tensor | int) -> Tensor:
     """`word` for int64 tensors, whose right shift needs a mask to be a logical one."""
-    z = (counter + 1) * int(GOLDEN.view(np.int64)) + key
+    offset = (counter + 1) * int(GOLDEN.view(np.int64))
+    z: Any = key + ((offset + 2**63) % 2**64 - 2**63 if isinstance(offset, int) else offset)
     for shift, multiplier in zip(SHIFTS, (*MIX, None), strict=True):
         z ^= (z >> int(shift)).bitwise_and_(2 ** (64 - int(shift)) - 1)
         if multiplier is not None:

@@ -1,7 +1,7 @@
 """The few operations that let one rule serve both one particle and many.
 
 These are their versions for tensors, and `fused/scalars.py` has those for numbers. A rule has no
-other branch on a particle's values than `pick`, `maybe` and `anywhere`. It reads and writes
+other branch on a particle's values than the first four. It reads and writes
 `rows[row, particle]`, where `particle` is an index or a tensor of them.
 
 Random numbers hang on a tree of 64-bit keys, whose branches are steps, cells, particles and such.
@@ -33,6 +33,13 @@ def anywhere(condition: Any) -> bool:
     return bool(condition.any())
 
 
+def only_where(condition: Any, rule: Any, *arguments: Any) -> Any:
+    """A costly rule's two results for the few that meet the condition, and zeros for the rest."""
+    chosen = condition.nonzero()[:, 0]
+    found = rule(*(x.expand_as(condition)[chosen] for x in arguments))
+    return tuple(x.new_zeros(len(condition)).index_put((chosen,), x) for x in found)
+
+
 def like(example: Any, value: Any) -> Any:
     """In the example's precision."""
     return value.to(example.dtype) if isinstance(value, Tensor) else example.new_full((), value)
@@ -55,10 +62,8 @@ def spacing(x: Scalar) -> Scalar:
 
 
 def subkey(key: Any, branch: Any) -> Any:
-    if isinstance(branch, Tensor):
+    if isinstance(key, Tensor) or isinstance(branch, Tensor):
         return words(key, branch)
-    if isinstance(key, Tensor):
-        return words(key, key.new_full((), branch))
     return int(word(np.array([key]).view(np.uint64), np.array([branch])).view(np.int64)[0])
 
 

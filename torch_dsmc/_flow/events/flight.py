@@ -7,7 +7,7 @@ from ..._physics.collision import Scalar
 from ..geometry.mesh import index_along
 from ..geometry.surface import NO_FACE
 from ..run.problem import Model
-from .each import floor, like, pick, spacing, whole
+from .each import floor, like, maybe, pick, spacing, whole
 
 # A particle that lies on a wall, pressed down by the acceleration, hops for this share of a step.
 _SHORTEST_HOP = 1e-3
@@ -71,13 +71,15 @@ def fly(model: Model, rows: Any, particle: Any, time: Scalar, face: Any, dither:
     mesh, element = model.mesh, model.surface.first[face]
     for axis in range(mesh.axes):
         row, length = model.layout.position + axis, mesh.size[axis]
-        speed = rows[axis, particle] + model.acceleration[axis] / 2 * time
-        x = rows[row, particle] + speed * time
+        x = rows[row, particle] + rows[axis, particle] * time
+        if model.acceleration[axis]:
+            x = x + model.acceleration[axis] / 2 * time * time
         if mesh.periodic[axis]:
             x = x - length * floor(x / length)
         x = pick(face >> 1 == axis, like(x, face & 1) * length, inside(x, length))
         rows[row, particle] = x
-        element = element + model.surface.strides[face, axis] * index_along(mesh, axis, x)
+        if mesh.axes > 1 and maybe(face != NO_FACE):
+            element = element + model.surface.strides[face, axis] * index_along(mesh, axis, x)
     for axis in range(3):
         if model.acceleration[axis]:
             v, gained = rows[axis, particle], model.acceleration[axis] * time

@@ -17,7 +17,7 @@ from ..._physics.exchange import (
 )
 from ..._physics.molecules import Molecules
 from ..run.layout import MODES
-from .each import anywhere, floor, like, maybe, pick, subkey, uniform, whole
+from .each import anywhere, floor, like, maybe, only_where, pick, subkey, uniform, uniforms, whole
 
 
 def thermalise(
@@ -33,8 +33,10 @@ def thermalise(
     """Where `anew`, draw a mode's energy in equilibrium at kT = `thermal`."""
     row, freedom, thermal = MODES + mode, gas.freedom[species, mode], like(gas.quanta, thermal)
     if gas.most_freedom[mode]:
-        single = exponential(uniform(thermal, key, 0)) * half_of(uniform(thermal, key, 1))
-        energy = (freedom & 1) * single
+        energy = 0 * thermal
+        if gas.has_odd_freedom:
+            single = exponential(uniform(thermal, key, 0)) * half_of(uniform(thermal, key, 1))
+            energy = (freedom & 1) * single
         for pair in range(gas.most_freedom[mode] // 2):
             energy = energy + (2 * pair + 2 <= freedom) * exponential(
                 uniform(thermal, key, 2 + pair)
@@ -42,7 +44,7 @@ def thermalise(
         rows[row, particle] = pick(anew & (freedom > 0), energy * thermal, rows[row, particle])
     for ladder in range(gas.ladders * mode):
         quantum = gas.quanta[species, ladder]
-        smooth = exponential(uniform(thermal, subkey(key, ladder), 0)) * thermal
+        smooth = exponential(uniform(thermal, key, 2 + gas.most_freedom[mode] + ladder)) * thermal
         energy, old = floor(smooth / quantum) * quantum, rows[row + ladder, particle]
         rows[row + ladder, particle] = pick(anew & (quantum > 0), energy, old)
 
@@ -66,32 +68,34 @@ def exchange(
     """
     start = translation = reduced_mass / 2 * square
     log_chance = flipped_chance = 0 * start
+    numbers = uniforms(start, key)
     for offer in range(4):
         particle, species, mode = pair[offer >> 1], kinds[offer >> 1], offer & 1
-        if not gas.most_freedom[mode] + gas.ladders * mode:
-            continue
-        number, own = uniform(start, key, offer), subkey(key, offer)
-        if maybe(number <= gas.bounds[species, mode, 1]):
-            pool = translation
+        is_offered = gas.most_freedom[mode] + gas.ladders * mode > 0
+        if is_offered and maybe(numbers[offer] <= gas.bounds[species, mode, 1]):
+            pool, chance = translation, gas.bounds[species, mode, 0]
             for row in range(MODES + mode, MODES + 1 + mode * gas.quanta.shape[1]):
                 pool = pool + rows[row, particle]
-            chance = _probability(gas, species, mode, pool)
-            taken = ((number <= chance) ^ (offer == flipped)) & (square > AT_REST)
+            if maybe(numbers[offer] > chance):
+                chance = _probability(gas, species, mode, pool)
+            taken = ((numbers[offer] <= chance) ^ (offer == flipped)) & (square > AT_REST)
             if offer == flipped:
                 flipped_chance = pick(taken, -chance, chance)
             if gas.most_freedom[mode] and maybe(taken):
                 freedom = gas.freedom[species, mode]
-                energy = pool * (1 - _kept(gas.most_freedom[mode], freedom, order, own))
+                energy = pool * (1 - _kept(gas, mode, freedom, order, key, offer))
                 shares = taken & (freedom > 0)
                 translation = _share(rows, MODES + mode, particle, shares, energy, translation)
             for ladder in range(gas.ladders * mode if maybe(taken) else 0):
                 row, quantum = MODES + mode + ladder, gas.quanta[species, ladder]
-                shares, pool = taken & (quantum > 0), translation + rows[row, particle]
-                room = pool / pick(shares, quantum, 1.0)
-                level, tried = _level(room, shares, order, subkey(own, ladder))
+                shares, own = taken & (quantum > 0), subkey(key, 4 * ladder + offer)
+                room = (translation + rows[row, particle]) / pick(shares, quantum, 1.0)
+                level, tried = only_where(shares & (room > 1), _level, room, order, own)
                 translation = _share(rows, row, particle, shares, level * quantum, translation)
                 log_chance = log_chance + tried
-    stretch = pick(translation != start, stretch_between(start, translation), 0.0)
+    stretch = 0 * start
+    if maybe(translation != start):
+        stretch = pick(translation != start, stretch_between(start, translation), stretch)
     return stretch, log_chance, flipped_chance
 
 
@@ -102,29 +106,28 @@ def _probability(gas: Molecules, species: Any, mode: int, pool: Scalar) -> Scala
     return below + (place - node) * (above - below)
 
 
-def _kept(most_freedom: int, freedom: Any, order: Scalar, key: Any) -> Scalar:
+def _kept(gas: Molecules, mode: int, freedom: Any, order: Scalar, key: Any, offer: int) -> Scalar:
     """The share of the pool that a smooth mode leaves to translation."""
-    kept, is_odd = like(order, 1), freedom & 1 == 1
-    if maybe(is_odd):
-        numbers = uniform(order, key, 0), uniform(order, key, 1)
-        kept = pick(is_odd, kept_from_single(order + (freedom >> 1), *numbers), kept)
-    for pair in range(most_freedom // 2):
-        factor = kept_from_pair(order + pair, uniform(order, key, 2 + pair))
+    kept, first = like(order, 1), 8 + offer  # An offer has every fourth number from there on.
+    if gas.has_odd_freedom:
+        numbers = uniform(order, key, first), uniform(order, key, first + 4)
+        kept = pick(freedom & 1 == 1, kept_from_single(order + (freedom >> 1), *numbers), kept)
+    for pair in range(gas.most_freedom[mode] // 2):
+        factor = kept_from_pair(order + pair, uniform(order, key, first + 4 * (2 + pair)))
         kept = pick(2 * pair + 2 <= freedom, kept * factor, kept)
     return kept
 
 
-def _level(room: Scalar, wanted: Any, order: Scalar, key: Any) -> tuple[Scalar, Scalar]:
+def _level(room: Scalar, order: Scalar, key: Any) -> tuple[Scalar, Scalar]:
     """One below `room`, by rejection; and the log chance of all the verdicts on the way."""
     level = log_chance = 0 * room
-    pending, tries = wanted & (room > 1), 0
-    room = pick(pending, room, 1.0)
+    pending, levels = room > 1, floor(room) + 1
     while anywhere(pending):
-        tried = floor((1 - uniform(room, key, 2 * tries)) * (floor(room) + 1))
-        weight, number = level_weight(tried, room, order), uniform(room, key, 2 * tries + 1)
-        level = pick(pending, tried, level)
-        log_chance = log_chance + pending * log_chance_of(weight, number)
-        pending, tries = pending & (number > weight), tries + 1
+        numbers = uniform(room, key, 0), uniform(room, key, 1)
+        tried = floor((1 - numbers[0]) * levels)
+        weight, level = level_weight(tried, room, order), pick(pending, tried, level)
+        log_chance = log_chance + pending * log_chance_of(weight, numbers[1])
+        pending, key = pending & (numbers[1] > weight), key + 1
     return level, log_chance
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._compile.intrinsics import BLOCK, float_bits, getter, like
+from ..._compile.intrinsics import BLOCK, getter, like
 from ..._compile.jit import inline, stage
 from ..._physics.collision import dot, minus, plus, times
 from ..events.each import velocity
@@ -26,7 +26,7 @@ def _rank(ranks: np.ndarray, k: int, counts: np.ndarray, key: Any) -> None:
 
 @stage
 def count_keys(
-    space: Space, listing: Listing, part: int, mesh: Mesh, layout: Layout, species: int
+    work: Any, space: Space, listing: Listing, part: int, mesh: Mesh, layout: Layout, species: int
 ) -> None:
     """Also finds how far velocities reach from the mean of a few."""
     (rows, labels), counts, total = present(space), listing.counts[part], space.status[PARTICLES]
@@ -35,15 +35,15 @@ def count_keys(
         centre = plus(centre, times(share, velocity(rows, total * k // CENTRE_SAMPLES)))
     counts[:] = 0
     first, last = stretch_of(space, part)
-    reach = np.uint64(0)
-    for begin in range(first, last, 4 * BLOCK):
-        end = min(begin + 4 * BLOCK, last)
+    work.reach[:] = 0
+    for begin in range(first, last, BLOCK):
+        end = min(begin + BLOCK, last)
         keys, ranks = listing.keys[begin:end], listing.ranks[begin:end]
         vx, vy, vz = rows[0, begin:end], rows[1, begin:end], rows[2, begin:end]
         for k in range(len(keys)):
             offset = minus((vx[k], vy[k], vz[k]), centre)
-            reach = max(reach, float_bits(np.float64(dot(offset, offset))))
-            keys[k] = 0
+            square = dot(offset, offset)
+            work.reach[k], keys[k] = square if square > work.reach[k] else work.reach[k], 0
         for axis in range(mesh.axes):
             x, count = rows[layout.position + axis, begin:end], np.int32(mesh.cells[axis])
             density, top = like(rows, count / mesh.size[axis]), like(rows, count - 1)
@@ -58,7 +58,10 @@ def count_keys(
                 _rank(ranks, eight + k, counts, key)
         for k in range(len(keys) & -8, len(keys)):
             _rank(ranks, k, counts, keys[k])
-    space.bounds[OF_PARTS * (1 + part)] = np.uint64(reach).view(np.float64)
+    reach = 0.0
+    for k in range(min(last - first, BLOCK)):
+        reach = max(reach, work.reach[k])
+    space.bounds[OF_PARTS * (1 + part)] = reach
 
 
 @stage

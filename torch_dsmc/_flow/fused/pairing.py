@@ -124,8 +124,10 @@ def deal(
 
         low, high = np.int64(space.starts[first * species]), space.starts[block.last * species]
         listed, cards, own_seats = space.order[low:high], deck[low:high], seats[home:]
-        for k in range(len(cards)):
-            cards[k], own_seats[k] = listed[k], k
+        for k in range(len(cards) if species > 1 and not layer else 0):
+            cards[k] = listed[k]
+        for k in range(len(cards) if share.rounds > 1 else 0):
+            own_seats[k] = k
         for place in range(_list_busy(work, block.last - first)):
             own = work.busy[place]
             cell, early = first + np.int64(own), np.int64(work.early[own])

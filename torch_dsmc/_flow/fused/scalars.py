@@ -51,6 +51,11 @@ def holds(condition: bool) -> bool:
     return condition
 
 
+@share_version(each.only_where)
+def only_where(condition: bool, rule: Any, *arguments: Any) -> Any:
+    return rule(*arguments) if condition else (0.0, 0.0)
+
+
 @share_version(each.like)
 def like(example: Any, value: Any) -> Any:
     return intrinsics.like(example, value)

@@ -51,7 +51,7 @@ class Listing(NamedTuple):
 class Dealing(NamedTuple):
     """The pairs of a layer; see `events.rounds`. A part's begin at half its first place."""
 
-    deck: np.ndarray  # (room,)
+    deck: np.ndarray  # the order itself, unless a tally needs that to keep species apart
     seats: np.ndarray  # (room,)
     pairs: np.ndarray  # (2, room / 2) of PAIR, for each round
     gain: np.ndarray  # (C,)
@@ -76,7 +76,17 @@ def work_record(real: np.dtype) -> np.dtype:
     """A block of cells, of pairs, or of particles in flight."""
     of_cells = "population", "early", "late", "busy"
     indices = *of_cells, "i", "j", "cell", "law", "chosen", "is_real", "place", "leaver"
-    numbers = "gain", "log_gain", "log_speed", "log_rate", "chance", "beta", "least", "kappa"
+    numbers = (
+        "gain",
+        "log_gain",
+        "log_speed",
+        "log_rate",
+        "chance",
+        "beta",
+        "least",
+        "kappa",
+        "reach",
+    )
     outcome = "turned", "turn", "stretch"
     fields: list[Any] = [("key", np.int64, ROW), ("cell_gain", np.float64, ROW)]
     fields += [(name, np.uint32, ROW) for name in indices]

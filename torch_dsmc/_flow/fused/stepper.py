@@ -87,9 +87,8 @@ class Stepper:
         )
         self._listing = Listing(indices(room), indices(room), *indices(2, parts, keys + 16))
         pairs = np.empty((2, room // 2), places.PAIR)
-        self._dealing = Dealing(
-            indices(room), indices(room), pairs, np.empty(cells), indices(cells)
-        )
+        deck = self._space.order if keys == cells else indices(room)
+        self._dealing = Dealing(deck, indices(room), pairs, np.empty(cells), indices(cells))
         self._works = scratch(places.work_record(self._real), parts)
         # Pages that stay untouched cost nothing.
         each = (room // parts + 1024) // (1 if self._probing else 4)

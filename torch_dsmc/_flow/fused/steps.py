@@ -42,17 +42,18 @@ def take_stage(
     (done, now), space, species = divmod(number, _STAGES), memory.space, len(model.masses)
     step, is_whole, is_recording = job.step + done, done < job.steps, job.step_in_record >= 0
     when = (job.step_in_record + done) << STEP_SHIFT if is_recording else -1
+    work = memory.works[part]
     if now == _LIST and not part and is_whole:
         space.status[BUFFER] ^= _sorts(space, model, step)
     if now <= _LIST and job.is_listed and not done:
         pass
     elif now == _COUNT:
-        cells.count_keys(space, memory.listing, part, model.mesh, model.layout, species)
+        cells.count_keys(work, space, memory.listing, part, model.mesh, model.layout, species)
     elif now == _STARTS and not part:
         cells.find_starts(space.starts, memory.listing)
         bound_rates(space, model.laws, model.channel, tables)
     elif now == _LIST:
-        cells.list_particles(memory.works[part], space, memory.listing, part)
+        cells.list_particles(work, space, memory.listing, part)
     elif now == _SORT and is_whole and _sorts(space, model, step):
         cells.sort_particles(space, part, model.layout, species, is_recording)
     elif now == _CELLS and (is_whole or not job.steps):
@@ -66,7 +67,7 @@ def take_stage(
         if is_late:
             _tally_cells(space, share, model, job)
     elif now == _MOVE:
-        move.move(memory.works[part], space, part, model, memory.drafts[HIT_LOG], step, when)
+        move.move(work, space, part, model, memory.drafts[HIT_LOG], step, when)
     elif now == _CLOSE and not part:
         _close_step(memory, model, job, step, when)
 

@@ -102,7 +102,8 @@ def _read_modes(kernel: Kernel) -> tuple[Tensor, Molecules, tuple[int, ...]]:
     bounds = np.stack([values.min(-1), values.max(-1)], -1)
     tracked = tuple(k for k, row in enumerate(rows[VIBRATION::2]) if checks.needs_gradient(row))
     most = int(freedom[:, ROTATION].max()), int(freedom[:, VIBRATION].max())
-    return probability, Molecules(freedom, quanta, values, bounds, most, ladders), tracked
+    sizes = most, ladders, bool((freedom % 2).any())
+    return probability, Molecules(freedom, quanta, values, bounds, *sizes), tracked
 
 
 class Reader:

@@ -136,6 +136,7 @@ class Stepper:
         for layer in range(layers):
             key = subkey(step_key(model.key, self._step, PAIRS), layer)
             dealt = pairing.deal(cells, each, layer, key)
+            cells = cells._replace(order=dealt.deck)
             for turn, pairs in enumerate(dealt.rounds):
                 number = layer * each + turn
                 chance = dealt.gain[pairs.cell] * self._rate(pairs, log_bound) - layer

@@ -12,6 +12,8 @@ from .each import floor, like, maybe, pick, spacing, whole
 # A particle that lies on a wall, pressed down by the acceleration, hops for this share of a step.
 _SHORTEST_HOP = 1e-3
 
+_NO_UNDERFLOW = 1e30
+
 
 def dither_of(step: int) -> float:
     """Between ±1/2. Multiples of the golden ratio cover that range evenly in any run of steps."""
@@ -25,11 +27,9 @@ def nudged(x: Scalar, change: Scalar, jitter: Scalar) -> Scalar:
     A small change would be rounded the same way in step after step, or lost. With the jitter it is
     rounded up just as often as it should be.
     """
-    moved = x + (change + jitter)
-    # Below a power of two, floats lie closer. There the jitter alone could take it back.
-    return moved.where(moved > x, x).where(
-        change > 0, moved.where(moved < x, x).where(change < 0, x)
-    )
+    jittered = change + jitter
+    # It must not go backward, as it could below a power of two, where floats lie closer.
+    return x + jittered.where(jittered * _NO_UNDERFLOW * change > 0, 0)
 
 
 def arrival(gap: Scalar, speed: Scalar, pull: Scalar, shortest: Scalar) -> Scalar:
@@ -60,7 +60,10 @@ def next_face(model: Model, rows: Any, particle: Any, time: Scalar) -> tuple[Sca
             needed = pick(is_upper, upper, lower)
         else:
             is_upper = v > 0
-            needed = abs(pick(is_upper, length - x, x) / v)
+            gap = pick(is_upper, length - x, x)
+            if not maybe(gap < abs(v) * time):
+                continue
+            needed = gap / abs(v)
         is_first = needed < time
         time, face = pick(is_first, needed, time), pick(is_first, 2 * axis + is_upper, face)
     return time, face

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._compile.intrinsics import BLOCK, getter, like
+from ..._compile.intrinsics import BLOCK, float_bits, getter, like
 from ..._compile.jit import inline, stage
 from ..._physics.collision import dot, minus, plus, times
 from ..events.each import velocity
@@ -35,9 +35,9 @@ def count_keys(
         centre = plus(centre, times(share, velocity(rows, total * k // CENTRE_SAMPLES)))
     counts[:] = 0
     first, last = stretch_of(space, part)
-    work.reach[:] = 0
-    for begin in range(first, last, BLOCK):
-        end = min(begin + BLOCK, last)
+    work.reach[: last - first] = 0
+    for begin in range(first, last, 4 * BLOCK):
+        end = min(begin + 4 * BLOCK, last)
         keys, ranks = listing.keys[begin:end], listing.ranks[begin:end]
         vx, vy, vz = rows[0, begin:end], rows[1, begin:end], rows[2, begin:end]
         for k in range(len(keys)):
@@ -58,10 +58,10 @@ def count_keys(
                 _rank(ranks, eight + k, counts, key)
         for k in range(len(keys) & -8, len(keys)):
             _rank(ranks, k, counts, keys[k])
-    reach = 0.0
-    for k in range(min(last - first, BLOCK)):
-        reach = max(reach, work.reach[k])
-    space.bounds[OF_PARTS * (1 + part)] = reach
+    reach = np.uint64(0)
+    for k in range(min(last - first, 4 * BLOCK)):
+        reach = max(reach, float_bits(np.float64(work.reach[k])))
+    space.bounds[OF_PARTS * (1 + part)] = np.uint64(reach).view(np.float64)
 
 
 @stage
@@ -76,18 +76,16 @@ def find_starts(starts: np.ndarray, listing: Listing) -> None:
 
 
 @stage
-def list_particles(work: Any, space: Space, listing: Listing, part: int) -> None:
+def list_particles(space: Space, listing: Listing, part: int) -> None:
     (first, last), places, order = stretch_of(space, part), listing.places[part], space.order
-    for begin in range(first, last, BLOCK):
-        end = min(begin + BLOCK, last)
-        keys, ranks, found = listing.keys[begin:end], listing.ranks[begin:end], work.place[:]
-        for k in range(len(keys)):
-            found[k] = ranks[k] + places[keys[k]]
-        for eight in range(0, len(keys) & -8, 8):
-            for k, place in enumerate(_get_eight(found, eight)):
-                order[place] = begin + eight + k
-        for k in range(len(keys) & -8, len(keys)):
-            order[found[k]] = begin + k
+    keys, ranks = listing.keys[first:last], listing.ranks[first:last]
+    for k in range(len(keys)):
+        ranks[k] += places[keys[k]]
+    for eight in range(0, len(keys) & -8, 8):
+        for k, place in enumerate(_get_eight(ranks, eight)):
+            order[place] = first + eight + k
+    for k in range(len(keys) & -8, len(keys)):
+        order[ranks[k]] = first + k
 
 
 @stage

@@ -221,7 +221,7 @@ def collide_cells(
     layer, layers, home = np.int64(0), np.int64(1), space.starts[share.first * share.species] >> 1
     while layer < layers:
         key = subkey(step_key(model.key, step, PAIRS), layer)
-        ends, layers = deal(work, space, dealing, share, model.log_exposure, key, layer)
+        ends, layers = deal(work, space, dealing, share, key, layer)
         for turn in range(share.rounds if layers else 0):
             number = layer * share.rounds + turn
             now = when + number if when >= 0 else when

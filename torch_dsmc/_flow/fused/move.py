@@ -87,7 +87,7 @@ def _glide(
         for k in range(len(x)):
             shift = v[k] * dt + bend
             at = nudged(x[k], zero if leaves[k] else shift, dither * spacing(x[k]))
-            x[k] = inside(at - length * np.floor(at * turns), length)
+            x[k] = inside(at - length * np.floor(at * turns) if turns else at, length)
     for axis in range(3):
         v, kick = rows[axis, begin:end], like(rows, kicks[axis])
         for k in range(len(v) if kick else 0):

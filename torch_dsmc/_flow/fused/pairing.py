@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compile import tables as look_up
 from ..._compile.intrinsics import BLOCK
 from ..._compile.jit import inline, stage
 from ..events.each import subkey, uniform
@@ -37,6 +36,13 @@ class Share(NamedTuple):
 
 
 @inline
+def _count(work: Any, space: Space, block: Share) -> None:
+    species, starts = block.species, space.starts[block.first * block.species :]
+    for k in range(block.last - block.first):
+        work.population[k] = starts[np.uint64((k + 1) * species)] - starts[np.uint64(k * species)]
+
+
+@inline
 def _list_busy(work: Any, cells: int) -> Any:
     busy = np.uint64(0)
     for k in range(cells):
@@ -46,17 +52,18 @@ def _list_busy(work: Any, cells: int) -> Any:
 
 
 @stage
-def _plan(
-    work: Any, space: Space, block: Share, log_exposure: np.ndarray, key: int, layer: int
-) -> None:
-    log_majorant, own = space.bounds[LOG_MAJORANT], log_exposure[block.first : block.last]
-    for k in range(len(own)):
-        work.population[k] = population(space, block.first + k, block.species)[1]
-    for k in range(len(own)):
-        majorant = look_up.exponential(own[k] + log_majorant)
-        count, number = np.int32(work.population[k]), uniform(majorant, key, block.first + k)
-        early, late, work.cell_gain[k] = quotas(count, majorant, block.rounds, layer, number)
+def _plan(work: Any, space: Space, dealing: Dealing, block: Share, key: int, layer: int) -> Any:
+    """Returns the layers that these cells need, up to one more than the limit."""
+    first, last, rate = block.first, block.last, np.exp(space.bounds[LOG_MAJORANT])
+    exposure, gains, layers = dealing.exposure[first:last], dealing.gain[first:last], np.int32(1)
+    _count(work, space, block)
+    for k in range(last - first):
+        count, number = np.int32(work.population[k]), uniform(rate, key, first + k)
+        early, late, gains[k] = quotas(count, exposure[k] * rate, block.rounds, layer, number)
         work.early[k], work.late[k] = np.int32(early), np.int32(late) * (block.rounds - 1)
+        layers = max(layers, np.int32(np.ceil(min(gains[k], MAX_ROUNDS + 1.0))))
+    dealing.settled[first:last] = 0
+    return np.int64(layers)
 
 
 @inline
@@ -96,30 +103,21 @@ def deal(
     space: Space,
     dealing: Dealing,
     share: Share,
-    log_exposure: np.ndarray,
     key: int,
     layer: int,
 ) -> tuple[Any, Any]:
     """Returns where each round's pairs end, and the layers that these cells need."""
     deck, seats, species = dealing.deck, dealing.seats, share.species
     home = np.int64(space.starts[share.first * species])
-    early_end, late_end, most_gain, keys = (
-        home >> 1,
-        home >> 1,
-        1.0,
-        (subkey(key, 0), subkey(key, 1)),
-    )
+    early_end = late_end = home >> 1
+    keys, layers = (subkey(key, 0), subkey(key, 1)), 1
     for first in range(share.first, share.last, BLOCK):
         block = Share(share.part, first, min(first + BLOCK, share.last), species, share.rounds)
-        _plan(work, space, block, log_exposure, key, layer)
-        for k in range(block.last - first):
-            dealing.gain[np.uint64(first + k)], dealing.settled[np.uint64(first + k)] = (
-                work.cell_gain[k],
-                0,
-            )
-            most_gain = max(most_gain, work.cell_gain[k])
-        if not most_gain <= MAX_ROUNDS:
-            space.bounds[LAYERS], space.status[FAULT] = most_gain, TOO_MANY_ROUNDS
+        layers = max(layers, _plan(work, space, dealing, block, key, layer))
+        if layers > MAX_ROUNDS:
+            for cell in range(first, block.last):
+                space.bounds[LAYERS] = max(space.bounds[LAYERS], dealing.gain[cell])
+            space.status[FAULT] = TOO_MANY_ROUNDS
             return (home >> 1, home >> 1), 0
 
         low, high = np.int64(space.starts[first * species]), space.starts[block.last * species]
@@ -148,14 +146,13 @@ def deal(
                 _note(dealing.pairs[1], late_end + number, bits, i, j, cell)
             dealing.settled[np.uint64(cell)] = sizes[1]
             early_end, late_end = early_end + early, late_end + np.int64(work.late[own])
-    return (early_end, late_end), np.int64(np.ceil(most_gain))
+    return (early_end, late_end), layers
 
 
 @stage
 def plan_probes(work: Any, space: Space, block: Share, key: int, probing: Probing) -> int:
     """Returns the number of cells with a quota, which is left in `work.early`."""
-    for k in range(block.last - block.first):
-        work.population[k] = population(space, block.first + k, block.species)[1]
+    _count(work, space, block)
     for k in range(block.last - block.first):
         count, number = np.int32(work.population[k]), uniform(0.0, key, block.first + k)
         work.early[k] = np.int32(probe_quota(count, probing.share, probing.most, number))

@@ -43,7 +43,7 @@ class Listing(NamedTuple):
     """What it takes to find `Space.order`."""
 
     keys: np.ndarray  # (room,)
-    ranks: np.ndarray  # (room,) among its part's particles with that key
+    ranks: np.ndarray  # (room,) among its part's with that key, to which the listing adds the rest
     counts: np.ndarray  # (P, K) of each key in each part
     places: np.ndarray  # (P, K) where those particles begin in the order
 
@@ -54,6 +54,7 @@ class Dealing(NamedTuple):
     deck: np.ndarray  # the order itself, unless a tally needs that to keep species apart
     seats: np.ndarray  # (room,)
     pairs: np.ndarray  # (2, room / 2) of PAIR, for each round
+    exposure: np.ndarray  # (C,)
     gain: np.ndarray  # (C,)
     settled: np.ndarray  # (C,)
 
@@ -75,20 +76,10 @@ class Memory(NamedTuple):
 def work_record(real: np.dtype) -> np.dtype:
     """A block of cells, of pairs, or of particles in flight."""
     of_cells = "population", "early", "late", "busy"
-    indices = *of_cells, "i", "j", "cell", "law", "chosen", "is_real", "place", "leaver"
-    numbers = (
-        "gain",
-        "log_gain",
-        "log_speed",
-        "log_rate",
-        "chance",
-        "beta",
-        "least",
-        "kappa",
-        "reach",
-    )
+    indices = *of_cells, "i", "j", "cell", "law", "chosen", "is_real", "leaver"
+    numbers = "gain", "log_gain", "log_speed", "log_rate", "chance", "beta", "least", "kappa"
     outcome = "turned", "turn", "stretch"
-    fields: list[Any] = [("key", np.int64, ROW), ("cell_gain", np.float64, ROW)]
+    fields: list[Any] = [("key", np.int64, ROW), ("reach", real, 4 * BLOCK)]
     fields += [(name, np.uint32, ROW) for name in indices]
     fields += [(name, real, ROW) for name in (*numbers, *outcome)]
     fields += [(name, real, (3, ROW)) for name in ("u", "real_u", "change")]

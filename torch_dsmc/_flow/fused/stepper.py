@@ -56,8 +56,8 @@ class Stepper:
         status[:] = 0
         status[PARTICLES] = status[BORN] = count
         rows, labels = self._present()
-        rows[:earned], labels[OF_SPECIES] = state.rows, state.species
-        labels[IDENTITY] = state.identities()
+        rows[:earned], labels[OF_SPECIES] = state.rows.numpy(), state.species.numpy()
+        labels[IDENTITY] = state.identities().numpy()
         if self._probing:
             rows[earned], labels[NUMBER] = 0, np.arange(count)
 
@@ -87,8 +87,9 @@ class Stepper:
         )
         self._listing = Listing(indices(room), indices(room), *indices(2, parts, keys + 16))
         pairs = np.empty((2, room // 2), places.PAIR)
+        of_cells = np.exp(self._model.log_exposure), np.empty(cells), indices(cells)
         deck = self._space.order if keys == cells else indices(room)
-        self._dealing = Dealing(deck, indices(room), pairs, np.empty(cells), indices(cells))
+        self._dealing = Dealing(deck, indices(room), pairs, *of_cells)
         self._works = scratch(places.work_record(self._real), parts)
         # Pages that stay untouched cost nothing.
         each = (room // parts + 1024) // (1 if self._probing else 4)

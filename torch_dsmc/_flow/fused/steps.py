@@ -53,7 +53,7 @@ def take_stage(
         cells.find_starts(space.starts, memory.listing)
         bound_rates(space, model.laws, model.channel, tables)
     elif now == _LIST:
-        cells.list_particles(work, space, memory.listing, part)
+        cells.list_particles(space, memory.listing, part)
     elif now == _SORT and is_whole and _sorts(space, model, step):
         cells.sort_particles(space, part, model.layout, species, is_recording)
     elif now == _CELLS and (is_whole or not job.steps):

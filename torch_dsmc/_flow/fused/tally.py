@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._compile.intrinsics import get, getter, like, prefetch, put, put_all
-from ..._compile.jit import inline, stage
+from ..._compile.jit import inline, stage, summing_stage
 from ..._physics.collision import minus, plus, times
 from ..events.each import velocity
 from ..events.log import EARNED, ELEMENT, ENTERED, HIT_STATES, KIND, LEFT, SLOT, SPECIES, Log
@@ -33,12 +33,10 @@ _get_face_terms = getter(FACE_TERMS - 2)
 
 
 @inline
-def _about(rows: np.ndarray, order: np.ndarray, place: Any, origin: Any) -> Any:
-    """The velocity at that place in the order, less the origin."""
-    if len(order) > CACHED_PARTICLES:
+def _ask_ahead(rows: np.ndarray, order: np.ndarray, begin: Any, end: Any) -> None:
+    for k in range(begin, end if len(order) > CACHED_PARTICLES else begin):
         for row in range(3):
-            prefetch(rows[row], order[place + np.uint32(AHEAD)])
-    return minus(like(origin[0], velocity(rows, order[place])), origin)
+            prefetch(rows[row], order[k + np.uint32(AHEAD)])
 
 
 @inline
@@ -50,15 +48,17 @@ def _of_molecule(rows: np.ndarray, particle: Any, origin: Any, layout: Layout) -
     return molecule_terms(c, np.float64(rows[MODES, particle]), vibration)
 
 
-@inline
+@summing_stage
 def _tally_key(space: Space, key: int, origin: Any, layout: Layout, sums: np.ndarray) -> Any:
     """Returns the number of particles, and the sum of their velocities."""
     rows, order, width = present(space)[0], space.order, sums.shape[1]
     begin, end = space.starts[np.uint64(key)], space.starts[np.uint64(key + 1)]
     sums[np.uint64(key), COUNT] += end - begin
     totals = earlier = _get_atom_terms(sums, key * width + 1)
+    _ask_ahead(rows, order, begin, end)
     for k in range(begin, end):
-        totals = add_terms(totals, atom_terms(_about(rows, order, k, origin)))
+        c = minus(like(sums, velocity(rows, order[k])), origin)
+        totals = add_terms(totals, atom_terms(c))
     put_all(sums, key * width + 1, totals)
     if layout.state > MODES:
         more = _get_molecule_terms(sums, key * width + INTERNAL)
@@ -106,8 +106,10 @@ def earn_in_cells(
     for key in range(first, last):
         begin, end = starts[np.uint64(key)], starts[np.uint64(key + 1)]
         base, own = prices[np.uint64(key), COUNT], _get_atom_terms(prices, key * width + 1)
+        _ask_ahead(rows, order, begin, end)
         for k in range(begin, end):
-            earned[order[k]] += base + earning(own, atom_terms(_about(rows, order, k, origin)))
+            c = minus(like(prices, velocity(rows, order[k])), origin)
+            earned[order[k]] += base + earning(own, atom_terms(c))
         if layout.state > MODES:
             more = _get_molecule_terms(prices, key * width + INTERNAL)
             for k in range(begin, end):

@@ -63,4 +63,6 @@ def test_a_gradient_that_does_not_fit_in_memory_is_a_clear_error():
             resource.setrlimit(resource.RLIMIT_AS, (used + megabytes * 2**20, hard))
             with pytest.raises(ValueError, match=message + ".* GB of memory.* Use fewer cells"):
                 loss.backward(retain_graph=True)
+        with pytest.raises(ValueError, match="An output on cells"):
+            run.stress
     """)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._physics.molecules import ROTATION, VIBRATION, equilibrium_thermal
+from .._support import memory
 from .checks.sparse_cells import warn_if_sparse
 from .means import Means, Outputs
 from .run import tallies
@@ -117,6 +118,13 @@ class Fields(Outputs):
         """Per volume, shape (..., *cells, species, terms)."""
         means = self._means
         terms = means.cells.unflatten(-2, (*means.setting.cells, -1))[..., means.species, :]
+        copies = 6 if terms.requires_grad else 3  # Autograd makes as many again.
+        memory.require(
+            8 * tallies.MOLECULE_TERMS * math.prod(terms.shape[:-1]) * copies,
+            terms.device,
+            f"An output on cells={list(means.setting.cells)}",
+            "Use fewer cells, or fewer steps in save_at.",
+        )
         return torch.nn.functional.pad(terms, (0, tallies.MOLECULE_TERMS - terms.shape[-1]))
 
     def _moments(self, boost: Tensor | None = None) -> _Moments:

@@ -25,8 +25,11 @@ def test_bounces_under_an_acceleration_keep_the_energy(cells, wall, backend, dty
         return p.velocity.square().sum() / 2 - (p.position @ pull[: len(cells)].double()).sum()
 
     start = flow.fill(td.GasState(1.0, 1.0), 200)
-    end = flow(start, steps=2000 if backend == "fused" else 15, backend=backend).particles
-    assert abs(energy(end) - energy(start)) < 50 * torch.finfo(dtype).eps * len(start)
+    steps = 2000 if backend == "fused" else 15
+    end = flow(start, steps=steps, backend=backend).particles
+    # A step's kick is one rounded constant, so each step may add a rounding of its square.
+    rounding = torch.finfo(dtype).eps * (0.2 * pull).square().sum() * steps
+    assert abs(energy(end) - energy(start)) < rounding * len(start)
 
 
 @pytest.mark.parametrize("dt", [0.25, 3.25])

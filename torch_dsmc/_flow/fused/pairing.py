@@ -110,13 +110,13 @@ def deal(
     deck, seats, species = dealing.deck, dealing.seats, share.species
     home = np.int64(space.starts[share.first * species])
     early_end = late_end = home >> 1
-    keys, layers = (subkey(key, 0), subkey(key, 1)), 1
+    keys, layers = (subkey(key, 0), subkey(key, 1)), np.int64(1)
     for first in range(share.first, share.last, BLOCK):
         block = Share(share.part, first, min(first + BLOCK, share.last), species, share.rounds)
         layers = max(layers, _plan(work, space, dealing, block, key, layer))
         if layers > MAX_ROUNDS:
-            for cell in range(first, block.last):
-                space.bounds[LAYERS] = max(space.bounds[LAYERS], dealing.gain[cell])
+            for gain in dealing.gain[first : block.last]:
+                space.bounds[LAYERS] = max(space.bounds[LAYERS], gain)
             space.status[FAULT] = TOO_MANY_ROUNDS
             return (home >> 1, home >> 1), 0
 

@@ -155,7 +155,7 @@ def test_a_short_window_is_the_plain_mean_wherever_it_ends(steps):
 def test_the_turns_of_a_long_window_do_not_pass_for_noise():
     """Ten equal blocks of it would have three steps each, and so differ by a turn."""
     flow = slab(right=td.Wall(1.0, (0, 3.0, 0)), kernel=td.PowerLaw(epsilon=0.2), cells=10, dt=0.1)
-    start = flow(start_of(flow, 100_000), steps=150).particles
+    start = flow(start_of(flow, 50_000), steps=150).particles
     runs = [flow(start, steps=60, average=30) for _ in range(12)]
     scatter = torch.stack([run.stress[2:8, 0, 1] for run in runs]).var(0).mean().sqrt()
     errors = torch.stack([run.error.stress[2:8, 0, 1].mean() for run in runs])

@@ -129,10 +129,10 @@ def test_a_broken_majorant_warns_with_a_value_that_would_do(backend):
     td.dsmc(v0, kernel, max_relative_speed=remedy, **options)
 
 
-def test_the_automatic_majorant_follows_a_widening_gas(backend):
+def test_the_automatic_majorant_follows_a_widening_gas():
     """Two beams start with |u| <= 2; a bound that stayed there would miss fast pairs later."""
     v0 = torch.tensor([[0.0, 0, 1], [0, 0, -1]]).repeat(32, 2000, 1)
-    options = {"dt": 0.01, "steps": 151, "save_at": [150, 151], "backend": backend}
+    options = {"dt": 0.01, "steps": 151, "save_at": [150, 151]}
     before, after = td.dsmc(v0, td.PowerLaw(beta=2.0, epsilon=0.5), **options)
     # The mean of |u|² is twice the conserved variance.
     assert_mean((before != after).any(-1).double().mean(-1), 0.01 * 2 / 0.5)

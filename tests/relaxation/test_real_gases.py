@@ -44,10 +44,10 @@ def raw_temperatures(v, labels, gas, species):
         ("helium_argon", ["He", "Ar"], [0.3, 0.7]),
     ],
 )
-def test_relaxation_matches_spartas(name, names, fractions, backend, dtype):
+def test_relaxation_matches_spartas(name, names, fractions, dtype):
     """SPARTA's standard error is 0.1 %; two steps to a row leave a time-step error below 0.2 %."""
     rows = torch.from_numpy(np.loadtxt(DATA / f"{name}.csv", delimiter=",", skiprows=4))
-    gas, particles = noble_gases(*names), 20_000 if backend == "fused" else 10_000
+    gas, particles = noble_gases(*names), 20_000
     first = rows[0, 1:].view(-1, 1, 3).expand(-1, 32, 3)
     v0, labels = start(
         gas, [round(x * particles) for x in fractions], first, dtype, moment_matching=True
@@ -56,7 +56,7 @@ def test_relaxation_matches_spartas(name, names, fractions, backend, dtype):
     with torch.no_grad():
         v = td.dsmc(
             v0, gas, species=labels, density=1e20, dt=float(rows[1, 0]) / 2, steps=2 * saved[-1],
-            save_at=[2 * row for row in saved], backend=backend,
+            save_at=[2 * row for row in saved],
         )  # fmt: skip
     found = torch.cat([raw_temperatures(v, labels, gas, s) for s in range(len(gas))], -1)
     ratios = (found / rows[list(saved), None, 1:]).transpose(0, 1)

@@ -14,13 +14,12 @@ def test_two_ranks_match_the_table(tmp_path):
     code = """
         torch.manual_seed(0)
         particles, seen = [20_000, 10_000][rank], {}
-        for backend in ("fused", "torch"):
-            solver = td.DSMC(td.PowerLaw(1.0, 5.0, 10.0), dt=0.1, steps=20, backend=backend)
-            gas = td.Maxwellian(torch.tensor([1.0, 1.0, 0.5]).repeat(32, 1))
-            model = torch.nn.parallel.DistributedDataParallel(torch.nn.Sequential(gas, solver))
-            vy2 = td.mean_across_ranks(model(particles)[..., 1].square().mean(-1), weight=particles)
-            vy2.pow(3).sum().backward()
-            seen[backend] = (gas.log_temperature.grad / gas.temperature).tolist()
+        solver = td.DSMC(td.PowerLaw(1.0, 5.0, 10.0), dt=0.1, steps=20)
+        gas = td.Maxwellian(torch.tensor([1.0, 1.0, 0.5]).repeat(32, 1))
+        model = torch.nn.parallel.DistributedDataParallel(torch.nn.Sequential(gas, solver))
+        vy2 = td.mean_across_ranks(model(particles)[..., 1].square().mean(-1), weight=particles)
+        vy2.pow(3).sum().backward()
+        seen["gradient"] = (gas.log_temperature.grad / gas.temperature).tolist()
         seen["sample"] = gas(1).tolist()
         seen["run"] = solver(gas(100, seed=1)).tolist()
     """
@@ -29,9 +28,8 @@ def test_two_ranks_match_the_table(tmp_path):
     assert first["run"] != second["run"]
     row = CASES["kappa5"]["objectives"]["vy2"]
     expected = 3 * row["value"] ** 2 * torch.tensor([row["d_Tx"], row["d_Ty"], row["d_Tz"]])
-    for backend in ("fused", "torch"):
-        assert first[backend] == second[backend]
-        assert_mean(torch.tensor(first[backend]), expected, 0.002 * expected.norm())
+    assert first["gradient"] == second["gradient"]
+    assert_mean(torch.tensor(first["gradient"]), expected, 0.002 * expected.norm())
 
 
 def test_each_rank_keeps_its_own_tensors(tmp_path):

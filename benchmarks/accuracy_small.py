@@ -106,7 +106,7 @@ def inelastic(repeats: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=4, help="of about a million particles each")
+    parser.add_argument("--repeats", type=int, default=3, help="of about a million particles each")
     repeats = parser.parse_args().repeats
     torch.manual_seed(0)
     for part in (small_gases, spelt_out, inelastic):

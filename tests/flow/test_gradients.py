@@ -221,10 +221,13 @@ def free_lampis_slopes(steps):
     return torch.stack(slopes), 2 / 1.3**2 / (2 * torch.pi) ** 0.5
 
 
-def test_noise_falls_between_walls_that_remember():
+def test_noise_falls_between_walls_that_remember(monkeypatch):
     (short, _), (long, exact) = free_lampis_slopes(200), free_lampis_slopes(5000)
-    assert long.std() < short.std() * (0.2 + STANDARD_ERRORS * 0.2 / 15**0.5)
     assert_mean(long, exact)
+    allowed = short.std() * (0.2 + STANDARD_ERRORS * 0.2 / 15**0.5)
+    assert long.std() < allowed
+    monkeypatch.setattr(lampis, "chance_to_forget", lambda v, *_: 0 * v[0])
+    assert free_lampis_slopes(5000)[0].std() > allowed
 
 
 @pytest.mark.parametrize(("normal", "tangential"), [(0.6, 0.5), (1.0, 1.4), (0.5, 1.0)])

@@ -63,10 +63,10 @@ def mirrored(p):
 def energy_slopes(between):
     """Mirrors and collisions conserve the energy, so it does not depend on the collision rate."""
     mirror, kernel = td.Wall(1.0, accommodation=0.0), td.PowerLaw(1.0, 0.3).learn("epsilon")
-    flow, slopes = slab(mirror, mirror, cells=4, dt=0.06, kernel=kernel), []
-    for seed in range(8):
-        start = start_of(flow, 20_000, seed)
-        p = in_a_chain([flow] * 15, start, between=between, seed=seed).particles
+    flow, slopes = slab(mirror, mirror, cells=4, dt=0.03, kernel=kernel), []
+    for seed in range(12):
+        start = start_of(flow, 8000, seed)
+        p = in_a_chain([flow] * 30, start, between=between, seed=seed).particles
         energy = (p.weight * p.velocity.square().sum(1)).sum() / p.weight.sum()
         slopes.append(gradients(energy, flow)[0] / energy.detach())
     return torch.stack(slopes)
@@ -75,7 +75,7 @@ def energy_slopes(between):
 @pytest.mark.parametrize("between", [lambda p: p, rebuilt], ids=["as they are", "rebuilt"])
 def test_single_steps_share_their_fit(between):
     """If each step started a fit of its own, the slope would be about the scale."""
-    assert_mean(energy_slopes(between), 0.0, slack=0.001, scale=0.03)
+    assert_mean(energy_slopes(between), 0.0, slack=0.001, scale=0.02)
 
 
 @coarse

@@ -173,6 +173,8 @@ def test_groups_survive_subdividing_and_copying():
         (lambda: td.Surface(*polygon(4), groups={"a": [0, 1], "b": [1]}), "'a' and 'b'"),
         (lambda: td.Surface(*polygon(4), groups={"a": [4]}), "some of the 4"),
         (lambda: td.Surface(*polygon(4), groups=["a"]), "each of the 4"),
+        (lambda: td.Surface([[0, 0], [1, 0], [2, 0]]), "encloses nothing"),
+        (lambda: torch.vmap(td.Surface)(torch.rand(2, 3, 2)), "vmap cannot"),
         (lambda: td.Surface(*cube()).turned(1.0), "axis must be"),
         (lambda: td.Surface(*polygon(4)).moved([1, 2, 3]), "offset must be"),
     ],

@@ -166,7 +166,7 @@ class Surface(Physical):
             corners = np.hstack([elements, len(vertices) + middles])
             elements = corners[:, pieces].reshape(-1, elements.shape[1])
             labels = labels.repeat(len(pieces))
-            vertices = torch.cat([vertices, vertices[torch.tensor(edges)].mean(1)])
+            vertices = torch.cat([vertices, vertices[torch.from_numpy(edges)].mean(1)])
         return self._with(vertices, elements, labels)
 
     def _with(self, vertices: Tensor, elements: Any = None, labels: Any = None) -> "Surface":
@@ -193,6 +193,8 @@ class Surface(Physical):
     def _points(self) -> np.ndarray:
         vertices = self.vertices
         checks.FINITE.check("vertices", vertices)
+        if checks.values_of(vertices).ndim > 2:
+            raise ValueError("vmap cannot batch a Surface: each finds its own winding. Use a loop.")
         return checks.first_slice(vertices.double()).copy()
 
     def _shape(self) -> Shape:
@@ -321,4 +323,12 @@ def _check_elements(shape: Shape) -> None:
             f"Elements {pair[0]} and {pair[1]} cross or touch near {place(near)}. Elements may "
             "meet only at vertices that they share: unite the parts or move them apart. If "
             "training moved them there, take smaller or smoother steps."
+        )
+    with torch._C._DisableFuncTorch():
+        cones = topology.cone_volumes(torch.from_numpy(corners)).numpy()
+    net, gross = np.bincount(shape.part, cones), np.bincount(shape.part, np.abs(cones))
+    if len(flat := np.flatnonzero((np.abs(net) <= 1e-12 * gross)[shape.part] & ~shape.two_sided)):
+        raise ValueError(
+            f"The closed part at {place(corners[flat[0], 0])} encloses nothing. For a plate, give "
+            "only one layer of elements, or pass thin=True."
         )

@@ -4,20 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_PAIRS_AT_ONCE = 2**15
+_PAIRS_AT_ONCE = 2**13
 
 
 def first_crossing(vertices: np.ndarray, elements: np.ndarray) -> tuple[int, int] | None:
     """Two elements meet if an edge of one meets the other."""
     points = np.pad(vertices, ((0, 0), (0, 3 - vertices.shape[1]))).T.copy()
-    corners, sides = vertices[elements], elements.shape[1]
+    corners, columns, sides = vertices[elements], elements.T.copy(), elements.shape[1]
     for pairs in overlapping(corners.min(1), corners.max(1)):
         for own, other in (pairs, pairs[::-1]) if sides == 3 else (pairs,):
-            ends, targets = elements[own].T, elements[other].T
+            ends, targets = columns.take(own, 1), columns.take(other, 1)
             is_own = (ends[:, None] != targets).all(1)
             corner, pair = np.nonzero((is_own & np.roll(is_own, -1, 0))[: 3 if sides == 3 else 1])
             edges = np.stack([ends[corner, pair], ends[(corner + 1) % sides, pair]])
-            met = pair[_meeting(points[:, np.vstack([edges, targets[:, pair]])])]
+            met = pair[_meeting(points.take(np.vstack([edges, targets.take(pair, 1)]), 1))]
             if len(met):
                 return int(pairs[:, met[0]].min()), int(pairs[:, met[0]].max())
     return None
@@ -26,10 +26,16 @@ def first_crossing(vertices: np.ndarray, elements: np.ndarray) -> tuple[int, int
 def _meeting(points: np.ndarray) -> np.ndarray:
     """Which edges meet their element, from shape (3, 2 + D, n): the ends, then the corners.
 
-    They miss each other if some direction separates them. Unlike solving for the point where they
-    meet, that stays right for the neighbours in a flat face, whatever the rounding.
+    They miss each other if an axis or one of a few directions separates them.
+    Unlike solving for the point where they meet, that stays right for the neighbours in a flat
+    face, whatever the rounding.
     """
-    points, left = points - points[:, :1], np.arange(points.shape[2])
+    edge, element = points[:, :2], points[:, 2:]
+    left = np.flatnonzero(
+        ((edge.min(1) <= element.max(1)) & (element.min(1) <= edge.max(1))).all(0)
+    )
+    points = points.take(left, 2)
+    points -= points[:, :1].copy()
     is_flat = points.shape[1] == 4
 
     def along(start: int, end: int) -> np.ndarray:
@@ -40,15 +46,16 @@ def _meeting(points: np.ndarray) -> np.ndarray:
 
     def directions() -> Iterator[np.ndarray]:
         edges = [(0, 1), (2, 3)] + ([] if is_flat else [(3, 4), (4, 2)])
+        if not is_flat:
+            yield normal()
         yield from (np.cross(normal(), along(*edge), axis=0) for edge in edges)
-        yield along(0, 1) if is_flat else normal()
         yield from (np.cross(along(0, 1), along(*edge), axis=0) for edge in edges[1:])
 
     for direction in directions():
         heights = (points * direction[:, None]).sum(0)
         edge, element = heights[:2], heights[2:]
         overlap = (edge.min(0) <= element.max(0)) & (element.min(0) <= edge.max(0))
-        points, left = points[:, :, overlap], left[overlap]
+        points, left = points.compress(overlap, 2), left[overlap]
     return left
 
 
@@ -79,6 +86,6 @@ def overlapping(low: np.ndarray, high: np.ndarray) -> Iterator[np.ndarray]:
         pairs = (2 * pairs[:, :, None] + children[:, None]).reshape(2, -1)
         a, b = boxes[level + 1].take(pairs[0], 1), boxes[level + 1].take(pairs[1], 1)
         overlap = ((a[:axes] <= -b[axes:]) & (b[:axes] <= -a[axes:])).all(0)
-        pairs = pairs[:, overlap & (pairs[0] <= pairs[1])]
+        pairs = pairs.compress(overlap & (pairs[0] <= pairs[1]), 1)
         starts = range(0, pairs.shape[1], _PAIRS_AT_ONCE)[::-1]
         stack += [(level + 1, pairs[:, start : start + _PAIRS_AT_ONCE]) for start in starts]

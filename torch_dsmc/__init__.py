@@ -22,6 +22,7 @@ from ._flow.surface import Surface
 from ._initial.gaussian_mixture import GaussianMixture
 from ._initial.maxwellian import Maxwellian, ParticleCloud
 from ._kernels.base import Kernel
+from ._kernels.collisionless import Collisionless
 from ._kernels.coulomb import Coulomb
 from ._kernels.custom import CustomKernel, SeparableKernel
 from ._kernels.inelastic import Inelastic
@@ -53,6 +54,7 @@ __all__ = [
     "ELEMENTARY_CHARGE",
     "VSS",
     "CercignaniLampis",
+    "Collisionless",
     "Coulomb",
     "CustomKernel",
     "ErrorBars",

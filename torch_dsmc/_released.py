@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-from ._flow import released, result
+from ._flow import fields, means, released, result
 from ._kernels import mixture, vss
 
 _MOVED = {
@@ -29,3 +29,5 @@ for _name in ("_Cast", "_Spread"):
 
 for _name in ("Mixture", "_CrossPair"):
     setattr(vss, _name, getattr(mixture, _name))
+
+vars(fields)["Means"] = means.Means

@@ -94,7 +94,7 @@ def _contents(grid: Grid, arrays: dict[str, np.ndarray]) -> bytes:
         "BINARY",
         "DATASET STRUCTURED_POINTS",
         "DIMENSIONS {} {} {}".format(*points),
-        "ORIGIN 0 0 0",
+        "ORIGIN {} {} {}".format(*(x or 0 for x in grid.origin), *[0] * len(padding)),
         "SPACING {} {} {}".format(*grid.spacing, *padding),
         f"CELL_DATA {count}",
         f"FIELD fields {len(arrays)}\n",

@@ -11,7 +11,8 @@ from torch import Tensor
 from .._physics.molecules import ROTATION, VIBRATION, equilibrium_thermal
 from .._support import memory
 from .checks.sparse_cells import warn_if_sparse
-from .means import Means, Outputs
+from .loads import FaceFluxes, Totals
+from .means import Outputs
 from .run import tallies
 
 # Where each entry of a symmetric matrix is among the six tallied products.
@@ -45,46 +46,6 @@ def _whole_particle(lost: Tensor) -> Tensor:
     return 1 / (1 - 2 * lost.clamp_max(1 / 3))
 
 
-class FaceFluxes(Outputs):
-    """Per area and time, for each cell of a face, in the grid's frame.
-
-    Attributes:
-        force: On the face, shape (*face cells, 3).
-        energy_flux: Into the face, internal energy included.
-        number_flux: Into the face, less what comes out of it. So it is 0 at a wall.
-        incident_flux: The molecules that arrive.
-    """
-
-    def __init__(self, means: Means, face: str) -> None:
-        super().__init__(means)
-        self._face = face
-
-    def _sum(self, term: int | slice, by_mass: bool) -> Tensor:
-        means = self._means
-        first, shape = means.setting.walls[self._face]
-        terms = means.faces.unflatten(-2, (-1, len(means.masses)))
-        terms = terms[..., first : first + math.prod(shape), means.species, :]
-        total = (terms * means.masses[means.species, None] if by_mass else terms).sum(-2)
-        return total.reshape(*total.shape[:-2], *shape, -1)[..., term]
-
-    @property
-    def force(self) -> Tensor:
-        return self._means.finish(self._sum(slice(tallies.MOMENTUM, tallies.KINETIC), by_mass=True))
-
-    @property
-    def energy_flux(self) -> Tensor:
-        kinetic = self._sum(tallies.KINETIC, by_mass=True)
-        return self._means.finish(kinetic + self._sum(tallies.CARRIED, by_mass=False))
-
-    @property
-    def number_flux(self) -> Tensor:
-        return self._means.finish(self._sum(tallies.COUNT, by_mass=False))
-
-    @property
-    def incident_flux(self) -> Tensor:
-        return self._means.finish(self._sum(tallies.ARRIVALS, by_mass=False))
-
-
 class Fields(Outputs):
     """The moments in each cell, shaped (*cells, ...). In an empty cell they are 0.
 
@@ -96,18 +57,24 @@ class Fields(Outputs):
         density: Molecules per volume.
         velocity: Of the mass centre, (..., 3).
         temperature: ⟨m c²⟩/k along each axis, (..., 3).
+        pressure: A third of the stress's trace.
         stress: density·⟨m c cᵀ⟩, pressure included, (..., 3, 3).
         heat_flux: density·⟨(m |c|²/2 + internal energy)·c⟩, (..., 3).
         rotational_energy, vibrational_energy: Per molecule.
         rotational_temperature, vibrational_temperature: Those that give these energies in
             equilibrium; 0 without such a mode.
-        walls: `FaceFluxes` by face.
+        walls: `FaceFluxes` by face and by body.
+        total: `Totals` by face and by body.
         species: `Fields` of each species alone, by name.
     """
 
     @property
     def walls(self) -> dict[str, FaceFluxes]:
         return {face: FaceFluxes(self._means, face) for face in self._means.setting.walls}
+
+    @property
+    def total(self) -> dict[str, Totals]:
+        return {face: Totals(self._means, face) for face in self._means.setting.walls}
 
     @property
     def species(self) -> dict[str, "Fields"]:
@@ -185,13 +152,20 @@ class Fields(Outputs):
         return self._means.finish(_over(pressure, density * self._means.setting.boltzmann))
 
     @property
+    def pressure(self) -> Tensor:
+        return self._means.finish(self._stress().diagonal(dim1=-2, dim2=-1).mean(-1))
+
+    @property
     def stress(self) -> Tensor:
+        return self._means.finish(self._stress())
+
+    def _stress(self) -> Tensor:
         plain = self._moments()
         lost = self._lost(plain)
         # Only its part per molecule is boosted, and the other N - 1 particles feel that change.
         boosted = self._moments((1 - lost) * _whole_particle(lost))
         stress = boosted.stress * _over(plain.density, boosted.density)[..., None]
-        return self._means.finish(_over(stress, 1 - lost[..., None]))
+        return _over(stress, 1 - lost[..., None])
 
     @property
     def heat_flux(self) -> Tensor:

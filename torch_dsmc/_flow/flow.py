@@ -153,7 +153,7 @@ class Flow(Physical):
         dt, acceleration = self._constants()
         start, weight, value = to_state(particles, self.grid, gas)
         thin = (particles._thin or no_thin_start(start)).if_beside(
-            start, value, (self.grid.size, gas.names)
+            start, value, (self.grid.size, self.grid.origin, gas.names)
         )
         plan, numbers = make_plan(
             gas,

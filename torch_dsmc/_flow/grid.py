@@ -15,13 +15,14 @@ AXES = "xyz"
 
 @dataclass(frozen=True, init=False)
 class Grid:
-    """A box from the origin, with 0 to 3 axes of equal cells. `Grid()` is a uniform gas.
+    """A box with 0 to 3 axes of equal cells. `Grid()` is a uniform gas.
 
     The box is one unit long in each missing direction. Velocities always have three components.
 
     Args:
         size: The length of each axis.
         cells: The number of cells along each.
+        origin: The box's lower corner: one number, or one for each axis.
 
     >>> grid = td.Grid(size=[1.0], cells=[4])
     >>> grid.faces, grid.centres("x")
@@ -30,8 +31,15 @@ class Grid:
 
     size: tuple[float, ...]
     cells: tuple[int, ...]
+    origin: tuple[float, ...]
 
-    def __init__(self, size: Iterable[float] = (), cells: Iterable[int] = ()) -> None:
+    def __init__(
+        self,
+        size: Iterable[float] = (),
+        cells: Iterable[int] = (),
+        *,
+        origin: Iterable[float] | float = 0,
+    ) -> None:
         lengths, counts = _listed("size", size), _listed("cells", cells)
         if len(lengths) != len(counts) or len(lengths) > 3:
             raise ValueError(
@@ -42,6 +50,21 @@ class Grid:
         counts = [checks.whole_number("Each of cells", count, least=1) for count in counts]
         object.__setattr__(self, "size", tuple(lengths))
         object.__setattr__(self, "cells", tuple(counts))
+        corner = _listed("origin", origin) if _is_listed(origin) else [origin] * len(counts)
+        if len(corner) != len(counts):
+            raise ValueError(
+                f"origin must be one number, or one for each of the {len(counts)} axes, got "
+                f"{origin!r}."
+            )
+        corner = [constant("origin", x, checks.FINITE) for x in corner]
+        object.__setattr__(self, "origin", tuple(corner))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"origin": (0.0,) * len(state["size"])} | state)  # 0.1.0 had none.
+
+    def __repr__(self) -> str:
+        moved = f", origin={self.origin}" if any(self.origin) else ""
+        return f"Grid(size={self.size}, cells={self.cells}{moved})"
 
     @property
     def faces(self) -> tuple[str, ...]:
@@ -60,7 +83,7 @@ class Grid:
     def centres(self, axis: str = "x") -> Tensor:
         """The coordinates of the cells' centres along an axis."""
         index = AXES.index(checks.one_of("axis", axis, tuple(AXES[: len(self.cells)])))
-        return (torch.arange(self.cells[index]) + 0.5) * self.spacing[index]
+        return (torch.arange(self.cells[index]) + 0.5) * self.spacing[index] + self.origin[index]
 
     def face_cells(self, face: str) -> tuple[int, ...]:
         """The shape of a face's cells: the grid's, without the face's own axis."""
@@ -86,7 +109,11 @@ def constant(name: str, value: Any, allowed: checks.Range) -> float:
     return float(checks.values_of(value))
 
 
+def _is_listed(values: Any) -> bool:
+    return isinstance(values, Iterable) and getattr(values, "ndim", 1) != 0
+
+
 def _listed(name: str, values: Any) -> list[Any]:
-    if not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
+    if not _is_listed(values):
         raise TypeError(f"{name} must list a number for each axis, got {values!r}. Use [{values}].")
     return list(values)

@@ -18,9 +18,13 @@ class Setting:
 
     size: tuple[float, ...]
     cells: tuple[int, ...]
+    origin: tuple[float, ...]
     walls: dict[str, tuple[int, tuple[int, ...]]]  # each one's first element, and its shape
     density: Tensor  # (C,) that one particle gives its cell
     flux: Tensor  # (F,) that one particle in each step gives its element
+    area: Tensor  # (F,)
+    normal: Tensor  # (F, 3) into the gas
+    has_torque: bool  # false if it was saved by a release that tallied none
     dt: float
     steps: int
     window_ends: list[int]

@@ -61,6 +61,8 @@ class Particles:
     species_names: tuple[str, ...] | None = field(default=None, kw_only=True)
     # Each one's own key to its random numbers.
     _identity: Tensor | None = field(default=None, repr=False, kw_only=True)
+    # The positions as a run holds them. Adding the grid's origin has rounded off digits of those.
+    _from_corner: Tensor | None = field(default=None, repr=False, kw_only=True)
     # From `fill`, for the gradient where its gas has no particles.
     _thin: ThinStart | None = field(default=None, repr=False, kw_only=True)
     # The weight's value, which outlives the last particle.
@@ -171,10 +173,18 @@ def _warn_if_lost(molecules: float, gradient: Tensor | None) -> None:
 
 
 def from_state(
-    state: State, weight: Tensor, value: float, layout: Layout, names: tuple[str, ...]
+    state: State,
+    weight: Tensor,
+    value: float,
+    layout: Layout,
+    names: tuple[str, ...],
+    origin: tuple[float, ...],
 ) -> Particles:
     """`weight` is float64 on the host, and all its entries are `value`."""
-    columns = layout.split(state.rows)
+    columns, from_corner = layout.split(state.rows), None
+    if any(origin):
+        from_corner = columns["position"].clone()
+        columns["position"] = from_corner + from_corner.new_tensor(origin)
     for name in ENERGIES:  # Atoms have none, and a single column needs no dimension.
         if (energy := columns.pop(name)).shape[1]:
             columns[name] = energy.squeeze(1)
@@ -187,6 +197,7 @@ def from_state(
         step=state.step,
         species_names=None if names == UNNAMED else names,
         _identity=state.identities().clone(),
+        _from_corner=from_corner,
         _value=value,
     )
     particles._set_weight(weight)

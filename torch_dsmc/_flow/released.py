@@ -30,7 +30,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     means = {
         "setting": setting,
         "cells": old.cells.detach() * scales[0] / old.plan.weight,
-        "faces": old.faces.detach() * scales[1] / old.plan.weight,
+        "faces": _with_angular(old.faces.detach()) * scales[1] / old.plan.weight,
         "crowds": old.cells.new_zeros(*old.cells.shape[:-2], rows, 3),
         "masses": old.masses.detach(),
         "only": vars(old)["species"].start,
@@ -40,9 +40,14 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     if "_blocks" in state:
         cells, faces = map(torch.from_numpy, state["_blocks"])
         crowds = cells.new_zeros(*cells.shape[:2], rows, 3)
-        state["_blocks"] = {"cells": cells, "faces": faces, "crowds": crowds}
+        state["_blocks"] = {"cells": cells, "faces": _with_angular(faces), "crowds": crowds}
         state["_slots"] = np.asarray(state["_slots"]).tolist()
     return state
+
+
+def _with_angular(faces: torch.Tensor) -> torch.Tensor:
+    """Zeros in place of the three terms that were not tallied."""
+    return torch.cat([faces[..., :6], torch.zeros_like(faces[..., :3]), faces[..., 6:]], -1)
 
 
 def _setting(plan: Any, finish: Any) -> dict[str, Any]:
@@ -53,9 +58,13 @@ def _setting(plan: Any, finish: Any) -> dict[str, Any]:
     return {
         "size": grid.size,
         "cells": grid.cells,
+        "origin": grid.origin,
         "walls": {face: (int(first[index]), grid.face_cells(face)) for index, face in named},
         "density": torch.from_numpy(np.full(math.prod(grid.cells), density)),
         "flux": torch.from_numpy(density * np.array(grid.spacing)[face_of // 2] / dt),
+        "area": torch.from_numpy(grid.cell_volume / np.array(grid.spacing)[face_of // 2]),
+        "normal": torch.from_numpy(np.eye(3)[face_of // 2] * (1 - 2 * (face_of % 2))[:, None]),
+        "has_torque": False,
         "dt": dt,
         "steps": plan.steps,
         "window_ends": ends.tolist(),

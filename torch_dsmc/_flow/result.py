@@ -47,7 +47,8 @@ class FlowResult(Fields):
 
     @property
     def grid(self) -> Grid:
-        return Grid(self._means.setting.size, self._means.setting.cells)
+        setting = self._means.setting
+        return Grid(setting.size, setting.cells, origin=setting.origin)
 
     @property
     def error(self) -> Fields:
@@ -121,7 +122,9 @@ def make_result(
     by_window = {"cells": sums[0], "faces": sums[1], "crowds": by_block["crowds"].sum(1)}
     states = torch.from_numpy(np.where(plan.windows.ends == 0, 1, plan.windows.length))
     means = _means_of(_setting_of(plan, final.rows), by_window, states, slots, masses)
-    particles = from_state(final, weight, plan.weight, plan.model.layout, plan.names)
+    particles = from_state(
+        final, weight, plan.weight, plan.model.layout, plan.names, plan.grid.origin
+    )
     return FlowResult(means, by_block, slots, particles)
 
 
@@ -131,9 +134,13 @@ def _setting_of(plan: Plan, like: Tensor) -> Setting:
     return Setting(
         size=grid.size,
         cells=grid.cells,
+        origin=grid.origin,
         walls={face: (int(surface.first[index]), grid.face_cells(face)) for index, face in named},
         density=torch.from_numpy(mesh.weight / mesh.volume),
         flux=torch.from_numpy(mesh.weight[surface.cell] / (surface.area * model.dt)),
+        area=torch.from_numpy(surface.area),
+        normal=torch.from_numpy(surface.normal.copy()),
+        has_torque=True,
         dt=model.dt,
         steps=plan.steps,
         window_ends=plan.windows.ends.tolist(),

@@ -12,6 +12,7 @@ from .._support.checks import Number, Range, values_of
 from .._support.eager import eager
 from .._support.physical import Physical, describe, on_host
 from .base import Coefficients, Kernel, TableKernel
+from .collisionless import NEVER, Collisionless
 from .masses import read_only
 from .transport import Fractions, stack_numbers
 from .vss import PAIR_RANGES, VSS, least_speed, vss_coefficients
@@ -38,7 +39,7 @@ class Mixture(Kernel):
 
     Args:
         species: Kernels by name, or a list of them, which are then named "0", "1" and so on. Each
-            is a `VSS`, a `Molecule` or a table with a mass.
+            is a `VSS`, a `Molecule`, or a table or `Collisionless` with a mass.
         cross: For pairs of names, any of diameter, omega, t_ref and alpha; or a table, which a
             species may also have with itself.
 
@@ -148,12 +149,23 @@ class Mixture(Kernel):
 
     def pair(self, first: Key, second: Key) -> dict[str, Number]:
         """The diameter, omega, t_ref and alpha that collisions of these two species use."""
+        if self._never_meet(first, second):
+            raise ValueError(
+                f"The pair {first!r}, {second!r} never collides, so it has no numbers."
+            )
         if isinstance(self[first, second], TableKernel):
             raise ValueError(
                 f"The pair {first!r}, {second!r} is a table, and has no VSS numbers. The table is "
                 f"mixture[{first!r}, {second!r}]."
             )
         return {name: self._number(first, second, name) for name in PAIR_RANGES}
+
+    def _never_meet(self, first: Key, second: Key) -> bool:
+        return any(isinstance(self[key], Collisionless) for key in (first, second))
+
+    def _idle_channels(self) -> list[int]:
+        idle = [s for s, gas in enumerate(self) if isinstance(gas, Collisionless)]
+        return sorted({self._channel(*sorted((s, t))) for s in idle for t in range(len(self))})
 
     def _number(self, first: Key, second: Key, name: str) -> Number:
         if self[first, second]._has(name):
@@ -250,17 +262,20 @@ class Mixture(Kernel):
 
     def _coefficients(self) -> Coefficients:
         *law, share = vss_coefficients(*self._columns())
-        zeros = dict.fromkeys(self._tabulated(), 0.0)
+        zeros = dict.fromkeys([*self._tabulated(), *self._idle_channels()], 0.0)
         log_rate, beta, kappa = (_overwrite(column, zeros) for column in law)
-        return log_rate, beta, kappa, share
+        return _overwrite(log_rate, dict.fromkeys(self._idle_channels(), NEVER)), beta, kappa, share
 
     def _least_speed(self) -> Tensor:
-        return _overwrite(least_speed(*self._columns()), dict.fromkeys(self._tabulated(), 0.0))
+        zeros = dict.fromkeys([*self._tabulated(), *self._idle_channels()], 0.0)
+        return _overwrite(least_speed(*self._columns()), zeros)
 
     def _modes(self) -> tuple[Modes, ...]:
         modes = tuple(gas._modes()[0] for gas in self)
         molecules = [s for s, each in enumerate(modes) if any(each)]
         for s, t in itertools.product(molecules, range(len(self))):
+            if self._never_meet(s, t):
+                continue
             # The share of the energy that a mode takes follows from the pair's omega.
             if isinstance(self[s, t], TableKernel):
                 raise ValueError(
@@ -278,7 +293,13 @@ class Mixture(Kernel):
         tables = [s for s, gas in enumerate(self) if not isinstance(gas, VSS)]
         for s, t in itertools.product(tables, range(len(self))):
             own = self[s, t]
-            if not (isinstance(own, TableKernel) or all(map(own._has, PAIR_RANGES))):
+            if self._never_meet(s, t):
+                if isinstance(own, TableKernel) or any(map(own._has, PAIR_RANGES)):
+                    raise ValueError(
+                        f"The pair {self.names[s]}, {self.names[t]} has a law, but a Collisionless "
+                        "species collides with nothing. Leave the pair out, or use a VSS."
+                    )
+            elif not (isinstance(own, TableKernel) or all(map(own._has, PAIR_RANGES))):
                 raise ValueError(
                     f"{self.names[s]} is a table, so the pair {self.names[s]}, {self.names[t]} has "
                     "no mean to fall back on. In cross, give it a table, or all of: "
@@ -290,7 +311,7 @@ class Mixture(Kernel):
 
 
 def _is_gas(kernel: Any) -> bool:
-    return isinstance(kernel, VSS | TableKernel) and kernel._masses() is not None
+    return isinstance(kernel, VSS | TableKernel | Collisionless) and kernel._masses() is not None
 
 
 def _overwrite(column: Tensor, by_channel: Mapping[int, Number]) -> Tensor:

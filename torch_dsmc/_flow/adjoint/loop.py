@@ -85,7 +85,8 @@ def _scale(plan: Plan, census: Census, prices: Tallies, final: Tensor) -> float:
     cell_terms = np.r_[
         speed ** np.repeat(range(4), [1, 3, 6, 3]), energy * speed ** np.repeat([0, 1], [2, 3])
     ]
-    face_terms = np.r_[speed ** np.array([0, 1, 1, 1, 2]), energy, 1]
+    angular = [speed * max(plan.grid.size, default=0)] * 3
+    face_terms = np.r_[speed ** np.array([0, 1, 1, 1, 2]), energy, angular, 1]
     sizes = [
         np.abs(part * terms[: part.shape[-1]]).max(initial=0)
         for part, terms in zip(prices, (cell_terms, face_terms), strict=True)

@@ -122,7 +122,10 @@ def _of_hit(values: np.ndarray, first: int, layout: Layout) -> Any:
     internal = 0.0
     for column in range(first + MODES, first + layout.state):
         internal += values[column]
-    return face_terms(like(0.0, (values[first], values[first + 1], values[first + 2])), internal)
+    v = like(0.0, (values[first], values[first + 1], values[first + 2]))
+    x, axes = HIT_STATES + layout.state + layout.position, layout.earned - layout.position
+    y, z = values[x + 1] if axes > 1 else 0.0, values[x + 2] if axes > 2 else 0.0
+    return face_terms(v, internal, (np.float64(values[x]), y, z))
 
 
 @stage

@@ -14,7 +14,10 @@ from ..grid import Grid
 
 
 class Mesh(NamedTuple):
-    """Cells are numbered with the last axis running fastest. Tuples are padded to three axes."""
+    """Cells are numbered with the last axis running fastest. Tuples are padded to three axes.
+
+    Within a run, positions are measured from the box's lower corner.
+    """
 
     axes: int
     size: tuple[float, ...]

@@ -64,9 +64,13 @@ def fill(
         in_each = max(count, CROWDS[1]) // int(is_thin.sum()) + 1
         rows, key, score = _sample(read, gas, grid, in_each * is_thin, own)
         weight, shares = Together.apply(weight, molecules.flatten()[key] / in_each * (1 + score))
-        kinds, box = plain(key % len(gas.names)).astype(np.int32), (grid.size, gas.names)
+        kinds, box = (
+            plain(key % len(gas.names)).astype(np.int32),
+            (grid.size, grid.origin, gas.names),
+        )
         thin = ThinStart(plain(rows), kinds, shares, box, mark(start, value))
-    particles = from_state(start, weight, value, layout_of(gas.molecules, mesh.axes), gas.names)
+    layout = layout_of(gas.molecules, mesh.axes)
+    particles = from_state(start, weight, value, layout, gas.names, grid.origin)
     particles._thin = thin
     return particles
 

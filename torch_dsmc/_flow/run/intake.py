@@ -80,18 +80,31 @@ def _velocity(particles: Particles) -> Tensor:
 
 def _position(particles: Particles, grid: Grid) -> Tensor:
     position = _constant(particles, "position", (len(particles), len(grid.size)))
-    inside = [position[:, :0]]
-    for axis, length in enumerate(grid.size):
+    inside, measured = [position[:, :0]], _from_corner(position, particles._from_corner, grid)
+    for axis, (low, length) in enumerate(zip(grid.origin, grid.size, strict=True)):
+        slack = _ROUNDING * abs(low)
         for x in _extremes(position[:, axis]):
-            if not 0 <= x <= length * (1 + _ROUNDING):
+            if not -slack <= x - low <= length * (1 + _ROUNDING) + slack:
                 raise ValueError(
-                    f"A particle's position is {AXES[axis]}={x:g}, outside the box from 0 to "
-                    f"{length:g}. Remove it, or move it inside."
+                    f"A particle's position is {AXES[axis]}={x:g}, outside the box from {low:g} to "
+                    f"{low + length:g}. Remove it, or move it inside."
                 )
         inside.append(
-            position[:, axis, None].clamp_max(min(length, torch.finfo(position.dtype).max))
+            measured[:, axis, None].clamp(0, min(length, torch.finfo(position.dtype).max))
         )
     return torch.cat(inside, 1)
+
+
+def _from_corner(position: Tensor, held: Tensor | None, grid: Grid) -> Tensor:
+    """Where a position is still the one that a run gave, it gets all of that run's digits back."""
+    if not any(grid.origin):
+        return position
+    origin = position.new_tensor(grid.origin)
+    if held is None or held.shape != position.shape:
+        return position - origin
+    held = held.to(position)
+    is_same = (held + origin == position) | (held.float() + origin.float() == position)
+    return held.where(is_same, position - origin)
 
 
 def _energies(particles: Particles, gas: Gas, species: Tensor) -> dict[str, Tensor]:

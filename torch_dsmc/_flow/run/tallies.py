@@ -12,7 +12,7 @@ ATOM_TERMS, MOLECULE_TERMS = 13, 18
 SQUARES = [PRODUCTS, PRODUCTS + 3, PRODUCTS + 5]
 
 # A face cell's terms, for what arrives less what leaves. The last counts arrivals alone.
-KINETIC, CARRIED, ARRIVALS, FACE_TERMS = 4, 5, 6, 7
+KINETIC, CARRIED, ANGULAR, ARRIVALS, FACE_TERMS = 4, 5, 6, 9, 10
 
 CROWD_TERMS = 3
 
@@ -38,9 +38,10 @@ def crowd_terms(count: Scalar, mass: Scalar, momentum: Vector) -> tuple[Scalar, 
     return count, count.clamp(0, 1), dot(momentum, momentum) / mass.clamp_min(1e-30)
 
 
-def face_terms(v: Vector, internal: Scalar) -> tuple[Scalar, ...]:
-    """The terms between COUNT and ARRIVALS."""
-    return *v, dot(v, v) / 2, internal
+def face_terms(v: Vector, internal: Scalar, at: Vector) -> tuple[Scalar, ...]:
+    """The terms between COUNT and ARRIVALS. `at` is the position, and 0 in missing directions."""
+    angular = at[1] * v[2] - at[2] * v[1], at[2] * v[0] - at[0] * v[2], at[0] * v[1] - at[1] * v[0]
+    return *v, dot(v, v) / 2, internal, *angular
 
 
 def add_terms(totals: tuple[Scalar, ...], terms: tuple[Scalar, ...]) -> tuple[Scalar, ...]:

@@ -20,7 +20,7 @@ class ThinStart(NamedTuple):
     rows: np.ndarray  # as in a `State`
     species: np.ndarray
     weight: Tensor  # the molecules that each stands for, which may be 0, in float64 on the host
-    box: tuple[object, ...] = ()  # the grid's size and the species' names
+    box: tuple[object, ...] = ()  # the grid's size and origin, and the species' names
     beside: np.ndarray = np.zeros(0)  # the real particles' `mark`
 
     def if_beside(self, start: State, weight: float, box: tuple[object, ...]) -> "ThinStart":

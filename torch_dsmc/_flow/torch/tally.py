@@ -65,9 +65,12 @@ class Tally:
         model, prices, is_summed = self._model, self._prices.faces, len(self._on_host.faces)
         if not is_summed and prices is None:
             return
-        states = torch.stack(around_hits(hits.values.T, model.layout)[:2]).movedim(2, 0)
+        before, after, position = around_hits(hits.values.T, model.layout)
+        states = torch.stack([before, after]).movedim(2, 0)
+        at = torch.nn.functional.pad(position, (0, 3 - model.mesh.axes)).unbind(1)
         one = torch.ones_like(states[0])
-        terms = torch.stack([one, *tallies.face_terms(states[:3].unbind(), states[3:].sum(0)), one])
+        carried = tallies.face_terms(states[:3].unbind(), states[3:].sum(0), at)
+        terms = torch.stack([one, *carried, one])
         terms *= torch.stack([hits.tags[KIND] != ENTERED, hits.tags[KIND] != LEFT])
         arriving, leaving = terms.unbind(1)
         leaving[tallies.ARRIVALS] = 0

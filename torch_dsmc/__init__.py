@@ -12,8 +12,8 @@ from ._files.sparta_writer import write_sparta
 from ._files.surface_writer import write_surface
 from ._files.surfaces import read_surface
 from ._files.vtk import write_vtk
+from ._flow.body import Body
 from ._flow.boundaries import CercignaniLampis, GasState, Wall
-from ._flow.checks.advice import ResolutionWarning
 from ._flow.flow import Flow
 from ._flow.grid import Grid
 from ._flow.particles import Particles
@@ -44,7 +44,12 @@ from ._relaxation.problem import StepInfo
 from ._relaxation.solver import DSMC, dsmc, expectation
 from ._support.physical import BOLTZMANN
 from ._support.ranks import mean_across_ranks
-from ._support.warnings import GradientWarning, InternalEnergyWarning, MajorantWarning
+from ._support.warnings import (
+    GradientWarning,
+    InternalEnergyWarning,
+    MajorantWarning,
+    ResolutionWarning,
+)
 
 __version__ = "0.1.0"
 
@@ -53,6 +58,7 @@ __all__ = [
     "DSMC",
     "ELEMENTARY_CHARGE",
     "VSS",
+    "Body",
     "CercignaniLampis",
     "Collisionless",
     "Coulomb",

@@ -7,7 +7,7 @@ from flow_helpers import assert_near, coarse, flow_with
 from helpers import linux_only, run_python
 
 import torch_dsmc as td
-from torch_dsmc._flow.run import plan
+from torch_dsmc._flow import flow as front
 
 pytestmark = coarse
 
@@ -15,14 +15,15 @@ pytestmark = coarse
 @pytest.fixture
 def unequal(monkeypatch):
     """Of three cells, the second has half its volume open, and the third thrice the weight."""
-    make_mesh = plan.make_mesh
+    make_plan = front.make_plan
 
-    def changed(*arguments):
-        mesh = make_mesh(*arguments)
+    def changed(gas, grid, box, *others, **options):
+        mesh = box.mesh
         volume, weight = mesh.volume * np.array([1, 0.5, 1]), mesh.weight * np.array([1, 1, 3])
-        return mesh._replace(volume=volume, weight=weight)
+        box = box._replace(mesh=mesh._replace(volume=volume, weight=weight))
+        return make_plan(gas, grid, box, *others, **options)
 
-    monkeypatch.setattr(plan, "make_mesh", changed)
+    monkeypatch.setattr(front, "make_plan", changed)
 
 
 @pytest.mark.usefixtures("unequal")

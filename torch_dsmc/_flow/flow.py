@@ -16,18 +16,20 @@ from .._support.physical import Physical
 from .._support.random import generator_for, seed_of
 from . import torch as torch_backend
 from .adjoint.chain import link_behind
+from .body import Body, check_bodies, shapes_of
 from .boundaries import GasState, Surroundings
-from .geometry.mesh import Mesh, make_mesh
-from .geometry.surface import make_surface
+from .geometry.box import Box, make_box
 from .grid import Grid, constant
 from .particles import Particles
 from .result import FlowResult, Observer, Slots, StepReporter, make_result
 from .run.fill import fill
 from .run.function import Call, simulate
 from .run.gas import NO_VMAP, Gas, plain, read_gas
-from .run.intake import to_state
-from .run.plan import Windows, make_plan, require_room_for_cells
+from .run.intake import require_in_gas, to_state
+from .run.plan import Windows, make_plan, require_room_for_cells, require_scales_fit
+from .run.problem import numpy_kind
 from .run.thin_start import no_thin_start
+from .surface import Surface
 from .walls.table import DENSITY, check_boundaries, read_boundaries
 
 
@@ -35,7 +37,7 @@ class Flow(Physical):
     """A gas in a box, by DSMC. Each step collides pairs within each cell, and then moves them.
 
     Every number of the kernel, the boundaries and the filled state can get its gradient, which
-    stays right over long runs. `dt`, the grid and the acceleration cannot.
+    stays right over long runs. `dt`, the grid, the acceleration and a body's vertices cannot.
 
     Args:
         kernel: The collision law: a `PowerLaw`, `VSS`, `Molecule`, `TabulatedKernel` or `Mixture`.
@@ -43,6 +45,7 @@ class Flow(Physical):
         dt: The time step; a fraction of the time between collisions.
         boundaries: A `Wall`, `CercignaniLampis` or `GasState` by face: "x-", "x+", "y-" and so on.
             An axis with neither face named is periodic.
+        bodies: A `Body` by name, on a grid of two or three axes.
         acceleration: Three components, the same for all particles.
 
     >>> walls = {"x-": td.Wall(1.0), "x+": td.Wall(1.0, (0, 1.0, 0)).learn("temperature")}
@@ -54,6 +57,7 @@ class Flow(Physical):
     """
 
     boundaries: Any  # Any mapping that is assigned becomes an `nn.ModuleDict`.
+    bodies: Any  # Likewise.
 
     def __init__(
         self,
@@ -62,14 +66,20 @@ class Flow(Physical):
         *,
         dt: float,
         boundaries: Mapping[str, Surroundings] | None = None,
+        bodies: Mapping[str, Body] | None = None,
         acceleration: Sequence[float] | Tensor | None = None,
     ) -> None:
         super().__init__()
         self.kernel, self.grid, self.dt, self.acceleration = kernel, grid, dt, acceleration
-        self.boundaries = boundaries
+        self.boundaries, self.bodies = boundaries, bodies
         self._constants()
         with torch.no_grad():
-            self._read_box(read_gas(kernel))
+            gas = read_gas(kernel)
+            self._table(self._box(gas, _widest(self)), gas)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._modules.setdefault("bodies", nn.ModuleDict())  # 0.1.0 had none.
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "grid" and not isinstance(value, Grid):
@@ -82,6 +92,15 @@ class Flow(Physical):
             by_face: dict[str, Any] = dict(value.items()) if value else {}
             check_boundaries(by_face, self.grid)
             value = nn.ModuleDict(by_face)
+        if name == "bodies":
+            if not isinstance(value, Mapping | nn.ModuleDict | None):
+                raise TypeError(
+                    f"bodies must be a dict by name, got {type(value).__name__}. Pass "
+                    "{'name': Body(surface, boundary)}."
+                )
+            by_name: dict[str, Any] = dict(value.items()) if value else {}
+            check_bodies(by_name, self.grid)
+            value = nn.ModuleDict(by_name)
         super().__setattr__(name, value)
 
     def _constants(self) -> tuple[float, np.ndarray]:
@@ -95,13 +114,16 @@ class Flow(Physical):
         acceleration = np.array([constant("acceleration", x, checks.FINITE) for x in given])
         return constant("dt", self.dt, checks.POSITIVE), acceleration
 
-    def _read_box(self, gas: Gas) -> tuple[Mesh, Tensor]:
-        """The mesh, with weights of 1, and the boundaries' table."""
+    def _box(self, gas: Gas, like: Tensor) -> Box:
+        """For positions like these, and with weights of 1."""
         require_room_for_cells(self.grid, len(gas.names))
         boundaries = dict(self.boundaries)
         check_boundaries(boundaries, self.grid)
-        mesh = make_mesh(self.grid, boundaries, 1.0)
-        return mesh, read_boundaries(boundaries, self.grid, make_surface(self.grid, mesh), gas)[0]
+        shapes = shapes_of(dict(self.bodies), self.grid)
+        return make_box(self.grid, boundaries, shapes, numpy_kind(like).type)
+
+    def _table(self, box: Box, gas: Gas) -> Tensor:
+        return read_boundaries(dict(self.boundaries), dict(self.bodies), self.grid, box, gas)[0]
 
     @eager
     def fill(
@@ -117,10 +139,10 @@ class Flow(Physical):
                 f"state must be a GasState, got {state!r}. Use GasState(density, temperature)."
             )
         count, gas = checks.whole_number("n", n, least=1), read_gas(self.kernel)
-        mesh, table = self._read_box(gas)
-        densest = float(plain(table)[..., DENSITY].sum(1).max(initial=0))
+        box = self._box(gas, like := _widest(self, state))
+        densest = float(plain(self._table(box, gas))[..., DENSITY].sum(1).max(initial=0))
         generator = generator_for(seed, torch.device("cpu"))
-        return fill(state, gas, self.grid, mesh, count, densest, _widest(self, state), generator)
+        return fill(state, gas, self.grid, box, count, densest, like, generator)
 
     @eager
     def forward(
@@ -152,13 +174,18 @@ class Flow(Physical):
         observers, gas = observers_of(on_step), read_gas(self.kernel)
         dt, acceleration = self._constants()
         start, weight, value = to_state(particles, self.grid, gas)
+        require_scales_fit(self.grid, dt, start.rows.dtype)
+        box = self._box(gas, start.rows)
+        require_in_gas(start, self.grid, box)
         thin = (particles._thin or no_thin_start(start)).if_beside(
             start, value, (self.grid.size, self.grid.origin, gas.names)
         )
         plan, numbers = make_plan(
             gas,
             self.grid,
+            box,
             dict(self.boundaries),
+            dict(self.bodies),
             dt=dt,
             acceleration=acceleration,
             weight=value,
@@ -195,7 +222,7 @@ def _widest(*modules: nn.Module) -> Tensor:
     for module in modules:
         found += module.parameters()
         for part in module.modules():
-            if isinstance(part, Physical):
+            if isinstance(part, Physical) and not isinstance(part, Surface):
                 given = [name for name in part._ranges if name in part._buffers]
                 found += [part._like(), *(getattr(part, name) for name in given)]
     is_wide = any(tensor.dtype == torch.float64 for tensor in found)

@@ -10,6 +10,8 @@ from .run import tallies
 
 
 class _Loads(Outputs):
+    _sides = (1, 1)  # how much the front and the back of a thin wall count
+
     def __init__(self, means: Means, face: str) -> None:
         super().__init__(means)
         self._face = face
@@ -22,7 +24,11 @@ class _Loads(Outputs):
     def _by_element(self, by_mass: bool) -> Tensor:
         """Per area and time, shape (..., elements, terms)."""
         means = self._means
-        terms = self._own(means.faces.unflatten(-2, (-1, len(means.masses))), -3)
+        every = means.faces.unflatten(-2, (-1, len(means.masses)))
+        terms, backs = self._own(every, -3) * self._sides[0], means.setting.backs.get(self._face)
+        if backs is not None and len(backs):
+            first = means.setting.walls[self._face][0] + terms.shape[-3]
+            terms = terms.index_add(-3, backs, every.narrow(-3, first, len(backs)) * self._sides[1])
         terms = terms[..., means.species, :]
         return (terms * means.masses[means.species, None] if by_mass else terms).sum(-2)
 
@@ -64,14 +70,30 @@ class FaceFluxes(_Loads):
         energy_flux: Into the wall, internal energy included.
         number_flux: Into the wall, less what comes out of it. So it is 0 unless that is open.
         incident_flux: The molecules that arrive.
+        front, back: Of a thin wall, the side that the normal points to and the other, each as
+            `FaceFluxes`. The wall's own are their sum, so its pressure is their difference.
     """
+
+    @property
+    def front(self) -> "FaceFluxes":
+        return self._of_sides(1, 0)
+
+    @property
+    def back(self) -> "FaceFluxes":
+        return self._of_sides(0, 1)
+
+    def _of_sides(self, front: int, back: int) -> "FaceFluxes":
+        side = FaceFluxes(self._means, self._face)
+        side._sides = front, back
+        return side
 
     def _gathered(self, values: Tensor) -> Tensor:
         shape = self._means.setting.walls[self._face][1]
         return values.reshape(*values.shape[:-2], *shape, -1)
 
     def _normal(self) -> Tensor:
-        return self._gathered(self._own(self._means.setting.normal, 0))
+        normal = self._gathered(self._own(self._means.setting.normal, 0))
+        return normal if self._sides[0] else -normal
 
     @property
     def pressure(self) -> Tensor:

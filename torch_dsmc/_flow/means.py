@@ -20,6 +20,7 @@ class Setting:
     cells: tuple[int, ...]
     origin: tuple[float, ...]
     walls: dict[str, tuple[int, tuple[int, ...]]]  # each one's first element, and its shape
+    backs: dict[str, Tensor]  # a body's two-sided elements, whose backs follow all its fronts
     density: Tensor  # (C,) that one particle gives its cell
     flux: Tensor  # (F,) that one particle in each step gives its element
     area: Tensor  # (F,)

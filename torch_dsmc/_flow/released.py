@@ -60,6 +60,7 @@ def _setting(plan: Any, finish: Any) -> dict[str, Any]:
         "cells": grid.cells,
         "origin": grid.origin,
         "walls": {face: (int(first[index]), grid.face_cells(face)) for index, face in named},
+        "backs": {},
         "density": torch.from_numpy(np.full(math.prod(grid.cells), density)),
         "flux": torch.from_numpy(density * np.array(grid.spacing)[face_of // 2] / dt),
         "area": torch.from_numpy(grid.cell_volume / np.array(grid.spacing)[face_of // 2]),

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._support.ranks import mean_across_ranks
 from .checks.float_range import open_ledger
 from .fields import Fields
+from .geometry.surface import NO_FACE
 from .grid import Grid
 from .means import Means, Setting
 from .particles import Particles, from_state
@@ -131,12 +132,20 @@ def make_result(
 def _setting_of(plan: Plan, like: Tensor) -> Setting:
     grid, model, mesh, surface = plan.grid, plan.model, plan.mesh, plan.surface
     named = [(index, face) for index, face in enumerate(grid.faces) if index in surface.boundary]
+    walls = {face: (int(surface.first[index]), grid.face_cells(face)) for index, face in named}
+    first, backs = int(surface.first[NO_FACE]), {}
+    for name, body in plan.solids.bodies.items() if plan.solids else ():
+        walls[name] = first, (len(body.corners) - len(body.backs),)
+        first, backs[name] = first + len(body.corners), torch.from_numpy(body.backs)
     return Setting(
         size=grid.size,
         cells=grid.cells,
         origin=grid.origin,
-        walls={face: (int(surface.first[index]), grid.face_cells(face)) for index, face in named},
-        density=torch.from_numpy(mesh.weight / mesh.volume),
+        walls=walls,
+        backs=backs,
+        density=torch.from_numpy(
+            mesh.weight / np.where(mesh.volume > 0, mesh.volume, grid.cell_volume)
+        ),
         flux=torch.from_numpy(mesh.weight[surface.cell] / (surface.area * model.dt)),
         area=torch.from_numpy(surface.area),
         normal=torch.from_numpy(surface.normal.copy()),

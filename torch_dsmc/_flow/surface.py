@@ -96,10 +96,14 @@ class Surface(Physical):
     @property
     def groups(self) -> dict[str, Tensor]:
         """The indices of each group's elements."""
+        device = self.vertices.device
+        return {name: torch.tensor(own, device=device) for name, own in self._members().items()}
+
+    def _members(self) -> dict[str, np.ndarray]:
         names, group = np.unique(self._labels, return_inverse=True)
         members = dict(zip(names.tolist(), topology.members(group), strict=True))
         in_order = sorted(members, key=lambda name: members[name][0])
-        return {name: torch.tensor(members[name], device=self.vertices.device) for name in in_order}
+        return {name: members[name] for name in in_order}
 
     @property
     def area(self) -> Tensor:

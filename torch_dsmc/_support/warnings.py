@@ -11,3 +11,7 @@ class GradientWarning(UserWarning):
 
 class InternalEnergyWarning(UserWarning):
     """A reader left out what a file says about internal energy; the message says what."""
+
+
+class ResolutionWarning(UserWarning):
+    """A flow's cells, time step, particles or lead-in are too coarse or too few for its gas."""

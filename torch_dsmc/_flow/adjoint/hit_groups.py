@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..._support.tensors import upload
 from ..events.log import ELEMENT, FIRST_HIT, PARTICLE, STEP_SHIFT, TIME_LEFT, Log, around_hits
+from ..geometry.surface import NO_FACE
 from ..run.census import Census
 from ..run.plan import Plan
 from ..run.problem import MAX_ROUNDS
@@ -16,18 +17,23 @@ from .tuning import PIECES, SHARE_OF_BOX
 # The bits of a hit's time that count its particle's earlier hits in the same slot.
 _RANK_BITS = MAX_ROUNDS.bit_length()
 
+# In boxes. A body's element that is longer gets no more pieces, as most would lie outside.
+_LONGEST = 4
+
 
 class HitGroups:
     def __init__(self, plan: Plan, census: Census, like: Tensor) -> None:
-        grid, edges = plan.grid, plan.surface.outline[:, 3:].reshape(-1, 2, 3)
+        edges, sizes = plan.surface.outline[:, 3:].reshape(-1, 2, 3), _sizes(plan)
         self._plan, self._like = plan, like
-        shares = np.abs(edges / plan.mesh.size).max(2) * PIECES.get(plan.mesh.axes, 1)
+        shares = np.abs(edges / sizes[:, None]).max(2).clip(max=_LONGEST)
+        shares *= PIECES.get(plan.mesh.axes, 1)
         self._splits = np.ceil(shares - 1e-6).astype(np.int64).clip(1)  # along each edge
-        self._pieces = int(self._splits.prod(1).max(initial=1))
-        reach = census.flight / (SHARE_OF_BOX * min(grid.size, default=1))
+        pieces = self._splits.prod(1).repeat(len(plan.names))
+        self._first, self._is_split = pieces.cumsum() - pieces, (pieces > 1).any()  # by row
+        smallest = sizes[:, : plan.mesh.axes].min(initial=min(plan.grid.size, default=1))
+        reach = census.flight / (SHARE_OF_BOX * smallest)
         self._slots = min(max(round(reach), 1), 2 ** (STEP_SHIFT - _RANK_BITS - 1))
-        groups = len(plan.model.surroundings) * self._pieces * self._slots
-        self._memory = like.new_zeros(groups, 2)
+        self._memory = like.new_zeros(int(pieces.sum()), 2)
         self._generator = np.random.default_rng(int(plan.model.key))
 
     def in_order(self, hits: Log) -> Log:
@@ -49,8 +55,8 @@ class HitGroups:
     def of(self, hits: Log) -> Groups:
         hits = Log(*(part.cpu() for part in hits))
         group = rows_of(self._plan, hits)
-        if self._pieces > 1:
-            group = group * self._pieces + self._piece(hits)
+        if self._is_split:
+            group = self._first[group] + self._piece(hits)
         forgets = forgetful(self._plan, hits, self._generator)
         on_device = upload(group, self._like, torch.int32), upload(forgets, self._like, torch.bool)
         return Groups(*on_device, self._memory)
@@ -66,6 +72,15 @@ class HitGroups:
             along = np.einsum("ij,ij->i", offset, scale[element]).astype(np.int64)
             piece = piece * splits[element] + along.clip(0, splits[element] - 1)
         return piece
+
+
+def _sizes(plan: Plan) -> np.ndarray:
+    """Along each axis (F, 3), of what an element is part of: the box, or a body that is smaller."""
+    sizes = np.tile(plan.mesh.size, (len(plan.surface.area), 1))
+    for index, body in enumerate(plan.solids.bodies.values() if plan.solids else ()):
+        own = plan.surface.boundary == NO_FACE + index
+        sizes[own] = sizes[own].clip(max=np.ptp(body.corners, axis=(0, 1)).max())
+    return sizes
 
 
 def _sorted(log: Log) -> Log:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._support.least_squares import solve_normal_equations
-from ..._support.warnings import GradientWarning
+from ..._support.warnings import GradientWarning, ResolutionWarning
 from ..adjoint.tuning import STEADY_SHARE
+from ..geometry.surface import NO_FACE
 from ..grid import AXES
 from ..run.census import Census
 from ..run.plan import Plan
@@ -30,10 +31,6 @@ _NOISY, _GROWN, _EXPLODED = 1.0, 1.5, 1e4
 
 # The shares of that derivative are summed over at least so many steps, however short a run is.
 _STEPS_IN_SHARE = 24
-
-
-class ResolutionWarning(UserWarning):
-    """A flow's cells, time step, particles or lead-in are too coarse or too few for its gas."""
 
 
 def _warn(message: str) -> None:
@@ -58,7 +55,7 @@ def advise(plan: Plan, census: Census) -> None:
             f"dt={dt:.3g} is {collisions:.2g} collision times, so relaxation and transport are "
             f"wrong. Use dt={0.2 * dt / collisions:.2g} or less."
         )
-    in_cell = max(census.company, census.particles / math.prod(grid.cells))
+    in_cell = max(census.company, census.particles / np.count_nonzero(plan.mesh.volume))
     if in_cell < _LEAST_IN_CELL:
         _warn(
             f"A cell holds about {in_cell:.2g} particles, so the same ones meet again and again, "
@@ -117,6 +114,8 @@ def _outlasts_a_shock(plan: Plan) -> bool:
     lead_in = (windows.ends[0] - windows.length) * plan.model.dt
     for place in np.flatnonzero((has_gas & (speed > table[..., VARIANCE] ** 0.5)).any(1)):
         face = surface.boundary[place]
+        if face >= NO_FACE:
+            continue
         passes = speed[place].max() * lead_in > plan.grid.size[face // 2]
         if passes and has_gas[surface.boundary == face ^ 1].any():
             return True

@@ -49,7 +49,7 @@ def next_face(model: Model, rows: Any, particle: Any, time: Scalar) -> tuple[Sca
     """The time to the first face that it reaches, and that face; or `time` and NO_FACE."""
     mesh, face = model.mesh, whole(0 * time) + NO_FACE
     for axis in range(mesh.axes):
-        if mesh.periodic[axis]:
+        if mesh.wraps[axis]:
             continue
         x = like(time, rows[model.layout.position + axis, particle])
         v, length = like(time, rows[axis, particle]), mesh.size[axis]
@@ -69,22 +69,25 @@ def next_face(model: Model, rows: Any, particle: Any, time: Scalar) -> tuple[Sca
     return time, face
 
 
-def fly(model: Model, rows: Any, particle: Any, time: Scalar, face: Any, dither: float) -> Any:
-    """For that time, after which it is on that face. Returns the element there."""
+def shift(model: Model, rows: Any, particle: Any, time: Scalar, face: Any) -> Any:
+    """Move it for that time, after which it is on that face. Returns the element there."""
     mesh, element = model.mesh, model.surface.first[face]
     for axis in range(mesh.axes):
         row, length = model.layout.position + axis, mesh.size[axis]
         x = rows[row, particle] + rows[axis, particle] * time
         if model.acceleration[axis]:
             x = x + model.acceleration[axis] / 2 * time * time
-        if mesh.periodic[axis]:
+        if mesh.wraps[axis]:
             x = x - length * floor(x / length)
         x = pick(face >> 1 == axis, like(x, face & 1) * length, inside(x, length))
         rows[row, particle] = x
         if mesh.axes > 1 and maybe(face != NO_FACE):
             element = element + model.surface.strides[face, axis] * index_along(mesh, axis, x)
+    return element
+
+
+def accelerate(model: Model, rows: Any, particle: Any, time: Scalar, dither: float) -> None:
     for axis in range(3):
         if model.acceleration[axis]:
             v, gained = rows[axis, particle], model.acceleration[axis] * time
             rows[axis, particle] = nudged(v, like(v, gained), like(v, dither * spacing(v)))
-    return element

@@ -5,11 +5,13 @@ from typing import Any
 from ..._physics.collision import Scalar, Vector, dot, minus, plus, times
 from ..._physics.draws import gaussian_pair
 from ..._physics.molecules import Molecules
-from ..geometry.surface import Frame, three_vectors
+from ..geometry.surface import NO_FACE, Frame, three_vectors
 from ..run.problem import Model
 from ..walls import reemit, reservoir
 from ..walls.table import ACCOMMODATION, DRIFT, MODEL, OPEN, REDRAWS, SHARES, THERMAL, VARIANCE
+from .bodies import is_in_gas
 from .each import (
+    like,
     maybe,
     pick,
     row_of,
@@ -73,11 +75,17 @@ def enter(
     set_velocity(rows, particle, v)
 
     corner, edge, other_edge = three_vectors(row_of(model.surface.outline, element))
-    point = plus(corner, plus(times(numbers[5], edge), times(numbers[6], other_edge)))
+    u, w, has_bodies = numbers[5], numbers[6], len(model.obstacles.planes) > 0
+    if has_bodies and model.mesh.axes == 3:
+        is_folded = (element >= model.surface.first[NO_FACE]) & (u + w > 1)
+        u, w = pick(is_folded, like(u, 1 - u), u), pick(is_folded, like(w, 1 - w), w)
+    point = plus(corner, plus(times(u, edge), times(w, other_edge)))
     for axis in range(model.mesh.axes):
         rows[model.layout.position + axis, particle] = point[axis]
 
     enters, gas = numbers[7] <= chance, model.molecules
+    if has_bodies and maybe(enters):
+        enters = enters & is_in_gas(model, rows, particle, element)
     for mode in range(2 if gas.quanta.shape[1] else 0):
         own = subkey(key, mode)
         thermalise(gas, rows, particle, species, mode, enters, behind[THERMAL + mode], own)

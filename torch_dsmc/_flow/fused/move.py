@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._compile.intrinsics import BLOCK, like, put_all
 from ..._compile.jit import inline, stage
+from ..events.bodies import ARRIVED, WRAPPED, fly_on
 from ..events.each import row_of, spacing, subkey
-from ..events.flight import dither_of, fly, inside, next_face, nudged
+from ..events.flight import dither_of, inside, nudged
 from ..events.hits import BOTH_MODES, candidate_count, enter, identity_of, meet
 from ..events.log import (
     EARNED,
@@ -22,10 +23,11 @@ from ..events.log import (
     Log,
 )
 from ..geometry.mesh import Mesh
-from ..geometry.surface import NO_FACE, three_vectors
+from ..geometry.surface import three_vectors
 from ..run.layout import IDENTITY, NUMBER, OF_SPECIES, Layout
 from ..run.problem import HITS, INFLOW, MAX_ROUNDS, Model, step_key
 from .drafts import copy_state, drafted, reserve
+from .search import flag_near_bodies
 from .space import BORN, FAULT, PARTICLES, PARTICLES_FULL, TOO_MANY_HITS, Space, present, stretch_of
 
 # The identity of a particle that has left, until its place is filled.
@@ -33,7 +35,7 @@ _GONE = -1
 
 
 @stage
-def _find_leavers(
+def _flag_leavers(
     work: Any,
     rows: np.ndarray,
     begin: int,
@@ -42,22 +44,27 @@ def _find_leavers(
     layout: Layout,
     kicks: Any,
     dt: Any,
-) -> Any:
-    """Flag and list those that may reach a face in this step. Returns their number."""
+) -> None:
+    """Those that may reach a face in this step."""
     leaves = work.leaves
     for k in range(BLOCK):
         leaves[k] = 0
     for axis in range(mesh.axes):
         x, v = rows[layout.position + axis, begin:end], rows[axis, begin:end]
         length, bend = like(rows, mesh.size[axis]), like(rows, kicks[axis] * dt / 2)
-        for k in range(0 if mesh.periodic[axis] else len(x)):
+        for k in range(0 if mesh.wraps[axis] else len(x)):
             shift = v[k] * dt + bend
             leaves[k] |= np.uint8((shift < -x[k]) | (shift > length - x[k]))
         # A parabola stays between its ends and the point where their tangents meet.
-        for k in range(0 if mesh.periodic[axis] or not bend else len(x)):
+        for k in range(0 if mesh.wraps[axis] or not bend else len(x)):
             shift = v[k] * dt * like(rows, 0.5)
             leaves[k] |= np.uint8((shift < -x[k]) | (shift > length - x[k]))
-    count = np.uint64(0)
+
+
+@inline
+def _list_leavers(work: Any, begin: int) -> Any:
+    """Returns their number."""
+    leaves, count = work.leaves, np.uint64(0)
     for eight in range(BLOCK // 8):
         if work.any_leaves[eight]:
             for k in range(8 * eight, 8 * eight + 8):
@@ -83,7 +90,7 @@ def _glide(
     for axis in range(mesh.axes):
         x, v = rows[layout.position + axis, begin:end], rows[axis, begin:end]
         length, bend = like(rows, mesh.size[axis]), like(rows, kicks[axis] * dt / 2)
-        turns = like(rows, mesh.periodic[axis] / length)
+        turns = like(rows, mesh.wraps[axis] / length)
         for k in range(len(x)):
             shift = v[k] * dt + bend
             at = nudged(x[k], zero if leaves[k] else shift, dither * spacing(x[k]))
@@ -126,19 +133,21 @@ def _follow(
     step: int,
     when: int,
 ) -> None:
-    """Take particles from face to face for that time."""
+    """Take particles from hit to hit for that time."""
     (rows, labels), layout, dither = present(space), model.layout, dither_of(step)
     hits_key = step_key(model.key, step, HITS)
     for particle in particles:
         time_left, species = time, np.int64(labels[OF_SPECIES, particle])
         for number in range(1, MAX_ROUNDS + 2):
-            flown, face = next_face(model, rows, particle, time_left)
-            element, time_left = fly(model, rows, particle, flown, face, dither), time_left - flown
-            if face == NO_FACE:
+            flown, element = fly_on(model, rows, particle, time_left, dither)
+            time_left -= flown
+            if element == ARRIVED:
                 break
             if number > MAX_ROUNDS:
                 space.status[FAULT] = TOO_MANY_HITS
                 return
+            if element == WRAPPED:
+                continue
             event = reserve(space, draft, part, HIT_LOG, np.int64(1))
             if event < 0:
                 return
@@ -165,7 +174,10 @@ def move(
     dither = like(rows, dither_of(step))
     for begin in range(first, last, BLOCK):
         end = min(begin + BLOCK, last)
-        count = _find_leavers(work, rows, begin, end, model.mesh, model.layout, kicks, dt)
+        _flag_leavers(work, rows, begin, end, model.mesh, model.layout, kicks, dt)
+        if len(model.obstacles.planes):
+            flag_near_bodies(work, rows, begin, end, model.obstacles, model.layout, dt)
+        count = _list_leavers(work, begin)
         _glide(work, rows, begin, end, model.mesh, model.layout, kicks, dt, dither)
         if count:
             _follow(space, part, model, draft, work.leaver[:count], model.dt, step, when)
@@ -180,6 +192,8 @@ def let_in(work: Any, space: Space, model: Model, draft: Log, step: int, when: i
     inflow_key = step_key(model.key, step, INFLOW)
     for row in range(model.candidates.size):
         element, species = divmod(row, len(model.masses))
+        if not model.candidates[element, species]:
+            continue
         for number in range(candidate_count(model.candidates[element, species], inflow_key, row)):
             key, particle = (
                 subkey(subkey(inflow_key, row), number),

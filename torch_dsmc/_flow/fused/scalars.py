@@ -17,7 +17,7 @@ from ..._physics import draws, exchange
 from ..._support.random import word
 from .. import walls
 from ..adjoint import potential
-from ..events import each, flight, hits, internal, rounds
+from ..events import bodies, each, flight, hits, internal, rounds
 from ..geometry import mesh, surface
 from ..run import problem, tallies
 from ..walls import reservoir
@@ -133,4 +133,5 @@ for _module in (draws, exchange, potential, tallies):
     share_formulas(_module)
 for _module in (flight, hits, internal, rounds):
     share_rules(*_rules_in(_module))
+share_rules(*(x for x in _rules_in(bodies) if x not in (bodies.first_hit, bodies.net_exits)))
 share_rules(mesh.index_along, surface.three_vectors, problem.step_key)

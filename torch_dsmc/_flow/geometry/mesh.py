@@ -23,18 +23,22 @@ class Mesh(NamedTuple):
     size: tuple[float, ...]
     cells: tuple[int, ...]
     periodic: tuple[bool, ...]
+    wraps: tuple[bool, ...]  # whether a flight passes the faces in one go; among bodies it stops
     volume: Any  # (C,) that is open to the gas
     weight: Any  # (C,) the molecules that a particle stands for
 
 
-def make_mesh(grid: Grid, named_faces: Container[str], weight: float, real: Any = float) -> Mesh:
+def make_mesh(grid: Grid, named_faces: Container[str], weight: float, real: Any) -> Mesh:
     """The size is rounded to `real`, the positions' type, so that one can lie on a face."""
     missing, count = 3 - len(grid.cells), math.prod(grid.cells)
+    largest = float(np.finfo(real).max)  # A run refuses far less, and says why.
+    periodic = tuple(face not in named_faces for face in grid.faces[::2]) + (True,) * missing
     return Mesh(
         axes=len(grid.cells),
-        size=tuple(float(real(length)) for length in grid.size) + (1.0,) * missing,
+        size=tuple(float(real(min(length, largest))) for length in grid.size) + (1.0,) * missing,
         cells=grid.cells + (1,) * missing,
-        periodic=tuple(face not in named_faces for face in grid.faces[::2]) + (True,) * missing,
+        periodic=periodic,
+        wraps=periodic,
         volume=np.full(count, grid.cell_volume, np.float64),
         weight=np.full(count, weight, np.float64),
     )

@@ -21,9 +21,10 @@ class Surface(NamedTuple):
     frame: Any  # (F, 9) the unit normal into the gas, and two tangents
     outline: Any  # (F, 9) a corner and the two edges from it; 0 in missing directions
     cell: Any  # (F,) beside it
-    boundary: Any  # (F,) which of the grid's faces it belongs to
+    boundary: Any  # (F,) which of the grid's faces it belongs to, or NO_FACE + which body
 
     # A hit on a face is on element first[face] + Σ strides[face, axis]·(index along that axis).
+    # The bodies' elements begin at first[NO_FACE]. In 3D they are triangles: half their outline.
     first: Any  # (NO_FACE + 1,)
     strides: Any  # (NO_FACE + 1, 3)
 

@@ -14,7 +14,8 @@ from ..._support.warnings import GradientWarning
 from ..adjoint.tuning import CROWDS, TRACE_SHARE
 from ..boundaries import GasState
 from ..events.internal import thermalise
-from ..geometry.mesh import Mesh, extents
+from ..geometry.box import Box
+from ..geometry.mesh import extents
 from ..grid import Grid
 from ..particles import Particles, from_state, require_weight_fits
 from .gas import Gas, Reader, plain
@@ -31,7 +32,7 @@ def fill(
     state: GasState,
     gas: Gas,
     grid: Grid,
-    mesh: Mesh,
+    box: Box,
     count: int,
     reservoir_density: float,
     like: Tensor,
@@ -39,21 +40,28 @@ def fill(
 ) -> Particles:
     """About `count` particles, with the dtype and device of `like`. The mesh's weights are
     relative ones."""
-    _require_room(count)
-    read = Reader("state", state, gas, grid.cells)
-    room = torch.from_numpy(mesh.volume / mesh.weight)[:, None]
+    _require_room(
+        count * grid.cell_volume * np.count_nonzero(box.mesh.volume) / box.mesh.volume.sum(), count
+    )
+    read, mesh = Reader("state", state, gas, grid.cells), box.mesh
+    # A cut cell is filled as a whole, and then loses those that have fallen into a solid.
+    open_room = torch.from_numpy(mesh.volume / mesh.weight)[:, None]
+    room = torch.from_numpy(grid.cell_volume * (mesh.volume > 0) / mesh.weight)[:, None]
     molecules = read.density() * room
     values = torch.from_numpy(plain(molecules))
-    total = float(values.sum()) or reservoir_density * float(room.sum())
+    total = float((values * (open_room / room).nan_to_num()).sum())
+    total = total or reservoir_density * float(open_room.sum())
     value = _weight(total, count, like.dtype)
     rounding = torch.rand(len(gas.names), dtype=torch.float64, device="cpu", generator=generator)
     counts = _rounded(values / value, rounding)
     is_tracked = torch.from_numpy(read.tracks_by_species("density"))
-    is_thin = is_tracked & (values < value) & (values < TRACE_SHARE * total * room / room.sum())
+    is_thin = (
+        is_tracked & (values < value) & (values < TRACE_SHARE * total * room / open_room.sum())
+    )
     if any(map(read.tracks, read.numbers)):
         _warn_if_missing(gas, values * ~is_thin, counts, count)
 
-    rows, key, score = _sample(read, gas, grid, counts, generator)
+    rows, key, score = _in_gas(box, like, *_sample(read, gas, grid, counts, generator))
     score = score + _change(molecules.where(values > 0, 1).log()).flatten()[key]
     weight, kind = value * (1 + score * ~is_thin.flatten()[key]), key % len(gas.names)
     start = State(0, rows.to(like.dtype).to(like.device), kind.int().to(like.device))
@@ -62,17 +70,25 @@ def fill(
         # With a generator of their own, the caller's draws the same with and without a gradient.
         own = torch.Generator("cpu").manual_seed(int(plain(rounding)[0] * 2**62))
         in_each = max(count, CROWDS[1]) // int(is_thin.sum()) + 1
-        rows, key, score = _sample(read, gas, grid, in_each * is_thin, own)
+        rows, key, score = _in_gas(box, like, *_sample(read, gas, grid, in_each * is_thin, own))
         weight, shares = Together.apply(weight, molecules.flatten()[key] / in_each * (1 + score))
-        kinds, box = (
+        kinds, where = (
             plain(key % len(gas.names)).astype(np.int32),
             (grid.size, grid.origin, gas.names),
         )
-        thin = ThinStart(plain(rows), kinds, shares, box, mark(start, value))
+        thin = ThinStart(plain(rows), kinds, shares, where, mark(start, value))
     layout = layout_of(gas.molecules, mesh.axes)
     particles = from_state(start, weight, value, layout, gas.names, grid.origin)
     particles._thin = thin
     return particles
+
+
+def _in_gas(box: Box, like: Tensor, rows: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
+    """Those of a sample that no solid holds, once their positions are rounded."""
+    if box.solids is None:
+        return rows, *others
+    is_free = torch.from_numpy(~box.solids.hold(plain(rows[-box.mesh.axes :].T.to(like.dtype))))
+    return rows[:, is_free], *(x[is_free] for x in others)
 
 
 def _sample(
@@ -112,9 +128,9 @@ def _sample(
     return rows, key, score
 
 
-def _require_room(count: int) -> None:
+def _require_room(drawn: float, count: int) -> None:
     what = f"Filling with n={count} particles"
-    memory.require(200 * count, torch.device("cpu"), what, "Use fewer.")
+    memory.require(200 * drawn, torch.device("cpu"), what, "Use fewer.")
     if count > MAX_COUNT:
         raise ValueError(f"n must be at most {MAX_COUNT}, got {count}. Use several ranks.")
 

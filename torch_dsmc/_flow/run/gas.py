@@ -109,8 +109,11 @@ def _read_modes(kernel: Kernel) -> tuple[Tensor, Molecules, tuple[int, ...]]:
 class Reader:
     """Gives a wall's or a state's numbers for each of `cells` and each species."""
 
-    def __init__(self, label: str, source: Surroundings, gas: Gas, cells: tuple[int, ...]) -> None:
+    def __init__(
+        self, label: str, source: Surroundings, gas: Gas, cells: tuple[int, ...], each: str = "cell"
+    ) -> None:
         self.label, self._source, self._gas, self._cells = label, source, gas, cells
+        self._each = each  # what an error calls one of them
         self.numbers = tuple(source._ranges)  # those that a source of its kind has
         for name, value, allowed in source._numbers(label):
             allowed.check(name, value)
@@ -160,8 +163,8 @@ class Reader:
             one = "three components" if components else "one value"
             raise ValueError(
                 f"{self.label}.{name} has shape {tuple(value.shape)}, which does not fit the "
-                f"cells {self._cells}. Give {one}, or shape {shape} for each cell, with 1 for an "
-                "axis along which it is constant."
+                f"{self._each}s {self._cells}. Give {one}, or shape {shape} for each {self._each}, "
+                "with 1 for an axis along which it is constant."
             )
         return value.expand(shape).reshape(-1, *components)
 

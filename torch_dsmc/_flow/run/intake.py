@@ -12,8 +12,10 @@ from torch import Tensor
 from ..._physics.molecules import ROTATION, VIBRATION
 from ..._support import checks
 from ..checks.weighted_use import is_trained
+from ..geometry.box import Box
 from ..grid import AXES, Grid
 from ..particles import Particles, check_shape, require_weight_fits
+from ..surface import place
 from .gas import UNNAMED, Gas, plain
 from .layout import ENERGIES, layout_of
 from .plan import MAX_SPEED, MIN_SPEED
@@ -44,6 +46,18 @@ def to_state(particles: Particles, grid: Grid, gas: Gas) -> tuple[State, Tensor,
     value = _weight_value(particles)
     start = State(_step(particles.step, velocity), rows, species, identity)
     return start, particles._exact_weight(), value
+
+
+def require_in_gas(start: State, grid: Grid, box: Box) -> None:
+    if box.solids is None:
+        return
+    points = plain(start.rows[-box.mesh.axes :].T.cpu())
+    if (is_held := box.solids.hold(points)).any():
+        raise ValueError(
+            f"{is_held.sum()} of the particles are inside a body, one at "
+            f"{place(points[is_held.argmax()] + grid.origin)}. Remove them; after moving a body, "
+            "start from a new flow.fill."
+        )
 
 
 def _constant(particles: Particles, name: str, shape: tuple[int, ...]) -> Tensor:

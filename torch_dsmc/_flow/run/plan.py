@@ -13,9 +13,13 @@ from ..._physics.law import LOG_RATE, SHARE, channel_matrix
 from ..._physics.packing import Tables, flat_values, pack
 from ..._support import memory
 from ..._support.random import member_keys
+from ..body import Body
 from ..boundaries import Surroundings
-from ..geometry.mesh import Mesh, make_mesh
-from ..geometry.surface import Surface, make_surface
+from ..checks.bodies import check_flight, check_thin_walls
+from ..geometry.box import Box
+from ..geometry.mesh import Mesh
+from ..geometry.solids import Solids
+from ..geometry.surface import NO_FACE, Surface
 from ..grid import Grid
 from ..walls.reservoir import candidate_flux
 from ..walls.table import (
@@ -25,7 +29,6 @@ from ..walls.table import (
     MODEL,
     OPEN,
     VARIANCE,
-    check_boundaries,
     read_boundaries,
 )
 from .gas import Gas, plain
@@ -40,6 +43,9 @@ MAX_COUNT = 2**30
 # Within these, a speed's cube and a cell's length fit the dtype with room to spare.
 MIN_SPEED, MAX_SPEED = 1e-10, {torch.float32: 1e10, torch.float64: 1e30}
 _MAX_SCALE = {torch.float32: 1e25, torch.float64: 1e80}
+
+# In less of a cell than this, a chance pair would need many rounds. It collides as if it had this.
+_SLIVER = 0.02
 
 # A window is cut into at most so many blocks, for its standard errors.
 _BLOCKS = 10
@@ -95,6 +101,7 @@ class Plan:
     values: Numbers  # as arrays
     tracked: np.ndarray  # which entries of `values.surroundings` need a gradient
     surface: Surface  # in float64
+    solids: Solids | None
     vibrations_tracked: tuple[int, ...]  # the species whose probability needs a gradient
     names: tuple[str, ...]
     boltzmann: float
@@ -149,7 +156,9 @@ def require_room_for_prices(plan: Plan) -> None:
 def make_plan(
     gas: Gas,
     grid: Grid,
+    box: Box,
     boundaries: Mapping[str, Surroundings],
+    bodies: Mapping[str, Body],
     *,
     dt: float,
     acceleration: np.ndarray,
@@ -161,20 +170,22 @@ def make_plan(
     windows: Windows,
 ) -> tuple[Plan, Numbers]:
     require_room_for_cells(grid, len(gas.names), windows)
-    _require_scales_fit(grid, dt, velocity.dtype)
     real, channels = numpy_kind(velocity), len(gas.coefficients)
-    check_boundaries(boundaries, grid)
-    mesh = make_mesh(grid, boundaries, weight, real.type)
-    surface = make_surface(grid, mesh)
-    surroundings, tracked = read_boundaries(boundaries, grid, surface, gas)
+    mesh, surface = box.mesh._replace(weight=weight * box.mesh.weight), box.surface
+    surroundings, tracked = read_boundaries(boundaries, bodies, grid, box, gas)
     flat = flat_values(gas.tables, channels)
     numbers = Numbers(
         gas.coefficients, surroundings, gas.masses, gas.probability, *flat, thin.weight
     )
     values = Numbers(*map(plain, numbers))
     table = values.surroundings
-    _require_speeds_fit(table, surface, grid, acceleration * dt * steps, velocity.dtype)
+    labels = {k: f"boundaries[{face!r}]" for k, face in enumerate(grid.faces)}
+    labels |= {NO_FACE + k: f"bodies[{name!r}].boundary" for k, name in enumerate(bodies)}
+    _require_speeds_fit(table, surface, labels, acceleration * dt * steps, velocity.dtype)
     channel, laws = _laws(gas, values)
+    if box.solids:
+        check_flight(acceleration, mesh.axes)
+        check_thin_walls(box.solids, laws)
     candidates = inflow(table, surface, mesh, dt)
     _require_room_for_inflow(table, candidates, mesh, weight, steps, velocity)
     model = Model(
@@ -188,12 +199,14 @@ def make_plan(
         surface=surface._replace(
             frame=surface.frame.astype(real), outline=surface.outline.astype(real)
         ),
+        obstacles=box.obstacles(table[:, 0, MODEL] == OPEN),
         molecules=gas.molecules,
         centre=_rough_mean(velocity).astype(real).astype(np.float64),
         masses=values.masses,
         channel=channel,
         laws=laws.astype(real),
-        log_exposure=np.log(mesh.weight / mesh.volume) + math.log(dt),
+        log_exposure=np.log(mesh.weight / mesh.volume.clip(_SLIVER * grid.cell_volume))
+        + math.log(dt),
         surroundings=table.reshape(-1, COLUMNS).clip(max=1e38).astype(real),  # for the densities
         candidates=candidates,
     )
@@ -204,6 +217,7 @@ def make_plan(
         values=values,
         tracked=tracked,
         surface=surface,
+        solids=box.solids,
         vibrations_tracked=gas.vibrations_tracked,
         names=gas.names,
         boltzmann=gas.boltzmann,
@@ -221,7 +235,7 @@ def _rough_mean(velocity: Tensor) -> np.ndarray:
     return some.sum(0) / max(len(some), 1)
 
 
-def _require_scales_fit(grid: Grid, dt: float, dtype: torch.dtype) -> None:
+def require_scales_fit(grid: Grid, dt: float, dtype: torch.dtype) -> None:
     limit = _MAX_SCALE[dtype]
     for name, value in (("dt", dt), *(("size", length) for length in grid.size)):
         if not 1 / limit < value < limit:
@@ -232,12 +246,16 @@ def _require_scales_fit(grid: Grid, dt: float, dtype: torch.dtype) -> None:
 
 
 def _require_speeds_fit(
-    table: np.ndarray, surface: Surface, grid: Grid, gained: np.ndarray, dtype: torch.dtype
+    table: np.ndarray,
+    surface: Surface,
+    labels: dict[int, str],
+    gained: np.ndarray,
+    dtype: torch.dtype,
 ) -> None:
     """`gained` is the velocity that the acceleration gives in the whole run."""
     speeds = {"acceleration": np.abs(gained).max()}
-    for index, face in enumerate(grid.faces):
-        own, label = table[surface.boundary == index], f"boundaries[{face!r}]"
+    for index, label in labels.items():
+        own = table[surface.boundary == index]
         speeds[f"{label}.velocity"] = np.abs(own[..., DRIFT : DRIFT + 3]).max(initial=0)
         speeds[f"{label}.temperature"] = math.sqrt(own[..., VARIANCE].max(initial=0))
     for name, speed in speeds.items():

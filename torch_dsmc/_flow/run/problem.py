@@ -15,6 +15,7 @@ from ..._support.tensors import upload
 from ..events.each import subkey
 from ..events.log import Record
 from ..geometry.mesh import Mesh
+from ..geometry.obstacles import Obstacles
 from ..geometry.surface import Surface
 from .layout import Layout
 
@@ -39,6 +40,7 @@ class Model(NamedTuple):
     layout: Layout
     mesh: Mesh
     surface: Surface
+    obstacles: Obstacles
     molecules: Molecules
     centre: Any  # (3,) the velocity that cells are tallied about
     masses: Any  # (S,)
@@ -53,6 +55,10 @@ def as_tensors(constants: Any, like: Tensor) -> Any:
     """A named tuple with its arrays on the device of `like`, and in its precision."""
     if isinstance(constants, np.ndarray):
         return upload(constants, like, None if constants.dtype.kind == "f" else torch.int64)
+    if isinstance(constants, Obstacles):  # Hits are found in float64, and without the bins.
+        wide = ("planes", "beacons") if len(constants.planes) else ()
+        moved: Any = {x: upload(getattr(constants, x), like, torch.float64) for x in wide}
+        return constants._replace(**moved)
     if hasattr(constants, "_fields"):
         return type(constants)(*(as_tensors(part, like) for part in constants))
     return constants

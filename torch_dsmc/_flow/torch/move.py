@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import upload
+from ..events.bodies import ARRIVED, WRAPPED, fly_on
 from ..events.each import row_of, spacing, subkey
-from ..events.flight import dither_of, fly, inside, next_face, nudged
+from ..events.flight import dither_of, inside, nudged
 from ..events.hits import BOTH_MODES, candidate_count, enter, identity_of, meet
 from ..events.log import ENTERED, LEFT, Log
-from ..geometry.surface import NO_FACE, three_vectors
+from ..geometry.surface import three_vectors
 from ..run.layout import IDENTITY, NUMBER, OF_SPECIES
 from ..run.problem import HITS, INFLOW, MAX_ROUNDS, Model, step_key, too_many_hits
 
@@ -28,7 +29,7 @@ class Crowd(NamedTuple):
 
 
 def glide(model: Model, rows: Tensor, step: int) -> Tensor:
-    """Move those that cannot reach a face in this step, and return the others."""
+    """Move those that cannot reach a face or a body in this step, and return the others."""
     mesh, dt, dither = model.mesh, model.dt, dither_of(step)
     leaves, shifts = torch.zeros_like(rows[0], dtype=torch.bool), []
     for axis in range(mesh.axes):
@@ -36,19 +37,31 @@ def glide(model: Model, rows: Tensor, step: int) -> Tensor:
         bend = model.acceleration[axis] * dt * dt / 2
         shifts.append(straight + bend if bend else straight)
         # A parabola stays between its ends and the point where their tangents meet.
-        for shift in [shifts[-1], straight / 2][: 0 if mesh.periodic[axis] else 1 + bool(bend)]:
+        for shift in [shifts[-1], straight / 2][: 0 if mesh.wraps[axis] else 1 + bool(bend)]:
             leaves |= (shift < -x) | (shift > mesh.size[axis] - x)
+    if len(model.obstacles.planes):
+        leaves |= _pass_bodies(model, rows, shifts)
     for axis, shift in enumerate(shifts):
         x, length = rows[model.layout.position + axis], mesh.size[axis]
         moved = nudged(x, shift.masked_fill(leaves, 0), dither * spacing(x))
         x[:] = inside(
-            moved - length * (moved / length).floor() if mesh.periodic[axis] else moved, length
+            moved - length * (moved / length).floor() if mesh.wraps[axis] else moved, length
         )
     for v, acceleration in zip(rows, model.acceleration, strict=False):
         if acceleration:
             gained = torch.full_like(v, acceleration * dt).masked_fill(leaves, 0)
             v[:] = nudged(v, gained, dither * spacing(v))
     return leaves.nonzero()[:, 0] if len(model.surface.area) else leaves[:0].long()
+
+
+def _pass_bodies(model: Model, rows: Tensor, shifts: list[Tensor]) -> Tensor:
+    """Whether each may come into the block that holds all elements."""
+    obstacles, passes = model.obstacles, torch.ones_like(rows[0], dtype=torch.bool)
+    for axis, shift in enumerate(shifts):
+        x, low = rows[model.layout.position + axis], obstacles.low[axis]
+        high = low + obstacles.counts[axis] / obstacles.density
+        passes &= (x + shift.clamp_min(0) >= low) & (x + shift.clamp_max(0) <= high)
+    return passes
 
 
 def let_in(
@@ -86,17 +99,18 @@ def follow(model: Model, crowd: Crowd, slots: Tensor, time: Tensor, step: int) -
     (rows, labels), surface, dither = crowd, model.surface, dither_of(step)
     keys = subkey(step_key(model.key, step, HITS), labels[IDENTITY, slots])
     for number in range(1, MAX_ROUNDS + 2):
-        flown, face = next_face(model, rows, slots, time)
-        element = fly(model, rows, slots, flown, face, dither)
-        if not len(hit := (face != NO_FACE).nonzero()[:, 0]):
+        flown, element = fly_on(model, rows, slots, time, dither)
+        if not len(on := (element != ARRIVED).nonzero()[:, 0]):
             return
-        slots, keys, element, time = slots[hit], keys[hit], element[hit], (time - flown)[hit]
-        species, before = labels[OF_SPECIES, slots], rows[: model.layout.state, slots]
+        slots, keys, element, time = slots[on], keys[on], element[on], (time - flown)[on]
+        hit = (element != WRAPPED).nonzero()[:, 0] if len(model.obstacles.planes) else slice(None)
+        own, element = slots[hit], element[hit]
+        species, before = labels[OF_SPECIES, own], rows[: model.layout.state, own]
         wall = row_of(model.surroundings, element * len(model.masses) + species)
         frame = three_vectors(row_of(surface.frame, element))
-        outcome = meet(model.molecules, wall, frame, rows, slots, species, subkey(keys, number))
-        yield _hits(model, crowd, slots, element, outcome, time, before)
-        time = time.masked_fill(outcome[0] == LEFT, 0)
+        outcome = meet(model.molecules, wall, frame, rows, own, species, subkey(keys[hit], number))
+        yield _hits(model, crowd, own, element, outcome, time[hit], before)
+        time[hit] = time[hit].masked_fill(outcome[0] == LEFT, 0)
     raise too_many_hits(model)
 
 

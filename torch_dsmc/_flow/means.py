@@ -1,6 +1,6 @@
 """What a flow's outputs are formed from, and how it is saved: as plain values, with a version."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import torch
@@ -36,6 +36,9 @@ class Setting:
     quanta: Tensor  # (S, ladders)
     centre: Tensor  # (3,) the velocity that cells were tallied about
     like: Tensor  # empty, with the outputs' dtype and device
+    # Each body's surface as the run saw it, in the grid's frame.
+    vertices: dict[str, Tensor] = field(default_factory=dict)
+    elements: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def has_molecules(self) -> bool:

@@ -137,6 +137,7 @@ def _setting_of(plan: Plan, like: Tensor) -> Setting:
     for name, body in plan.solids.bodies.items() if plan.solids else ():
         walls[name] = first, (len(body.corners) - len(body.backs),)
         first, backs[name] = first + len(body.corners), torch.from_numpy(body.backs)
+    shapes = plan.solids.shapes if plan.solids else {}
     return Setting(
         size=grid.size,
         cells=grid.cells,
@@ -160,6 +161,8 @@ def _setting_of(plan: Plan, like: Tensor) -> Setting:
         quanta=torch.from_numpy(model.molecules.quanta),
         centre=torch.from_numpy(model.centre),
         like=like.new_empty(0),
+        vertices={name: torch.from_numpy(shape.vertices) for name, shape in shapes.items()},
+        elements={name: torch.from_numpy(shape.elements) for name, shape in shapes.items()},
     )
 
 

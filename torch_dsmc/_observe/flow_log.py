@@ -89,22 +89,30 @@ def _scalars(fields: Fields) -> Iterator[tuple[str, Tensor]]:
             else:  # A mean over molecules, to which an empty cell adds nothing.
                 weight = densities.get(name, densities["all"])
                 yield f"{group}/{name}", (weight * values).sum() / (float(weight.sum()) or 1)
-    for face, fluxes in fields.walls.items():
-        for axis, values in _by_axis(fluxes.force).items():
-            yield f"wall_{face}/force_{axis}", values.mean()
-        yield f"wall_{face}/energy_flux", fluxes.energy_flux.mean()
-        yield f"wall_{face}/number_flux", fluxes.number_flux.mean()
+    for name, fluxes in fields.walls.items():
+        # A face is logged per area, and a body in all.
+        is_body = name in fields._means.setting.vertices
+        tag, loads = (f"body_{name}", fields.total[name]) if is_body else (f"wall_{name}", fluxes)
+        for axis, values in _by_axis(loads.force).items():
+            yield f"{tag}/force_{axis}", values.mean()
+        yield f"{tag}/energy_flux", loads.energy_flux.mean()
+        yield f"{tag}/number_flux", loads.number_flux.mean()
 
 
 def _images(fields: Fields) -> Iterator[tuple[str, np.ndarray]]:
     from . import pictures
 
     setting = fields._means.setting
+    size, origin = setting.size, setting.origin
+    outlines = [x[setting.elements[name]].numpy() for name, x in setting.vertices.items()]
+    if len(size) == 3:
+        z = origin[2] + size[2] * (setting.cells[2] // 2 + 0.5) / setting.cells[2]
+        outlines = [pictures.section(triangles, z) for triangles in outlines]
     for group, parts in _quantities(fields).items():
         arrays = {name: values.numpy() for name, values in parts.items()}
         if len(setting.cells) == 1:
-            yield f"profile/{group}", pictures.profile(arrays, setting.size[0])
+            yield f"profile/{group}", pictures.profile(arrays, size[0], origin[0])
             continue
         for name, values in arrays.items():
             middle = values[..., values.shape[2] // 2] if values.ndim == 3 else values
-            yield f"field/{group}_{name}", pictures.field(middle, setting.size[:2])
+            yield f"field/{group}_{name}", pictures.field(middle, size[:2], origin[:2], outlines)

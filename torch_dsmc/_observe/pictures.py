@@ -12,10 +12,10 @@ _DARK_TO_LIGHT = [(30, 20, 80), (45, 100, 145), (40, 165, 130), (160, 215, 70), 
 _BLUE_TO_RED = [(30, 70, 160), (135, 175, 220), (248, 248, 248), (235, 150, 120), (170, 25, 40)]
 
 
-def profile(curves: Mapping[str, np.ndarray], length: float) -> np.ndarray:
+def profile(curves: Mapping[str, np.ndarray], length: float, origin: float = 0.0) -> np.ndarray:
     """Values in the cells of one axis, as lines. Shape (height, width, 3)."""
     low, high = _extremes(np.stack(list(curves.values())))
-    image, pen = _framed(_WIDTH, _HEIGHT, (low, high), _along_x(length), right=20)
+    image, pen = _framed(_WIDTH, _HEIGHT, (low, high), _along_x(origin, length), right=20)
     place = float(_LEFT)
     for k, (name, values) in enumerate(curves.items()):
         colour, values = _LINES[k % len(_LINES)], values.repeat(2 if len(values) == 1 else 1)
@@ -27,14 +27,23 @@ def profile(curves: Mapping[str, np.ndarray], length: float) -> np.ndarray:
     return np.asarray(image)
 
 
-def field(values: np.ndarray, size: Sequence[float]) -> np.ndarray:
-    """Values in the cells of two axes, as colours: x to the right and y upward."""
+def field(
+    values: np.ndarray,
+    size: Sequence[float],
+    origin: Sequence[float] = (0.0, 0.0),
+    outlines: Sequence[np.ndarray] = (),
+) -> np.ndarray:
+    """Values in the cells of two axes, as colours: x to the right and y upward.
+
+    Each of `outlines` has segments, shape (n, 2, 2), to draw over them.
+    """
     low, high = _extremes(values)
     colours = _DARK_TO_LIGHT
     if low < 0 < high:
         low, high, colours = -max(-low, high), max(-low, high), _BLUE_TO_RED
     width, height = (max(round(_WIDTH * length / max(size)), 80) for length in size)
-    image, pen = _framed(width, height, (0, size[1]), _along_x(size[0]), right=110)
+    span = origin[1], origin[1] + size[1]
+    image, pen = _framed(width, height, span, _along_x(origin[0], size[0]), right=110)
 
     def paste(shares: np.ndarray, left: int, wide: int) -> None:
         stops = np.linspace(0, 1, len(colours))
@@ -43,6 +52,14 @@ def field(values: np.ndarray, size: Sequence[float]) -> np.ndarray:
         image.paste(cells.resize((wide, height), Image.Resampling.BOX), (left, _TOP))
 
     paste((values.T[::-1] - low) / (high - low), _LEFT, width)
+    layer = Image.new("RGBA", (width, height))  # It cuts off what is outside the box.
+    tracer = ImageDraw.Draw(layer)
+    for colour, thickness in (("black", 3), ("white", 1)):  # One of them shows on any colour.
+        for segments in outlines:
+            pixels = (segments - origin) / size * (width, -height) + (0, height)
+            for ends in pixels.reshape(-1, 4).tolist():
+                tracer.line(ends, colour, thickness)
+    image.paste(layer, (_LEFT, _TOP), layer)
     bar = _LEFT + width + 10
     paste(np.linspace(1, 0, height)[:, None], bar, 12)
     pen.text((bar + 16, _TOP - 4), f"{high:.4g}", "black")
@@ -71,8 +88,16 @@ def histogram(
     return np.asarray(image)
 
 
-def _along_x(length: float) -> tuple[str, str]:
-    return "0", f"x = {length:.4g}"
+def section(triangles: np.ndarray, z: float) -> np.ndarray:
+    """The segments (n, 2, 2) in which triangles (F, 3, 3) pass through a height."""
+    following = np.roll(triangles, -1, 1)
+    passes = (triangles[..., 2] > z) != (following[..., 2] > z)  # Two edges of each do, or none.
+    start, edge = triangles[passes], (following - triangles)[passes]
+    return (start + edge * (z - start[:, 2:]) / edge[:, 2:])[:, :2].reshape(-1, 2, 2)
+
+
+def _along_x(origin: float, length: float) -> tuple[str, str]:
+    return f"{origin:.4g}", f"x = {origin + length:.4g}"
 
 
 def _extremes(values: np.ndarray) -> tuple[float, float]:

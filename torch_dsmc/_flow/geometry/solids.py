@@ -46,7 +46,7 @@ class Solids:
     ) -> None:
         """The box's size is rounded to `real`, as in the mesh."""
         self._grid, self._size = grid, np.array(grid.size, real).astype(np.float64)
-        self._widths = self._size / grid.cells
+        self._widths, self.shapes = self._size / grid.cells, dict(shapes)
         vertices = {name: self._from_corner(name, shape) for name, shape in shapes.items()}
         scale = float(max(self._size.max(), *(np.abs(x).max() for x in vertices.values())))
         margin = _MARGIN * scale

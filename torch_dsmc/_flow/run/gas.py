@@ -53,7 +53,7 @@ def read_gas(kernel: Kernel) -> Gas:
         raise TypeError(
             "kernel must be a PowerLaw, VSS, Molecule, TabulatedKernel or Mixture, got "
             f"{type(kernel).__name__}. Turn a kernel of functions into a table with "
-            "kernel.tabulate(...); Coulomb collisions run in dsmc only."
+            "kernel.tabulate(...); Coulomb collisions and an Interaction run in dsmc only."
         )
     for name, value, allowed in kernel._numbers("kernel"):
         allowed.check(name, value)

@@ -1,9 +1,18 @@
 """A function between the steps, and output times for each member."""
 
+from contextlib import nullcontext
+
 import pytest
 import rules
 import torch
-from helpers import assert_mean, assert_same_mean, central_differences, cloud, gradient_of
+from helpers import (
+    assert_mean,
+    assert_same_mean,
+    central_differences,
+    cloud,
+    gradient_of,
+    noble_gases,
+)
 
 import torch_dsmc as td
 
@@ -179,3 +188,33 @@ def test_an_si_gas_without_a_density_is_still_reported():
         td.dsmc(
             300 * cloud(300), td.VSS(5e-26, 4e-10, 0.8), dt=1e-6, steps=2, between_steps=torch.add
         )
+
+
+FORCES, CHANCE = torch.randn(2000, 3), torch.tensor(0.1, requires_grad=True)
+
+
+@pytest.mark.parametrize(
+    ("between", "message"),
+    [
+        (lambda v, t: v + FORCES, "a value for each particle"),
+        (lambda v, t: v * FORCES[:, :1].abs(), "a value for each particle"),
+        (lambda v, t: torch.where(v > 1, 0.0, v + 0.1), "has a jump"),
+        (lambda v, t: v.where(torch.rand_like(v) > CHANCE, torch.randn_like(v)), "has a jump"),
+        (lambda v, t: torch.where(v > 1, 2 - v, v), None),
+        (lambda v, t: v.where(v < 50, 0), None),
+        (lambda v, t: v.where(torch.rand_like(v) > 0.1, torch.randn_like(v)), None),
+        (lambda v, t: (v - v.mean(0)) / v.std() + X, None),
+    ],
+)
+def test_what_the_gradient_would_miss_is_reported(between, message):
+    v0 = torch.randn(2000, 3, requires_grad=True)
+    with pytest.warns(td.GradientWarning, match=message) if message else nullcontext():
+        v = td.dsmc(v0, td.PowerLaw(), dt=0.05, steps=3, between_steps=between)
+    assert v.requires_grad
+
+
+def test_a_force_may_differ_between_species():
+    gas, species = noble_gases("He", "Ar"), torch.arange(2000) % 2
+    push, v0 = 5.0 * species[:, None] * X, (300 * torch.randn(2000, 3)).requires_grad_()
+    options = {"dt": 1e-6, "steps": 2, "density": 1e20, "species": species}
+    assert td.dsmc(v0, gas, between_steps=lambda v, t: v + push, **options).requires_grad

@@ -159,3 +159,14 @@ def test_each_pair_meets_as_often_as_its_rate_says_and_in_either_order(particles
     rule = rules.rule_of(lambda v, w: (v + 1, w), lambda v, w: 0 * v[:, 0] + rate, max_rate)
     v = td.dsmc(torch.zeros(2000, particles, 1), rule, dt=0.5, steps=4)
     assert_mean(v[:, [0, -1], 0], rate, scale=0.0)  # Half of its 2·rate meetings, as v.
+
+
+def test_a_logarithmic_loss_on_wealth_that_spans_ten_decades():
+    start = (3 * torch.randn(RUNS, 10_000, 1)).exp()
+    rule = rules.rule_of(lambda v, w: (v.lerp(w, 0.3), w.lerp(v, 0.3)))
+
+    def run(p):
+        return td.dsmc(start, rule, dt=0.2, steps=4, density=p[:, 0], seed=1).log().mean((1, 2))
+
+    p = torch.ones(RUNS, 1)
+    assert_same_mean(gradient_of(run, p), central_differences(run, p, [0.1]))

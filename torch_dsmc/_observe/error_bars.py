@@ -50,8 +50,8 @@ class ErrorBars:
     step: Tensor
     data_covariance: Tensor
     solver_covariance: Tensor
-    prediction: Tensor
-    jacobian: Tensor
+    prediction: Tensor = field(repr=False)
+    jacobian: Tensor = field(repr=False)
     scatter: float
     _parameters: list[Tensor] = field(repr=False)
     _start: Tensor = field(repr=False)

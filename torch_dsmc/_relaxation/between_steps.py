@@ -14,6 +14,7 @@ from .._support import checks
 from .._support.functions import is_recomputing
 from .._support.lineage import Lineage
 from .._support.random import Seed, seed_of, seeded
+from .between_checks import Watch
 from .function import Call
 from .problem import StepInfo
 from .run.loop import require_room_for_states
@@ -21,6 +22,8 @@ from .run.timeline import Timeline, timeline_through
 
 Between = Callable[[Tensor, Tensor], Tensor]
 _Look = Callable[[Tensor, Tensor], None]  # at the states before and after
+
+_under_transform = torch._C._are_functorch_transforms_active
 
 # Times a step's number, it is added to the seed. Nearby seeds then share no step's numbers.
 _STRIDE = 0x2545F4914F6CDD1D
@@ -38,7 +41,7 @@ def run_with(
     steps = _Steps(between, call, v0, dt, seed, look_at)
 
     save_at, every = steps.timeline.save_at.tolist(), settings.checkpoint_every
-    if not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
+    if not torch.is_grad_enabled() or _under_transform():
         every = None  # torch's checkpoints do not work under its transforms.
     if settings.keep_record:
         require_room_for_states(v0, save_at[-1] // (every or 1) + (every or 0) + 3)
@@ -79,6 +82,7 @@ class _Steps:
         # The last step before a saved state meets a loss, and the one before it meets `between`.
         ends = self.timeline.save_at.tolist()
         self._checked = {0, *(end - 1 for end in ends), ends[-1] - 2}
+        self._watched = {0, ends[-1] // 2, ends[-1] - 1}
         self._overwrites: bool | None = None  # whether `between` changes its input in place
 
     def run(
@@ -109,7 +113,14 @@ class _Steps:
     def _apply_between(self, v: Tensor, step: int) -> Tensor:
         given = v if self._overwrites is False else v.clone()
         version = _version_of(given)
-        moved = self._between(given, self._time(step, v))
+        time, settings = self._time(step, v), self._call.settings
+        if step in self._watched and torch.is_grad_enabled() and not _under_transform():
+            with Watch(given, self._call.labels, settings.estimator == "potential") as watch:
+                moved = self._between(given, time)
+            if settings.keep_record or (isinstance(moved, Tensor) and moved.requires_grad):
+                watch.warn()
+        else:
+            moved = self._between(given, time)
         if given is v and _version_of(v) != version:
             raise ValueError(
                 f"between_steps changed its input in place before step {step + 1}, though not "

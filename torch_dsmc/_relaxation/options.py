@@ -16,6 +16,8 @@ from .._support.physical import as_array, on_host
 def check_kernel(kernel: Any) -> None:
     if isinstance(kernel, Interaction):
         return
+    if isinstance(kernel, type) and issubclass(kernel, Kernel | Interaction):
+        raise TypeError(f"kernel is the class {kernel.__name__}. Make one: {kernel.__name__}(...).")
     if not isinstance(kernel, Kernel):
         raise TypeError(
             f"kernel must be a kernel such as PowerLaw, VSS, Mixture or TabulatedKernel, got "

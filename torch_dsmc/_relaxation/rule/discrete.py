@@ -14,14 +14,14 @@ from ..._support.warnings import GradientWarning
 from .rule import Rule
 
 _DRAWS = {"rand", "rand_like", "randn", "randn_like", "uniform_", "normal_"}
-_COMPARISONS = {"lt", "le", "gt", "ge", "less", "greater"}
+COMPARISONS = {"lt", "le", "gt", "ge", "less", "greater"}
 _CHOICES = {"bernoulli", "bernoulli_", "binomial", "multinomial", "poisson"}
 
 # A gap is empty if it is so many mean deviations wide, with this share of the gas on either side.
 _GAP, _BESIDE = 1.0, 0.02
 
 
-class _Choices(TorchFunctionMode):
+class Choices(TorchFunctionMode):
     """Notes a random choice whose chance needs a gradient. It may be too rare to show as a jump."""
 
     def __init__(self) -> None:
@@ -34,7 +34,7 @@ class _Choices(TorchFunctionMode):
         name = getattr(func, "__name__", "").removeprefix("__").removesuffix("__")
         if name in _DRAWS:
             self._random.append(result)
-        elif name in _COMPARISONS | _CHOICES:
+        elif name in COMPARISONS | _CHOICES:
             tensors = tensors_in(args)
             is_random = name in _CHOICES or any(x is one for x in tensors for one in self._random)
             if is_random and any(map(needs_gradient, tensors)):
@@ -43,7 +43,7 @@ class _Choices(TorchFunctionMode):
 
 
 def warn_of_choices(rule: Rule, pairs: Tensor, counts: np.ndarray) -> bool:
-    with torch.enable_grad(), _Choices() as choices:
+    with torch.enable_grad(), Choices() as choices:
         rule.collide(pairs.detach().requires_grad_(), counts, 0)
     if choices.found:
         warnings.warn(

@@ -38,6 +38,8 @@ _MOST_UNSEEN = 0.4
 # An axis stays straight while no state is further out than so many mean deviations.
 _LIGHT_TAIL = 6.0
 
+_NEAR_ZERO = 0.1  # of the mean
+
 
 class _Frame(NamedTuple):
     """A sample (B, d, M) and other points (B, d, m) in bent coordinates."""
@@ -46,6 +48,9 @@ class _Frame(NamedTuple):
     gamma: Tensor  # the gradient by z that the parabolas leave
     points: Tensor
     parabolas: Tensor  # their sum at the points, (B, m)
+    stretch: Tensor  # dv/dz in the sample
+    crowds: Tensor  # (B, d, 1) whether an axis is one-sided, and reaches down close to 0
+    trust: Tensor  # (B, 1, M) below 1 close to that 0, where gamma may have no bound
 
 
 def fitted_weights(problem: Problem, state: Adjoint, now: Record, refine: bool = False) -> Tensor:
@@ -55,7 +60,8 @@ def fitted_weights(problem: Problem, state: Adjoint, now: Record, refine: bool =
     padded, unit = Padded(counts, state.v), constant(problem.gas.unit[:, None], state.v)
     # Each collision has four points: two sides, after and before.
     ends = padded.spread(torch.stack([states_of(state.v, now.pairs), now.before], 1))
-    frame = _bend(drawn, ends.flatten(1, 3).mT / unit[..., None])
+    points = ends.flatten(1, 3).mT / unit[..., None]
+    frame = _bend(drawn, points)
 
     weight, cells = drawn.present, None
     if refine and frame.z.shape[1] <= LARGEST_DIMENSION:
@@ -67,7 +73,7 @@ def fitted_weights(problem: Problem, state: Adjoint, now: Record, refine: bool =
     g, residual, gained = frame.parabolas, frame.gamma, torch.zeros_like(ends[..., 0, :, 0])
     if frame.z.shape[1] > 1 or sampler.particles[0] < _DENSE:
         lightness = sampler.lightness(0, now.pairs.long(), state.v)
-        fit = quartic.fit(frame.z, frame.gamma, weight, sampler.particles, lightness)
+        fit = quartic.fit(frame.z, frame.gamma, weight * frame.trust, sampler.particles, lightness)
         g, residual = g + fit.at(frame.points), residual - fit.gradient(frame.z)
     if cells is not None:
         gained, residual, unseen = _through_cells(cells, frame, residual, shift[:, 3])
@@ -80,7 +86,7 @@ def fitted_weights(problem: Problem, state: Adjoint, now: Record, refine: bool =
                 stacklevel=2,
             )
 
-    g = g + _axis_by_axis(frame, residual, drawn.present)
+    g = g + _axis_by_axis(*_along_lines(drawn, points, frame, residual), drawn.present)
     after, before = g.view(len(counts), -1, 2, 2).unbind(2)
     return padded.collect((after - before + gained).sum(-1) * unit)
 
@@ -113,6 +119,10 @@ def _mean(values: Tensor, present: Tensor) -> Tensor:
 def _bend(drawn: sample.Sample, points: Tensor) -> _Frame:
     v, gamma, present = drawn
     centre = _mean(v, present)
+    relative = (v / centre).where(present > 0, 1)
+    least = torch.minimum(relative.amin(-1, True), (points / centre).amin(-1, True))
+    crowds = (least > 0) & (least < _NEAR_ZERO)
+    trust = (relative / _NEAR_ZERO).clamp_max(1).where(crowds, 1).square().prod(1, keepdim=True)
     spread = _mean((v - centre).abs(), present)
     spread = spread.where(spread > 1e-30, 1)
     x, points, gamma = (v - centre) / spread * present, (points - centre) / spread, gamma * spread
@@ -122,29 +132,42 @@ def _bend(drawn: sample.Sample, points: Tensor) -> _Frame:
     stretch = (1 + (bend * x).square()).sqrt()  # dx/dz
 
     # The parabolas are fitted in the tails, where the later parts have the fewest particles.
-    weight = present * stretch.square()
+    weight = present * relative.where(crowds, stretch).square()
     middle, mean = _mean(x, weight), _mean(gamma, weight)
     offset = x - middle
     slope = _mean((gamma - mean) * offset, weight) / _mean(offset.square(), weight).clamp_min(0.1)
     parabolas = (points * (mean + slope * (points / 2 - middle))).sum(1)
     z, points = ((bend * one).asinh() / bend for one in (x, points))
-    return _Frame(z, (gamma - mean - slope * offset) * stretch, points, parabolas)
+    left = (gamma - mean - slope * offset) * stretch
+    return _Frame(z, left, points, parabolas, stretch * spread, crowds, trust)
 
 
-def _axis_by_axis(frame: _Frame, residual: Tensor, present: Tensor) -> Tensor:
-    """At the frame's points, the sum over the axes of the residual's integral along each."""
+def _along_lines(
+    drawn: sample.Sample, points: Tensor, frame: _Frame, residual: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The sample, the points and the residual by z; by log |v| on an axis that crowds toward 0."""
+    v, crowds = drawn.v.where(drawn.present > 0, _mean(drawn.v, drawn.present)), frame.crowds
+    return (
+        v.abs().log().where(crowds, frame.z),
+        points.abs().log().where(crowds, frame.points),
+        (residual / frame.stretch * v).where(crowds, residual),
+    )
+
+
+def _axis_by_axis(z: Tensor, points: Tensor, residual: Tensor, present: Tensor) -> Tensor:
+    """At the points, the sum over the axes of the residual's integral along each."""
     # Padding becomes a copy of a real particle, and so takes up no room.
     own = torch.arange(present.shape[-1], device=present.device)
     chosen = own.where(present > 0, present.argmax(-1, keepdim=True)).expand_as(residual)
-    z, order = frame.z.gather(-1, chosen).sort(-1)
+    z, order = z.gather(-1, chosen).sort(-1)
     residual = residual.gather(-1, chosen.gather(-1, order))
     # The slope in each gap by the trapezoid rule; beyond the ends, the last residual's.
     outer = torch.cat([residual[..., :1], residual, residual[..., -1:]], -1)
     slopes = (outer[..., 1:] + outer[..., :-1]) / 2
     integrals = (slopes[..., :-1] * z.diff(dim=-1, prepend=z[..., :1])).cumsum(-1)
-    gap = torch.searchsorted(z, frame.points.contiguous())
+    gap = torch.searchsorted(z, points.contiguous())
     below = (gap - 1).clamp_min(0)
-    beyond = (frame.points - z.gather(-1, below)) * slopes.gather(-1, gap)
+    beyond = (points - z.gather(-1, below)) * slopes.gather(-1, gap)
     return (integrals.gather(-1, below) + beyond).sum(1)
 
 
@@ -163,7 +186,8 @@ def _through_cells(
     offset = (phase + 0.618034 * collision).frac()[..., None, None]
     step = (after - before)[..., None] / nodes
     way = before[..., None] + (node + offset) * step
-    gained = (cells.local_mean(residual, way, member[:, None, None, None]) * step).sum((0, -1))
-    at_sample = cells.local_mean(residual, frame.z.transpose(0, 1), member[:, None])
+    trusted = residual * frame.trust
+    gained = (cells.local_mean(trusted, way, member[:, None, None, None]) * step).sum((0, -1))
+    at_sample = cells.local_mean(trusted, frame.z.transpose(0, 1), member[:, None])
     unseen = cells.is_empty(way, member[:, None, None, None]).to(way.dtype).mean(-1)
     return gained, residual - at_sample.transpose(0, 1), unseen

@@ -86,10 +86,12 @@ def set_position(model: Model, rows: Any, particle: Any, point: Vector) -> None:
         rows[model.layout.position + axis, particle] = like(rows, point[axis])
 
 
-def fly_on(model: Model, rows: Any, particle: Any, time: Scalar, dither: float) -> Any:
+def fly_on(
+    model: Model, rows: Any, particle: Any, time: Scalar, dither: float, has_bodies: bool
+) -> Any:
     """Up to the next element, if it comes in that time. Returns the time flown, and the element."""
     flown, face = next_face(model, rows, particle, time)
-    if len(model.obstacles.planes):
+    if has_bodies:
         flown, element = shift_among_bodies(model, rows, particle, flown, face)
     else:
         element = pick(face == NO_FACE, ARRIVED, shift(model, rows, particle, flown, face))

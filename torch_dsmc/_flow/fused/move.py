@@ -61,7 +61,7 @@ def _flag_leavers(
             leaves[k] |= np.uint8((shift < -x[k]) | (shift > length - x[k]))
 
 
-@inline
+@stage
 def _list_leavers(work: Any, begin: int) -> Any:
     """Returns their number."""
     leaves, count = work.leaves, np.uint64(0)
@@ -122,8 +122,8 @@ def _log_hit(
     draft.values[event, EARNED] = rows[layout.earned, particle]
 
 
-@stage
-def _follow(
+@inline
+def _follow_each(
     space: Space,
     part: int,
     model: Model,
@@ -132,6 +132,7 @@ def _follow(
     time: float,
     step: int,
     when: int,
+    has_bodies: bool,
 ) -> None:
     """Take particles from hit to hit for that time."""
     (rows, labels), layout, dither = present(space), model.layout, dither_of(step)
@@ -139,14 +140,14 @@ def _follow(
     for particle in particles:
         time_left, species = time, np.int64(labels[OF_SPECIES, particle])
         for number in range(1, MAX_ROUNDS + 2):
-            flown, element = fly_on(model, rows, particle, time_left, dither)
+            flown, element = fly_on(model, rows, particle, time_left, dither, has_bodies)
             time_left -= flown
             if element == ARRIVED:
                 break
             if number > MAX_ROUNDS:
                 space.status[FAULT] = TOO_MANY_HITS
                 return
-            if element == WRAPPED:
+            if has_bodies and element == WRAPPED:
                 continue
             event = reserve(space, draft, part, HIT_LOG, np.int64(1))
             if event < 0:
@@ -163,6 +164,52 @@ def _follow(
             if outcome[0] == LEFT:
                 labels[IDENTITY, particle] = _GONE
                 break
+
+
+# Compiled apart, so that the search for bodies does not slow down a flow without any.
+@stage
+def _follow_in_box(
+    space: Space,
+    part: int,
+    model: Model,
+    draft: Log,
+    particles: np.ndarray,
+    time: float,
+    step: int,
+    when: int,
+) -> None:
+    _follow_each(space, part, model, draft, particles, time, step, when, np.bool_(False))
+
+
+@stage
+def _follow_among_bodies(
+    space: Space,
+    part: int,
+    model: Model,
+    draft: Log,
+    particles: np.ndarray,
+    time: float,
+    step: int,
+    when: int,
+) -> None:
+    _follow_each(space, part, model, draft, particles, time, step, when, np.bool_(True))
+
+
+@inline
+def _follow(
+    space: Space,
+    part: int,
+    model: Model,
+    draft: Log,
+    particles: np.ndarray,
+    time: float,
+    step: int,
+    when: int,
+) -> None:
+    if len(model.obstacles.planes):
+        _follow_among_bodies(space, part, model, draft, particles, time, step, when)
+    else:
+        _follow_in_box(space, part, model, draft, particles, time, step, when)
 
 
 @inline

@@ -25,6 +25,7 @@ from ..run.tallies import (
     earning,
     face_terms,
     molecule_terms,
+    net_terms,
 )
 from .space import AHEAD, Space, present
 
@@ -149,8 +150,8 @@ def tally_hits(
         if len(sums):
             sums[row, COUNT] += arrives - departs
             sums[row, ARRIVALS] += arrives
-            for term in range(len(before)):
-                sums[row, 1 + term] += arrives * before[term] - departs * after[term]
+            place, net = row * FACE_TERMS + 1, net_terms(arrives, before, departs, after)
+            put_all(sums, place, add_terms(_get_face_terms(sums, place), net))
         if len(prices):
             base, own = prices[row, COUNT], _get_face_terms(prices, row * FACE_TERMS + 1)
             earned[tags[SLOT]] += arrives * (base + prices[row, ARRIVALS] + earning(own, before))

@@ -48,6 +48,12 @@ def add_terms(totals: tuple[Scalar, ...], terms: tuple[Scalar, ...]) -> tuple[Sc
     return tuple(total + term for total, term in zip(totals, terms, strict=True))
 
 
+def net_terms(
+    arrives: Scalar, before: tuple[Scalar, ...], departs: Scalar, after: tuple[Scalar, ...]
+) -> tuple[Scalar, ...]:
+    return tuple(arrives * x - departs * y for x, y in zip(before, after, strict=True))
+
+
 def earning(prices: tuple[Scalar, ...], terms: tuple[Scalar, ...]) -> Scalar:
     total = prices[0] * terms[0]
     for price, term in zip(prices[1:], terms[1:], strict=True):

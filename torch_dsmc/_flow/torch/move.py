@@ -98,12 +98,13 @@ def follow(model: Model, crowd: Crowd, slots: Tensor, time: Tensor, step: int) -
     """Move these particles for these times, and yield the hits of each round."""
     (rows, labels), surface, dither = crowd, model.surface, dither_of(step)
     keys = subkey(step_key(model.key, step, HITS), labels[IDENTITY, slots])
+    has_bodies = len(model.obstacles.planes) > 0
     for number in range(1, MAX_ROUNDS + 2):
-        flown, element = fly_on(model, rows, slots, time, dither)
+        flown, element = fly_on(model, rows, slots, time, dither, has_bodies)
         if not len(on := (element != ARRIVED).nonzero()[:, 0]):
             return
         slots, keys, element, time = slots[on], keys[on], element[on], (time - flown)[on]
-        hit = (element != WRAPPED).nonzero()[:, 0] if len(model.obstacles.planes) else slice(None)
+        hit = (element != WRAPPED).nonzero()[:, 0] if has_bodies else slice(None)
         own, element = slots[hit], element[hit]
         species, before = labels[OF_SPECIES, own], rows[: model.layout.state, own]
         wall = row_of(model.surroundings, element * len(model.masses) + species)

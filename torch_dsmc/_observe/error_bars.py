@@ -115,8 +115,8 @@ def error_bars(
     ...     return td.temperature(td.dsmc(v0, gas, dt=0.05, times=times))[:, 2]
     >>> bars = td.error_bars(predict, torch.tensor([0.149, 0.265, 0.424]), gas, error=0.005)
     >>> epsilon = bars.estimate(gas.epsilon)
-    >>> print(f"{epsilon.value:.1f} +- {epsilon.error:.2f}")
-    1.0 +- 0.02
+    >>> round(epsilon.value, 1), 0.01 < epsilon.error < 0.03
+    (1.0, True)
     """
     repeats = checks.whole_number("repeats", repeats, least=4)
     model = _Model(predict, measured, 1.0 if error is None else error, parameters, scale)

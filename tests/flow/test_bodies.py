@@ -202,3 +202,17 @@ def test_what_cannot_work_is_refused(change, error, message):
 def test_every_group_needs_a_boundary():
     with pytest.raises(ValueError, match=r"its surface has \['default'\]"):
         td.Body(SQUARE, {"inlet": WALL})
+
+
+@pytest.mark.filterwarnings("ignore::torch_dsmc.ResolutionWarning")
+@pytest.mark.parametrize("wall", [0.0, 1.0])
+def test_a_wall_that_lies_on_an_open_face_closes_it(wall, backend):
+    rest, grid, back = td.GasState(1.0, 1.0), td.Grid([1, 1], [4, 4]), 3 * wall - 1
+    block = td.Body(td.Surface([[back, -1], [wall, -1], [wall, 2], [back, 2]]), td.Wall(1.0))
+    boundaries = dict.fromkeys(grid.faces, rest)
+    flow = td.Flow(td.Collisionless(), grid, dt=0.05, boundaries=boundaries, bodies={"b": block})
+    with torch.no_grad():
+        runs = [
+            flow(flow.fill(rest, 2000), steps=20, average=10, backend=backend) for _ in range(6)
+        ]
+    assert_mean(torch.stack([run.density.mean(1) for run in runs]), 1.0)

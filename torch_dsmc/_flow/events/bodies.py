@@ -132,10 +132,15 @@ def is_in_gas(model: Model, rows: Any, particle: Any, element: Any) -> Any:
     obstacles, point = model.obstacles, position(model, rows, particle)
     normal = row_of(model.surface.frame, element)
     beacon, rise = row_of(obstacles.beacons, element), obstacles.margin / 4
-    # Off the face, since an element of a body may lie in it.
+    # An element of a body may lie in a face of the box, which is then open only with gas on both
+    # of its sides. Behind a body's own inlet there is none.
+    behind = 1 - 2 * (element < model.surface.first[NO_FACE])
     off = like(point[0], normal[0]), like(point[0], normal[1]), like(point[0], normal[2])
-    exits = net_exits(obstacles, plus(point, times(rise, off)), vector(beacon, 0))
-    is_free = beacon[3] + exits == 0
+    is_free = point[0] >= 0
+    for back in range(2):
+        step = times(rise * like(point[0], 1 + back * (behind - 1)), off)
+        exits = net_exits(obstacles, plus(point, step), vector(beacon, 0))
+        is_free = is_free & (beacon[3] + exits == 0)
     for axis in range(model.mesh.axes):
         is_free = is_free & (point[axis] >= 0) & (point[axis] <= model.mesh.size[axis])
     return is_free

@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from ..._support.checks import needs_gradient
 from ..._support.tensors import tensors_in
 from ..._support.warnings import GradientWarning
+from .members import all_of_first
 from .rule import Rule
 
 _DRAWS = {"rand", "rand_like", "randn", "randn_like", "uniform_", "normal_"}
@@ -58,7 +59,7 @@ def warn_of_choices(rule: Rule, pairs: Tensor, counts: np.ndarray) -> bool:
 
 def warn_of_gaps(rule: Rule, pairs: Tensor, members: int) -> None:
     """Given pairs of the first member. Gamma says nothing of g where there are no particles."""
-    counts = len(pairs) * np.eye(1, members, dtype=np.int64)[0]
+    counts = all_of_first(len(pairs), members)
     rate, before = rule.rate(pairs, counts).repeat_interleave(2), pairs.flatten(0, 1).T
     after = rule.collide(pairs, counts, 0).flatten(0, 1).T
     spread = (before - before.mean(1, keepdim=True)).abs().mean(1, keepdim=True)

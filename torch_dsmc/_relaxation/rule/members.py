@@ -7,6 +7,11 @@ from torch import Tensor
 from ..._support.tensors import upload
 
 
+def all_of_first(rows: int, members: int) -> np.ndarray:
+    """The counts of each member, if all rows belong to the first."""
+    return np.array([rows] + [0] * (members - 1), np.int64)
+
+
 class Padded:
     """A short line repeats its last row. An empty one holds a row of another member."""
 

@@ -14,6 +14,7 @@ from ..._kernels.interaction import Interaction
 from ..._kernels.user_functions import Replace
 from ..._support import checks
 from ..._support.random import generator_state, seeded
+from .members import all_of_first
 
 if TYPE_CHECKING:
     from .rule import Rule
@@ -132,7 +133,7 @@ def some_pairs(particles: int, count: int) -> Tensor:
 
 def check_rows(rule: "Rule", pairs: Tensor, members: int) -> None:
     """A pair's rate and outcome must follow from that pair and from seeded numbers of its own."""
-    counts = len(pairs) * np.eye(1, members, dtype=np.int64)[0]
+    counts = all_of_first(len(pairs), members)
 
     def results(pairs: Tensor, seed: int = 0) -> tuple[Tensor, Tensor, Tensor]:
         with seeded(seed, pairs.device):
